@@ -1,0 +1,132 @@
+"""The guided filter (He, Sun, Tang 2010): a map as a locally affine function of a guide image."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .. import kernels
+from .contract import (
+    Scalar,
+    as_float,
+    check_aligned,
+    check_count,
+    check_image,
+    check_positive,
+    like,
+    per_image,
+    radius_for,
+)
+from .resample import resize, shrink
+from .windows import box_averager
+
+DEFAULT_RADIUS = 60  # at a 400 px short side
+Mean = Callable[[Tensor], Tensor]
+
+
+def solve_ridge(matrix: tuple[Tensor, ...], vector: tuple[Tensor, ...], eps: Scalar) -> list[Tensor]:
+    """Solve `(S + eps·I) a = v` at each pixel; `matrix` is the upper triangle of a 3×3 covariance S by rows.
+
+    LDLᵀ, with each pivot held to the least it can be in exact arithmetic. Cramer's rule fails in float32 on
+    grey content, where S has rank one.
+    """
+    rr, rg, rb, gg, gb, bb = matrix
+    d0 = rr.clamp(min=0) + eps
+    l1, l2 = rg / d0, rb / d0
+    d1, cross = _less(gg, l1, rg).clamp(min=0) + eps, _less(gb, l1, rb)
+    l3 = cross / d1
+    d2 = _less(_less(bb, l2, rb), l3, cross).clamp(min=0) + eps
+    y1 = _less(vector[1], l1, vector[0])
+    blue = _less(_less(vector[2], l2, vector[0]), l3, y1) / d2
+    green = _less(y1 / d1, l3, blue)
+    return [_less(_less(vector[0] / d0, l1, green), l2, blue), green, blue]
+
+
+def _less(x: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    return torch.addcmul(x, a, b, value=-1)
+
+
+def pair_products(color: Tensor) -> Tensor:
+    """The upper triangle, by rows, of the outer product of the channels with themselves."""
+    return torch.cat([color[..., c : c + 1, :, :] * color[..., c:, :, :] for c in range(color.shape[-3])], -3)
+
+
+def _fit_grey(g: Tensor, p: Tensor, mean: Mean, eps: Scalar) -> tuple[Tensor, Tensor]:
+    """Mean slope and offset for every channel of `p`."""
+    if g.requires_grad == p.requires_grad:
+        first = torch.cat([g, p], -3)
+        means, products = mean(torch.cat([first, first * g], -3)).chunk(2, -3)
+        mean_g, mean_p = means.split([1, p.shape[-3]], -3)
+        variance, covariance = _less(products, means, mean_g).split([1, p.shape[-3]], -3)
+    else:  # apart, so that backward skips the half that needs no gradient
+        (mean_g, gg), (mean_p, gp) = (mean(torch.cat([x, x * g], -3)).chunk(2, -3) for x in (g, p))
+        variance, covariance = _less(gg, mean_g, mean_g), _less(gp, mean_p, mean_g)
+    slope = covariance / (variance.abs() + eps)
+    slope, offset = mean(torch.cat([slope, _less(mean_p, slope, mean_g)], -3)).chunk(2, -3)
+    return slope, offset
+
+
+def _fit_color(g: Tensor, p: Tensor, mean: Mean, eps: Scalar) -> tuple[Tensor, Tensor]:
+    """Three mean slopes and the offset for a one-channel `p`."""
+    mean_g, gg = mean(torch.cat([g, pair_products(g)], -3)).split([3, 6], -3)
+    mean_p, gp = mean(torch.cat([p, g * p], -3)).split([1, 3], -3)
+    matrix, vector = gg - pair_products(mean_g), _less(gp, mean_g, mean_p)
+    slope = torch.cat(solve_ridge(matrix.split(1, -3), vector.split(1, -3), eps), -3)
+    offset = mean_p - (slope * mean_g).sum(-3, keepdim=True)
+    slope, offset = mean(torch.cat([slope, offset], -3)).split([3, 1], -3)
+    return slope, offset
+
+
+def _centred(values: Tensor) -> tuple[Tensor, Tensor]:
+    """The filter ignores a constant, and without it float32 keeps far more of a small variance."""
+    centre = values.detach().mean(-1, keepdim=True).mean(-2, keepdim=True)
+    return values - centre, centre
+
+
+def fit_affine(guide: Tensor, source: Tensor, radius: int, eps: Scalar) -> Tensor:
+    """The filter's model of a one-channel `source`: a slope per channel of `guide`, then an offset."""
+    (g, g0), (p, p0) = _centred(guide), _centred(source)
+    slope, offset = (_fit_grey if g.shape[-3] == 1 else _fit_color)(g, p, box_averager(g, radius), eps)
+    return torch.cat([slope, offset + p0 - (slope * g0).sum(-3, keepdim=True)], -3)
+
+
+def apply_affine(guide: Tensor, model: Tensor) -> Tensor:
+    """A `fit_affine` model of any size, applied at the size of `guide`."""
+    if kernels.usable(guide, model):
+        from ..kernels import resample
+
+        return resample.apply_affine(guide, model)
+    *slopes, out = resize(model, *guide.shape[-2:]).split(1, -3)
+    for slope, channel in zip(slopes, as_float(guide).split(1, -3), strict=True):
+        out = torch.addcmul(out, slope, channel)
+    return out
+
+
+def guided_filter(
+    guide: Tensor, source: Tensor, radius: int | None = None, eps: Scalar = 1e-3, *, subsample: int = 1
+) -> Tensor:
+    """Smooth each channel of `source` `(..., K, H, W)` while keeping the edges of a grey or RGB `guide`.
+
+    `radius` is in full-size pixels. Edges with a variance well below `eps` are smoothed over. With
+    `subsample` the model is fitted on cells of that many pixels a side.
+    """
+    check_image(guide, "guide")
+    check_aligned(guide, source, "source")
+    check_count(subsample, "subsample", 1)
+    check_positive(eps, "eps")
+    radius, eps = radius_for(guide, radius, DEFAULT_RADIUS), per_image(eps, guide, "eps")
+    g, p = guide, as_float(source)
+    if subsample > 1:
+        g, p = shrink(g, subsample, subsample), shrink(p, subsample, subsample)
+        radius = max(min(radius, 1), (radius + subsample // 2) // subsample)
+    g = as_float(g)
+    if subsample > 1 or g.shape[-3] == 3:
+        channels = [apply_affine(guide, fit_affine(g, plane, radius, eps)) for plane in p.split(1, -3)]
+        return like(channels[0] if len(channels) == 1 else torch.cat(channels, -3), source)
+    if kernels.usable(g, p, eps):
+        from ..kernels import guided
+
+        return like(guided.guided_filter(g, p, radius, eps), source)
+    (g, _), (p, centre) = _centred(g), _centred(p)
+    slope, offset = _fit_grey(g, p, box_averager(g, radius), eps)
+    return like(torch.addcmul(offset, slope, g) + centre, source)

@@ -1,0 +1,78 @@
+"""Per-pixel stages, each one pass that reads uint8 or float32 directly."""
+
+import numpy as np
+from torch import Tensor
+
+from .runtime import empty, jit, planes, run, table, tensor, unit
+
+Array = np.ndarray
+
+
+@jit
+def _clip(value: np.float32, low: np.float32, high: np.float32) -> np.float32:
+    value = low if value < low else value
+    return high if value > high else value
+
+
+@jit
+def _mix(image: Array, weights: Array, out: Array, n: int, top: int, end: int) -> None:
+    u, v, w = weights[0], weights[1], weights[2]
+    for y in range(top, end):
+        r, g, b, result = image[n, 0, y], image[n, 1, y], image[n, 2, y], out[n, 0, y]
+        for x in range(len(result)):
+            result[x] = u * np.float32(r[x]) + v * np.float32(g[x]) + w * np.float32(b[x])
+
+
+def mix(image: Tensor, weights: tuple[float, float, float]) -> Tensor:
+    """A weighted sum of the three channels."""
+    source = planes(image)
+    out = empty(source, 1)
+    run(_mix, source.shape, source, np.float32(weights) / unit(source), out)
+    return tensor(out, image)
+
+
+@jit
+def _recover(
+    image: Array, t: Array, light: Array, t0: Array, white: np.float32, out: Array, n: int, top: int, end: int
+) -> None:
+    one, floor = np.float32(1), t0[n, 0]
+    rounding = np.float32(0.5 if white > 1 else 0)
+    boost = np.empty(image.shape[3], np.float32)
+    for y in range(top, end):
+        row = t[n, 0, y]
+        for x in range(len(boost)):
+            boost[x] = one / _clip(row[x], floor, one) - one
+        for c in range(image.shape[1]):
+            source, result, a = image[n, c, y], out[n, c, y], light[n, c] * white
+            for x in range(len(boost)):
+                value = np.float32(source[x])
+                result[x] = _clip(value + (value - a) * boost[x], np.float32(0), white) + rounding
+
+
+def recover(image: Tensor, transmission: Tensor, airlight: Tensor, t0: float | Tensor) -> Tensor:
+    """The scattering model inverted, clipped, in the dtype of `image`."""
+    source = planes(image)
+    out = empty(source, source.shape[1], source.dtype)
+    light = table(airlight, image, source.shape[1])
+    run(_recover, source.shape, source, planes(transmission), light, table(t0, image), unit(source), out)
+    return tensor(out, image)
+
+
+@jit
+def _rescale(image: Array, white: np.float32, new_white: np.float32, out: Array, n: int, top: int, end: int) -> None:
+    for c in range(image.shape[1]):
+        source, result = image[n, c, top:end].ravel(), out[n, c, top:end].ravel()
+        if new_white > 1:
+            for x in range(len(result)):
+                result[x] = _clip(np.float32(source[x]) * new_white, np.float32(0), new_white) + np.float32(0.5)
+        else:
+            for x in range(len(result)):
+                result[x] = np.float32(source[x]) / white
+
+
+def convert(image: Tensor) -> Tensor:
+    """uint8 to float32, or float32 to rounded uint8."""
+    source = planes(image)
+    out = empty(source, source.shape[1], np.float32 if source.dtype == np.uint8 else np.uint8)
+    run(_rescale, source.shape, source, unit(source), unit(out), out)
+    return tensor(out, image)

@@ -1,0 +1,86 @@
+"""Numeric options that can become parameters and never leave their range."""
+
+import inspect
+import math
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..functional.contract import Scalar, as_float
+
+_MARGIN = 1e-3  # a sigmoid cannot start on its bound, and barely learns next to it
+_LOG_LIMIT = 20.0
+
+
+class Option:
+    """A class attribute that reads as a float, or on a learnable layer as a tensor within the range.
+
+    The parameter behind it, `raw_<name>`, is unconstrained: a logit if the range has a top, else a logarithm.
+    """
+
+    def __init__(self, *, high: float = math.inf, zero: bool = False) -> None:
+        self.high, self.zero = high, zero
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name, self.raw = name, f"raw_{name}"
+
+    def __get__(self, layer: Any, owner: type | None = None) -> Scalar:
+        if layer is None:
+            return self  # type: ignore[return-value]
+        raw = getattr(layer, self.raw)
+        if not isinstance(raw, Tensor):
+            return raw
+        raw = as_float(raw).clamp(-_LOG_LIMIT, _LOG_LIMIT)
+        return raw.exp() if self.high == math.inf else raw.sigmoid() * self.high
+
+    def __set__(self, layer: Any, value: float) -> None:
+        valid = isinstance(value, Real) and math.isfinite(value) and value <= self.high
+        if not valid or value < 0 or (value == 0 and not self.zero):
+            bounds = f"{'[' if self.zero else '('}0, {'∞)' if self.high == math.inf else f'{self.high:g}]'}"
+            raise ValueError(f"{self.name} must be a number in {bounds}, not {value!r}")
+        raw = getattr(layer, self.raw, None)
+        if isinstance(raw, Tensor):
+            raw.data.fill_(self._unconstrained(value))
+        else:
+            setattr(layer, self.raw, float(value))
+
+    def _unconstrained(self, value: float) -> float:
+        if self.high == math.inf:
+            return math.log(value or _MARGIN)
+        share = min((value or _MARGIN) / self.high, 1 - _MARGIN)
+        return math.log(share / (1 - share))
+
+    def learn(self, layer: nn.Module) -> None:
+        value = getattr(layer, self.raw)
+        if not isinstance(value, Tensor):
+            setattr(layer, self.raw, nn.Parameter(torch.tensor(self._unconstrained(value))))
+
+
+class Tunable(nn.Module):
+    """A module whose constructor arguments can be read back as attributes of the same names."""
+
+    _version = 1  # of the state_dict, which records it
+    learnable = False
+
+    def _set_learnable(self, learnable: bool) -> None:
+        """If asked, turn the options of this module and its refiner into parameters."""
+        if not learnable:
+            return
+        self.learnable = True
+        for _, option in inspect.getmembers(type(self), lambda member: isinstance(member, Option)):
+            option.learn(self)
+        for child in self.children():
+            if isinstance(child, Tunable):
+                child._set_learnable(True)
+
+    def options(self) -> dict[str, Any]:
+        """The constructor arguments that describe this module as it is now."""
+        values = {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+        return {name: v.tolist() if isinstance(v, Tensor) else v for name, v in values.items()}
+
+    def extra_repr(self) -> str:
+        if any(parameter.is_meta for parameter in self.parameters()):
+            return ""
+        return ", ".join(f"{k}={v!r}" for k, v in self.options().items() if not isinstance(v, nn.Module))
