@@ -1,0 +1,39 @@
+"""Single-image haze removal as batched, differentiable PyTorch operations."""
+
+from importlib import import_module
+from types import ModuleType
+
+from . import functional
+from .api import VideoDehazer, dehaze
+from .functional.matting import ConvergenceWarning
+from .io.models import load, save
+from .kernels import fused
+from .methods import Adaptive, BrightnessMap, ColorAttenuation, DarkChannel, WhiteBalance
+from .methods.base import Scene
+from .methods.refiners import GuidedFilter, SoftMatting
+
+__version__ = "0.1.0"
+__all__ = [
+    "Adaptive",
+    "BrightnessMap",
+    "ColorAttenuation",
+    "ConvergenceWarning",
+    "DarkChannel",
+    "GuidedFilter",
+    "Scene",
+    "SoftMatting",
+    "VideoDehazer",
+    "WhiteBalance",
+    "dehaze",
+    "functional",
+    "fused",
+    "load",
+    "save",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # On first use: torchvision alone takes over a second to import.
+    if name in ("batch", "metrics", "training", "transforms"):
+        return import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

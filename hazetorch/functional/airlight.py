@@ -21,11 +21,17 @@ def _kth_largest(scores: Tensor, k: int) -> Tensor:
     return scores.topk(k, sorted=False).values.amin(-1, keepdim=True)
 
 
-def masked_mean(image: Tensor, mask: Tensor) -> Tensor:
-    """Mean colour `(..., C, 1, 1)` over a `(..., 1, H, W)` mask; black where the mask is empty."""
-    weight = mask.to(image.dtype)
-    total, count = (x.sum(-1, keepdim=True).sum(-2, keepdim=True) for x in (image * weight, weight))
-    return total / count.clamp(min=1)
+def masked_mean(image: Tensor, mask: Tensor, *, empty: Tensor | None = None) -> Tensor:
+    """Mean colour `(..., C, 1, 1)` over a boolean `(..., 1, H, W)` mask; `empty` or black if it has no pixel."""
+    if kernels.usable(image):
+        from ..kernels.airlight import masked_sums
+
+        total, count = masked_sums(image, mask)
+    else:
+        weight = mask.to(image.dtype)
+        total, count = (x.sum(-1, keepdim=True).sum(-2, keepdim=True) for x in (image * weight, weight))
+    mean = total / count.clamp(min=1)
+    return mean if empty is None else mean.where(count > 0, empty)
 
 
 def estimate_airlight(

@@ -32,4 +32,9 @@ def image_mean(values: Tensor) -> Tensor:
 
 def expose(image: Tensor, gain: Scalar) -> Tensor:
     """`image` times a gain per image, clipped to [0, 1]."""
-    return as_dtype((as_float(image) * per_image(gain, image, "gain")).clamp(0, 1), image.dtype)
+    pixels, gain = as_float(image), per_image(gain, image, "gain")
+    if kernels.usable(pixels, gain):
+        from ..kernels import pointwise
+
+        return as_dtype(pointwise.expose(pixels, gain), image.dtype)
+    return as_dtype((pixels * gain).clamp(0, 1), image.dtype)

@@ -1,5 +1,6 @@
 """The tensor contract: checks, working precision, per-image options and sizes that follow the image."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from numbers import Integral
 
@@ -9,8 +10,13 @@ from torch import Tensor
 from .. import kernels
 
 Scalar = float | Tensor
+Steady = Callable[[Tensor], Tensor]  # sees each whole-image statistic, so that video can smooth it
 _HALF = (torch.float16, torch.bfloat16)
 _REFERENCE_SIDE = 400
+
+
+def unchanged(value: Tensor) -> Tensor:
+    return value
 
 
 def check_map(values: Tensor, name: str) -> None:

@@ -68,3 +68,24 @@ def airlight(image: Tensor, score: Tensor, k: int, tie: float) -> Tensor:
         pixels = source[n].reshape(channels, -1)
         _average(pixels, scores[n], peaks[n], threshold, tie * float(unit(source)), out[n])
     return tensor((out / unit(source)).astype(np.float32)[..., None, None], image)
+
+
+@partial(jit, fastmath={"reassoc"})
+def _row_sums(image: Array, mask: Array, out: Array, n: int, top: int, end: int) -> None:
+    for y in range(top, end):
+        chosen = mask[n, 0, y]
+        out[n, -1, y] = chosen.sum()
+        for c in range(image.shape[1]):
+            row, total = image[n, c, y], 0.0
+            for x in range(len(row)):
+                total += row[x] * np.float32(chosen[x])
+            out[n, c, y] = total
+
+
+def masked_sums(image: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+    """The sum of each channel of a float32 image over a mask, and the mask's area."""
+    source = planes(image)
+    out = np.empty((len(source), source.shape[1] + 1, source.shape[2]))
+    run(_row_sums, source.shape, source, planes(mask).view(np.uint8), out)
+    sums = tensor(out.sum(2).astype(np.float32)[..., None, None], image)
+    return sums[..., :-1, :, :], sums[..., -1:, :, :]

@@ -9,7 +9,7 @@ Array = np.ndarray
 
 
 @jit
-def _clip(value: np.float32, low: np.float32, high: np.float32) -> np.float32:
+def clip(value: np.float32, low: np.float32, high: np.float32) -> np.float32:
     value = low if value < low else value
     return high if value > high else value
 
@@ -41,12 +41,12 @@ def _recover(
     for y in range(top, end):
         row = t[n, 0, y]
         for x in range(len(boost)):
-            boost[x] = one / _clip(row[x], floor, one) - one
+            boost[x] = one / clip(row[x], floor, one) - one
         for c in range(image.shape[1]):
             source, result, a = image[n, c, y], out[n, c, y], light[n, c] * white
             for x in range(len(boost)):
                 value = np.float32(source[x])
-                result[x] = _clip(value + (value - a) * boost[x], np.float32(0), white) + rounding
+                result[x] = clip(value + (value - a) * boost[x], np.float32(0), white) + rounding
 
 
 def recover(image: Tensor, transmission: Tensor, airlight: Tensor, t0: float | Tensor) -> Tensor:
@@ -64,10 +64,26 @@ def _rescale(image: Array, white: np.float32, new_white: np.float32, out: Array,
         source, result = image[n, c, top:end].ravel(), out[n, c, top:end].ravel()
         if new_white > 1:
             for x in range(len(result)):
-                result[x] = _clip(np.float32(source[x]) * new_white, np.float32(0), new_white) + np.float32(0.5)
+                result[x] = clip(np.float32(source[x]) * new_white, np.float32(0), new_white) + np.float32(0.5)
         else:
             for x in range(len(result)):
                 result[x] = np.float32(source[x]) / white
+
+
+@jit
+def _expose(image: Array, gain: Array, out: Array, n: int, top: int, end: int) -> None:
+    for c in range(image.shape[1]):
+        source, result, scale = image[n, c, top:end].ravel(), out[n, c, top:end].ravel(), gain[n, 0]
+        for x in range(len(result)):
+            result[x] = clip(source[x] * scale, np.float32(0), np.float32(1))
+
+
+def expose(image: Tensor, gain: float | Tensor) -> Tensor:
+    """A float32 image times a gain, clipped."""
+    source = planes(image)
+    out = empty(source, source.shape[1])
+    run(_expose, source.shape, source, table(gain, image), out)
+    return tensor(out, image)
 
 
 def convert(image: Tensor) -> Tensor:

@@ -1,0 +1,36 @@
+"""The methods, and building one by name."""
+
+import inspect
+from typing import Any
+
+from .adaptive import Adaptive
+from .base import Dehazer
+from .brightness_map import BrightnessMap
+from .color_attenuation import ColorAttenuation
+from .dark_channel import DarkChannel
+from .white_balance import WhiteBalance
+
+METHODS: dict[str, type[Dehazer]] = {
+    "adaptive": Adaptive,
+    "dark_channel": DarkChannel,
+    "color_attenuation": ColorAttenuation,
+    "brightness_map": BrightnessMap,
+    "white_balance": WhiteBalance,
+}
+DEFAULT_METHOD = "adaptive"
+
+
+def build(method: str | Dehazer, /, **options: Any) -> Dehazer:
+    """The layer for a method's name and options. A layer passes through."""
+    if isinstance(method, Dehazer):
+        if options:
+            raise TypeError(f"{', '.join(options)} cannot be combined with a ready layer; set it on the layer")
+        return method
+    if method not in METHODS:
+        raise ValueError(f"unknown method {method!r}; choose one of {', '.join(METHODS)}")
+    known = {name: inspect.signature(kind).parameters for name, kind in METHODS.items()}
+    for option in options.keys() - known[method].keys():
+        owners = [name for name in known if option in known[name]]
+        remedy = f"it belongs to method {' or '.join(owners)}" if owners else f"it has {', '.join(known[method])}"
+        raise TypeError(f"method {method} has no option {option!r}; {remedy}")
+    return METHODS[method](**options)

@@ -10,12 +10,11 @@ from torch import Tensor
 
 from .. import kernels
 from ..functional.airlight import estimate_airlight
-from ..functional.contract import as_dtype, as_float, check_image, full_precision, like, per_channel, planar
+from ..functional.contract import Steady, unchanged, as_dtype, as_float, check_image, full_precision, like, per_channel, planar
 from ..functional.scattering import clamp_transmission, depth_from_transmission, recover_radiance
 from .options import Option, Tunable
 
 Airlight = Literal["brightest", "mean"] | float | tuple[float, ...]
-Steady = Callable[[Tensor], Tensor]
 
 
 class Scene(NamedTuple):
@@ -36,10 +35,6 @@ class Haze:
     airlight: Tensor
     depth: Tensor | None = None
     gain: Tensor | None = None
-
-
-def _unchanged(value: Tensor) -> Tensor:
-    return value
 
 
 class Dehazer(Tunable):
@@ -64,14 +59,14 @@ class Dehazer(Tunable):
         """The image without its haze."""
         prepared = self._prepare(image)
         with full_precision(image):
-            return as_dtype(self._restore(self._estimate(prepared, _unchanged), _unchanged), image.dtype)
+            return as_dtype(self._restore(self._estimate(prepared, unchanged), unchanged), image.dtype)
 
     def decompose(self, image: Tensor) -> Scene:
         """The image without its haze, and the haze."""
         prepared = self._prepare(image)
         with full_precision(image):
-            haze = self._estimate(prepared, _unchanged)
-            radiance = as_dtype(self._restore(haze, _unchanged), image.dtype)
+            haze = self._estimate(prepared, unchanged)
+            radiance = as_dtype(self._restore(haze, unchanged), image.dtype)
             t = clamp_transmission(haze.transmission, self.t0)
             depth = depth_from_transmission(t) if haze.depth is None else haze.depth
         return Scene(radiance, like(t, image), like(haze.airlight, image), like(depth, image))

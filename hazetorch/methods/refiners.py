@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import Literal
 
+import torch
 from torch import Tensor
 
 from ..functional.color import luma
-from ..functional.contract import check_count
+from ..functional.contract import check_count, check_positive
 from ..functional.guided import guided_filter
+from ..functional.matting import MAX_PIXELS, soft_matting, warn_unless_converged
 from .options import Option, Tunable
 
 Refiner = Callable[[Tensor, Tensor], Tensor]
@@ -48,11 +50,61 @@ class GuidedFilter(Tunable):
         return guided_filter(guide, coarse, self.radius, self.eps, subsample=self.subsample)
 
 
+class SoftMatting(Tunable):
+    """Refine by soft matting, and warn if the solve stops short. See `functional.soft_matting`.
+
+    With `early_exit=False` nothing is read from the device, so there is no warning either.
+    `learnable` makes `lam` and `eps` parameters.
+    """
+
+    lam = Option()
+    eps = Option()
+
+    def __init__(
+        self,
+        *,
+        lam: float = 1e-4,
+        eps: float = 1e-7,
+        tol: float | None = None,
+        max_iterations: int = 1000,
+        early_exit: bool = True,
+        subsample: int = 1,
+        max_pixels: int = MAX_PIXELS,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__()
+        check_count(max_iterations, "max_iterations", 1)
+        check_count(subsample, "subsample", 1)
+        check_positive(1 if tol is None else tol, "tol")
+        self.lam, self.eps, self.tol, self.max_iterations = lam, eps, tol, max_iterations
+        self.early_exit, self.subsample, self.max_pixels = early_exit, subsample, max_pixels
+        self._set_learnable(learnable)
+
+    @torch._disable_dynamo  # unrolling the solver would take minutes to compile
+    def forward(self, image: Tensor, coarse: Tensor) -> Tensor:
+        solution = soft_matting(
+            image,
+            coarse,
+            self.lam,
+            self.eps,
+            tol=self.tol,
+            max_iterations=self.max_iterations,
+            early_exit=self.early_exit,
+            subsample=self.subsample,
+            max_pixels=self.max_pixels,
+        )
+        if self.early_exit:
+            warn_unless_converged(solution, "soft matting")
+        return solution.value
+
+
+REFINERS: dict[str, type[Tunable]] = {"guided": GuidedFilter, "matting": SoftMatting}
+
+
 def parse_refiner(refine: Refiner | str | None) -> Refiner | None:
     """The `refine` option: a refiner, the name of one with its defaults, or None for no refinement."""
     if refine is None or callable(refine):
         return refine
-    named = {"guided": GuidedFilter}
-    if refine not in named:
+    if refine not in REFINERS:
         raise ValueError(f"refine must be a refiner, None, 'guided' or 'matting', not {refine!r}")
-    return named[refine]()
+    return REFINERS[refine]()

@@ -1,0 +1,87 @@
+"""The colour attenuation prior: depth as a linear function of brightness and saturation, and its fit."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import kernels
+from .contract import as_float, check_aligned, check_image, like, working_dtype
+
+_VALUE_FLOOR = 1e-4  # black has no saturation
+_MIN_VARIANCE = 1e-8  # along any mix of v and s; a single 8-bit step of spread gives 1e-6
+
+
+class FitReport(NamedTuple):
+    """A least-squares fit of depth."""
+
+    theta: tuple[float, float, float]
+    sigma: float  # root mean square of the residual, in the unit of depth
+    r2: float
+    pixels: int
+
+
+def value_saturation(image: Tensor) -> tuple[Tensor, Tensor]:
+    """HSV value and saturation, each `(..., 1, H, W)`. A grey image has saturation 0."""
+    check_image(image)
+    pixels = as_float(image)
+    value = pixels.amax(-3, keepdim=True)
+    saturation = (value - pixels.amin(-3, keepdim=True)) / value.clamp(min=_VALUE_FLOOR)
+    return like(value, image), like(saturation, image)
+
+
+def attenuation_depth(image: Tensor, theta: Tensor) -> Tensor:
+    """`θ₀ + θ₁·value + θ₂·saturation` as `(..., 1, H, W)`; `theta` is `(3,)` or one `(..., 3)` per image."""
+    check_image(image)
+    if theta.shape not in ((3,), (*image.shape[:-3], 3)):
+        raise ValueError(f"theta has shape {tuple(theta.shape)}; give (3,) or {(*image.shape[:-3], 3)}")
+    theta = theta.to(image.device, working_dtype(image))[..., None, None]
+    if kernels.usable(image, theta):
+        from ..kernels import papers
+
+        return papers.attenuation_depth(image, theta, _VALUE_FLOOR)
+    value, saturation = value_saturation(as_float(image))
+    offset, by_value, by_saturation = theta.split(1, -3)
+    return like(torch.addcmul(torch.addcmul(offset, value, by_value), saturation, by_saturation), image)
+
+
+@torch.no_grad()
+def depth_moments(image: Tensor, depth: Tensor) -> Tensor:
+    """`ZᵀZ` for rows `(1, value, saturation, depth)` that are finite: 4×4 float64 on the host."""
+    check_image(image)
+    check_aligned(image, depth, "depth", channels=1)
+    depth = as_float(depth)
+    if kernels.usable(image, depth):
+        from ..kernels import papers
+
+        return papers.depth_moments(image, depth, _VALUE_FLOOR)
+    rows = torch.stack([x.flatten() for x in (*value_saturation(as_float(image)), depth)])
+    valid = rows.isfinite().all(0)
+    count = valid.sum()
+    # Centred sums keep their accuracy in float32; the host then undoes the centring in float64.
+    centre = torch.where(valid, rows, 0).sum(1) / count.clamp(min=1)
+    rows = torch.where(valid, rows - centre[:, None], 0)
+    sums = torch.stack([centre, rows.sum(1), *((rows * row).sum(1) for row in rows)]).cpu().double()
+    centred, shift = torch.zeros(4, 4, dtype=torch.float64), torch.eye(4, dtype=torch.float64)
+    centred[0, 0], centred[0, 1:], centred[1:, 0], centred[1:, 1:] = int(count), sums[1], sums[1], sums[2:]
+    shift[1:, 0] = sums[0]
+    return shift @ centred @ shift.T
+
+
+def solve_moments(moments: Tensor) -> FitReport:
+    """The least-squares θ from summed `depth_moments`."""
+    pixels = round(float(moments[0, 0]))
+    if pixels == 0:
+        raise ValueError("there is nothing to fit: no batch held a pixel with valid depth")
+    mean = moments[0, 1:] / pixels
+    covariance = moments[1:, 1:] / pixels - mean[:, None] * mean
+    if torch.linalg.eigvalsh(covariance[:2, :2])[0] < _MIN_VARIANCE:
+        raise ValueError(
+            "the data are rank-deficient: brightness and saturation do not vary independently, as in grey "
+            "or single-colour images; fit on colour photographs"
+        )
+    slopes = torch.linalg.solve(covariance[:2, :2], covariance[:2, 2])
+    total = float(covariance[2, 2])
+    unexplained = max(total - float(slopes @ covariance[:2, 2]), 0)
+    theta = (float(mean[2] - slopes @ mean[:2]), float(slopes[0]), float(slopes[1]))
+    return FitReport(theta, unexplained**0.5, 1 - unexplained / total if total > 0 else 1.0, pixels)

@@ -1,0 +1,155 @@
+"""Soft matting: the dark channel paper's own refinement, `(L + lam·I) t = lam · coarse`."""
+
+import math
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from ..contract import (
+    Scalar,
+    as_float,
+    check_aligned,
+    check_count,
+    check_image,
+    check_positive,
+    flat,
+    full_precision,
+    like,
+    per_image,
+)
+from ..guided import apply_affine, fit_affine
+from ..resample import shrink
+from . import laplacian
+from .multilevel import Multilevel
+from .solver import Solution, conjugate_gradients, dot, peak
+
+MAX_PIXELS = 6_000_000
+_UPSAMPLE_RADIUS, _UPSAMPLE_EPS = 2, 1e-5
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """Soft matting stopped at its iteration limit."""
+
+
+def warn_unless_converged(solution: Solution, what: str) -> None:
+    short = int((~solution.converged).sum())
+    if short:
+        warnings.warn(
+            f"{what} did not converge for {short} of {solution.converged.numel()} images in "
+            f"{int(solution.iterations.max())} iterations; raise max_iterations, or check the input for NaN",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+
+
+def _solve(image: Tensor, target: Tensor, lam: Tensor, eps: Tensor, *stopping: Any, warm: bool) -> Solution:
+    """`(L + lam·I) x = lam · target`, scaled so that neither a tiny nor a huge target leaves float32."""
+    weights = laplacian.affinities(image, eps)
+    precondition = Multilevel(image, laplacian.diagonal(weights), lam, eps)
+    scale = peak(target).clamp(min=torch.finfo(target.dtype).tiny)
+    target = (target / scale).contiguous()
+    start = target if warm else torch.zeros_like(target)
+    solution = conjugate_gradients(
+        lambda x: laplacian.multiply(weights, x, lam), precondition, target * lam, start, *stopping
+    )
+    return solution._replace(value=solution.value * scale)
+
+
+class _Implicit(torch.autograd.Function):
+    """Backward is one more solve with the same matrix, so no iterate is stored."""
+
+    @staticmethod
+    def forward(ctx: Any, image: Tensor, coarse: Tensor, lam: Tensor, eps: Tensor, stopping: Any) -> Any:
+        solution = _solve(image, coarse, lam, eps, *stopping, warm=True)
+        ctx.stopping = stopping
+        ctx.save_for_backward(image, coarse, lam, eps, solution.value)
+        ctx.mark_non_differentiable(*solution[1:])
+        return tuple(solution)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor, *_: Tensor) -> Any:
+        image, coarse, lam, eps, value = ctx.saved_tensors
+        adjoint = _solve(image, grad, lam, eps, *ctx.stopping, warm=False)
+        if ctx.stopping[-1]:
+            warn_unless_converged(adjoint, "the gradient of soft matting")
+        u = adjoint.value / lam
+        to_image = to_eps = None
+        if ctx.needs_input_grad[0] or ctx.needs_input_grad[3]:
+            with torch.enable_grad():
+                image, eps = image.detach().requires_grad_(), eps.detach().requires_grad_()
+                form = -laplacian.bilinear_form(image, u, value.detach(), eps).sum()
+            to_image, to_eps = torch.autograd.grad(form, (image, eps))
+        return to_image, adjoint.value, dot(u, coarse - value), to_eps, None
+
+
+def _column(value: Scalar, image: Tensor, name: str, dtype: torch.dtype) -> Tensor:
+    check_positive(value, name)
+    value = per_image(value, image, name)
+    value = value.to(dtype) if isinstance(value, Tensor) else image.new_full((), value, dtype=dtype)
+    return flat(value.expand(*image.shape[:-3], 1, 1, 1))
+
+
+def soft_matting(
+    image: Tensor,
+    coarse: Tensor,
+    lam: Scalar = 1e-4,
+    eps: Scalar = 1e-7,
+    *,
+    tol: float | None = None,
+    max_iterations: int = 1000,
+    early_exit: bool = True,
+    subsample: int = 1,
+    max_pixels: int = MAX_PIXELS,
+) -> Solution:
+    """Fit a `(..., 1, H, W)` map `coarse` to the edges of `image` under the matting Laplacian.
+
+    Args:
+        lam: How closely to keep to `coarse`.
+        eps: Regulariser of each window's colour model.
+        tol: Largest error, as a share of the largest value. None is 2e-3, or 1e-9 in float64.
+        max_iterations: The limit; the result tells whether it sufficed.
+        early_exit: False runs exactly `max_iterations` steps and never waits for the device.
+        subsample: Solve on cells of this many pixels a side, then upsample with the guided filter.
+        max_pixels: Refuse to solve for more pixels an image than this.
+    """
+    check_image(image)
+    check_aligned(image, coarse, "coarse", channels=1)
+    check_count(max_iterations, "max_iterations", 1)
+    check_count(subsample, "subsample", 1)
+    height, width = image.shape[-2:]
+    if height * width > max_pixels * subsample**2:
+        raise ValueError(
+            f"{width}×{height} is above soft matting's limit of {max_pixels:,} pixels; "
+            f"use subsample={math.ceil(math.sqrt(height * width / max_pixels))} or more, or raise max_pixels"
+        )
+    with full_precision(image):
+        guide, target = (shrink(x, subsample, subsample) if subsample > 1 else as_float(x) for x in (image, coarse))
+        target = target.to(guide.dtype)
+        tol = (1e-9 if guide.dtype == torch.float64 else 2e-3) if tol is None else tol
+        # A cell stands for subsample² pixels, so this keeps the reach of the smoothing.
+        weight = _column(lam, image, "lam", guide.dtype) * subsample**2
+        stopping = (tol, max_iterations, early_exit)
+        value, *status = _Implicit.apply(
+            flat(guide), flat(target), weight, _column(eps, image, "eps", guide.dtype), stopping
+        )
+        value = value.reshape(target.shape)
+        if subsample > 1:
+            value = apply_affine(image, fit_affine(guide, value, _UPSAMPLE_RADIUS, _UPSAMPLE_EPS))
+    return Solution(like(value, coarse), *(x.reshape(image.shape[:-3]) for x in status))
+
+
+def matting_energy(
+    image: Tensor, transmission: Tensor, coarse: Tensor, *, lam: Scalar = 1e-4, eps: Scalar = 1e-7
+) -> Tensor:
+    """`tᵀ L t + lam · ‖t − coarse‖²` for each image: what `soft_matting` minimises. At least float32."""
+    check_image(image)
+    check_aligned(image, transmission, "transmission", channels=1)
+    check_aligned(image, coarse, "coarse", channels=1)
+    guide, t, target = (flat(as_float(x)) for x in (image, transmission, coarse))
+    smooth = laplacian.bilinear_form(guide, t, t, _column(eps, image, "eps", guide.dtype))
+    close = _column(lam, image, "lam", guide.dtype) * dot(t - target, t - target)
+    return (smooth + close.flatten()).reshape(image.shape[:-3])

@@ -1,0 +1,66 @@
+"""Batched preconditioned conjugate gradients, in which each image stops on its own."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+Operator = Callable[[Tensor], Tensor]
+_CHECK_EVERY = 10
+# The largest error was at most this many times the largest change over the last check interval. The
+# residual is a poor guide: errors beside clipped colours leave almost none.
+_ERROR_PER_CHANGE = 20
+
+
+class Solution(NamedTuple):
+    """A solve and how it went; the last three have one entry per image."""
+
+    value: Tensor
+    converged: Tensor
+    iterations: Tensor
+    residual: Tensor  # ‖b − A x‖ / ‖b‖
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-1, keepdim=True).sum(-2, keepdim=True)
+
+
+def peak(values: Tensor) -> Tensor:
+    return values.abs().amax((-2, -1), keepdim=True)
+
+
+def conjugate_gradients(
+    multiply: Operator, precondition: Operator, rhs: Tensor, start: Tensor, tol: float, limit: int, early_exit: bool
+) -> Solution:
+    """Solve for `(N, 1, H, W)` until the estimated largest error is `tol` times the largest value.
+
+    Only `early_exit` reads from the device, once every few steps.
+    """
+    x, r = start.clone(), rhs - multiply(start)
+    p = precondition(r)
+    rz, checked, last_check = dot(r, p), start, 0
+    converged = rz == 0
+    active = rz > 0  # false for NaN too
+    iterations = torch.zeros_like(rz, dtype=torch.int64)
+    for step in range(1, limit + 1):
+        q = multiply(p)
+        curvature = dot(p, q)
+        alpha = torch.where(active & (curvature > 0), rz / curvature, 0)
+        x.addcmul_(p, alpha)
+        r.addcmul_(q, alpha, value=-1)
+        z = precondition(r)
+        rz, previous = dot(r, z), rz
+        if step % _CHECK_EVERY == 0 or step == limit:
+            span = step - last_check
+            change = torch.maximum(peak(x - checked) * (_CHECK_EVERY / span), peak(z))
+            iterations += active * span
+            converged = converged | (active & (change * _ERROR_PER_CHANGE <= tol * peak(x)))
+            active = active & ~converged & rz.isfinite()
+            if early_exit and not active.any():
+                break
+            checked, last_check = x.clone(), step
+        p = z.addcmul_(p, torch.where(active & (previous > 0), rz / previous, 0))
+    r = rhs - multiply(x)
+    residual = (dot(r, r) / dot(rhs, rhs).clamp(min=torch.finfo(r.dtype).tiny)).sqrt()
+    return Solution(x, converged.flatten(), iterations.flatten(), residual.flatten())

@@ -1,0 +1,1 @@
+"""Files: images, depth maps, videos and models. Nothing here is public API."""

@@ -1,0 +1,111 @@
+"""Zhu, Mai, Shao: Single Image Dehazing Using Color Attenuation Prior, BMVC 2014, and its 2015 version."""
+
+from collections.abc import Iterable, Sequence
+from typing import Literal
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from ..functional.attenuation import FitReport, attenuation_depth, depth_moments, solve_moments
+from ..functional.contract import as_float, check_aligned, check_image, check_patch
+from ..functional.scattering import depth_from_transmission, transmission_from_depth
+from ..functional.windows import min_pool
+from .base import Airlight, Dehazer, Haze, Steady, find_airlight, parse_airlight
+from .options import Option
+from .refiners import Refiner, parse_refiner
+
+# theta, beta, patch size, refiner
+_PRESETS = {
+    "zhu2014": ((0.1893, 1.0267, -1.2966), 0.95, 1, None),
+    "zhu2015": ((0.121779, 0.959710, -0.780245), 1.0, None, "guided"),
+}
+_MAX_TRANSMISSION = 0.9
+
+
+class ColorAttenuation(Dehazer):
+    """Haze brightens and desaturates: `depth = θ₀ + θ₁·value + θ₂·saturation`, `t = exp(−beta · depth)`.
+
+    A grey image has no saturation, so its depth follows brightness alone and bright things count as far.
+
+    Args:
+        preset: Supplies each of the next four that is not given.
+        theta: The three coefficients; see `fit`.
+        beta: Attenuation per unit of depth.
+        patch_size: Of the minimum filter on depth; "zhu2015" uses 15 at a 400 px short side.
+        refine: A refiner for depth, "guided", "matting", or None.
+        t0: Least transmission. The greatest is 0.9.
+        airlight: "brightest" or "mean" of the deepest 0.1% of pixels, or a known level or RGB colour.
+        learnable: Let `theta` take gradients, and make `beta`, `t0` and the refiner's options parameters.
+    """
+
+    beta = Option(zero=True)
+
+    def __init__(
+        self,
+        *,
+        preset: Literal["zhu2014", "zhu2015"] = "zhu2015",
+        theta: Sequence[float] | Tensor | None = None,
+        beta: float | None = None,
+        patch_size: int | None = None,
+        refine: Refiner | str | None = "preset",
+        t0: float = 0.1,
+        airlight: Airlight = "brightest",
+        learnable: bool = False,
+    ) -> None:
+        super().__init__()
+        if preset not in _PRESETS:
+            raise ValueError(f"preset must be one of {', '.join(_PRESETS)}, not {preset!r}")
+        check_patch(patch_size)
+        usual_theta, usual_beta, usual_patch, usual_refiner = _PRESETS[preset]
+        values = torch.as_tensor(usual_theta if theta is None else theta, dtype=torch.float32)
+        if values.shape != (3,) or (theta is not None and not values.isfinite().all()):
+            raise ValueError(f"theta must be three finite numbers, not {theta!r}")
+        self.theta = nn.Parameter(values.detach().clone(), requires_grad=learnable)
+        self.preset, self.beta, self.t0 = preset, usual_beta if beta is None else beta, t0
+        self.patch_size, self.airlight = patch_size or usual_patch, parse_airlight(airlight)
+        self.refine = parse_refiner(usual_refiner if refine == "preset" else refine)
+        self._set_learnable(learnable)
+
+    def _estimate(self, image: Tensor, steady: Steady) -> Haze:
+        coarse = min_pool(attenuation_depth(image, self.theta), self.patch_size)
+        airlight = steady(find_airlight(self.airlight, image, lambda: coarse))
+        depth = coarse if self.refine is None else self.refine(image, coarse)
+        # Far below zero, exp would overflow and its gradient be NaN.
+        t = transmission_from_depth(depth.clamp(min=0), beta=self.beta).clamp(max=_MAX_TRANSMISSION)
+        return Haze(image, t, airlight, depth=depth)
+
+    @torch.no_grad()
+    def fit(
+        self, batches: Iterable[Sequence[Tensor]], *, target: Literal["depth", "transmission"] = "depth"
+    ) -> FitReport:
+        """Set `theta` by least squares, in one pass over `batches` and in constant memory.
+
+        A batch is `(hazy, map)` or `(hazy, map, valid)`, the last two `(..., 1, H, W)` or `(..., H, W)`.
+        Pixels where the map is not finite are left out too. Depth must be in the unit that `beta` is per.
+        Under `torch.distributed` every process must call this, and all get the fit to their joint data.
+        """
+        if target not in ("depth", "transmission"):
+            raise ValueError(f"target must be 'depth' or 'transmission', not {target!r}")
+        moments = torch.zeros(4, 4, dtype=torch.float64, device="cpu")
+        for batch in batches:
+            hazy, depth = self._sample(batch)
+            if target == "transmission":
+                depth = depth_from_transmission(depth, beta=self.beta).where(depth > 0, torch.nan)
+            moments += depth_moments(hazy, depth)
+        if dist.is_available() and dist.is_initialized():
+            moments = moments.to(self.theta.device if dist.get_backend() == "nccl" else "cpu")
+            dist.all_reduce(moments)
+        report = solve_moments(moments.cpu())
+        self.theta.copy_(torch.tensor(report.theta))
+        return report
+
+    def _sample(self, batch: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """A batch on this layer's device, with NaN for invalid pixels."""
+        if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
+            raise TypeError("each batch must be a tuple (hazy, depth) or (hazy, depth, valid)")
+        check_image(batch[0], "hazy")
+        hazy, *maps = (x.to(self.theta.device) for x in batch)
+        depth, *valid = (x.unsqueeze(-3) if x.ndim == hazy.ndim - 1 else x for x in maps)
+        check_aligned(hazy, depth, "depth", channels=1)
+        return hazy, as_float(depth).where(valid[0].bool(), torch.nan) if valid else as_float(depth)
