@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from .color import luma
 from .contract import Scalar, Steady, unchanged, as_dtype, as_float, check_aligned, like, per_image
 from .guided import guided_filter
 from .priors import bright_channel
@@ -58,7 +57,10 @@ def unsharp_mask(image: Tensor, amount: Tensor, *, radius: int | None = None, ep
     """Scale the detail above a guided low-pass image by a `(..., 1, H, W)` map, and clip (eq. 16)."""
     check_aligned(image, amount, "amount", channels=1)
     pixels, amount = as_float(image), as_float(amount)
-    low = guided_filter(luma(pixels), pixels, radius, eps)
+    planes = pixels.unsqueeze(-3)  # each channel guides itself
+    eps = per_image(eps, pixels, "eps")
+    eps = eps.unsqueeze(-1).expand(*planes.shape[:-3], 1, 1, 1) if isinstance(eps, Tensor) else eps
+    low = guided_filter(planes, planes, radius, eps).squeeze(-3)
     if kernels.usable(pixels, low, amount):
         from ..kernels import papers
 

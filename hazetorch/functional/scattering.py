@@ -24,7 +24,7 @@ def _transmission_for(image: Tensor, transmission: Scalar) -> Tensor:
         return image.new_full((), transmission, dtype=working_dtype(image))
     if transmission.ndim < 3 or transmission.shape[-2:] == (1, 1):
         return torch.as_tensor(per_image(transmission, image, "transmission"))
-    if transmission.shape[:-3].numel() == 1 and transmission.ndim <= image.ndim:
+    if all(n == 1 for n in transmission.shape[:-3]) and transmission.ndim <= image.ndim:
         transmission = transmission.expand(*image.shape[:-3], *transmission.shape[-3:])
     check_aligned(image, transmission, "transmission", channels=min(transmission.shape[-3], image.shape[-3]))
     return as_float(transmission).to(working_dtype(image))

@@ -20,6 +20,8 @@ def atomic(path: Path) -> Iterator[Path]:
     try:
         partial.unlink(missing_ok=True)
         yield partial
+        with partial.open("r+b") as file:
+            os.fsync(file.fileno())  # or a power cut could leave an empty file that a rerun takes as done
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)

@@ -57,6 +57,11 @@ class Option:
         if not isinstance(value, Tensor):
             setattr(layer, self.raw, nn.Parameter(torch.tensor(self._unconstrained(value))))
 
+    def freeze(self, layer: nn.Module) -> None:
+        value = float(torch.as_tensor(self.__get__(layer), dtype=torch.float64).detach())
+        delattr(layer, self.raw)
+        setattr(layer, self.raw, value)
+
 
 class Tunable(nn.Module):
     """A module whose constructor arguments can be read back as attributes of the same names."""
@@ -68,12 +73,20 @@ class Tunable(nn.Module):
         """If asked, turn the options of this module and its refiner into parameters."""
         if not learnable:
             return
-        self.learnable = True
-        for _, option in inspect.getmembers(type(self), lambda member: isinstance(member, Option)):
-            option.learn(self)
-        for child in self.children():
-            if isinstance(child, Tunable):
-                child._set_learnable(True)
+        for module, option in self._all_options():
+            module.learnable = True
+            option.learn(module)
+
+    def _freeze(self) -> None:
+        """Turn learned options back into plain numbers."""
+        for module, option in self._all_options():
+            module.learnable = False
+            option.freeze(module)
+        self.requires_grad_(False)
+
+    def _all_options(self) -> list[tuple["Tunable", Option]]:
+        modules = [module for module in self.modules() if isinstance(module, Tunable)]
+        return [(m, option) for m in modules for _, option in inspect.getmembers(type(m)) if isinstance(option, Option)]
 
     def options(self) -> dict[str, Any]:
         """The constructor arguments that describe this module as it is now."""

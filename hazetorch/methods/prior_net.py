@@ -73,7 +73,7 @@ class PriorNet(nn.Module):
     def forward(self, small: Tensor, steady: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor, Tensor]:
         """`(N, 3, SIDE, SIDE)` to the colour and the transmission at half that size, and the airlight."""
         color, minima, x = _priors(small)
-        x, levels = x.contiguous(memory_format=torch.channels_last), []
+        x, levels = x.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2), []  # channels-last, as vmap allows
         for enter, encode in zip(self.enter, self.encode, strict=True):
             x = F.silu(enter(x))
             x = x + F.silu(encode(x))

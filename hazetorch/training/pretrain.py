@@ -1,96 +1,106 @@
-"""Training `Adaptive` on synthetic haze. As a program, it reproduces the shipped weights."""
+"""Training `Adaptive` on clear photographs. Run as a program, it reproduces the shipped weights."""
 
-import io
 from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Annotated
 
 import numpy as np
+import safetensors.torch
 import torch
+import typer
 from PIL import Image
+from rich.progress import track
 from torch import Tensor
 
-from ..functional.contract import as_dtype, as_float
-from ..functional.resample import resize
+from ..functional.contract import as_dtype, as_float, interleaved, unchanged
+from ..io.atomic import write_bytes
+from ..io.folders import find
+from ..io.tensors import read_image
 from ..methods.adaptive import Adaptive
-from ..methods.prior_net import SIDE
+from ..methods.prior_net import SIDE, PriorNet
 from .scenes import SKY, SceneMaker
+from .weather import TWINS, Lesson, add_weather
+
+_BATCH, _MAX_SCENES, _MAX_PHOTOGRAPHS, _PHOTO_SIDE = 14, 8000, 500, 640
+# The photographs under CC BY or CC0 in lomiri-wallpapers-16.04, but for the package's sample.
+_WALLPAPERS = ("Picture_0B", "Picture_1A", "Wine", "friends", "life", "picosdeeuropa", "seeding", "sunset")
 
 
-def _jpeg(image: Tensor, quality: int) -> Tensor:
-    buffer = io.BytesIO()
-    Image.fromarray(as_dtype(image, torch.uint8).permute(1, 2, 0).numpy()).save(buffer, "JPEG", quality=quality)
-    return as_float(torch.from_numpy(np.array(Image.open(buffer))).permute(2, 0, 1))
-
-
-def _weather(clear: Tensor, depth: Tensor, indoors: Tensor, rng: torch.Generator) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Random haze on a batch of scenes: the hazy images, their targets, transmissions and airlights."""
-    count = len(clear)
-
-    def between(low: float, high: float, channels: int = 1) -> Tensor:
-        return low + (high - low) * torch.rand(count, channels, 1, 1, generator=rng)
-
-    def chance(probability: float) -> Tensor:
-        return between(0, 1) < probability
-
-    def field(cells: int) -> Tensor:
-        return resize(torch.randn(count, 1, cells, cells, generator=rng), SIDE, SIDE)
-
-    sky = ((depth - 1) / (SKY - 1)).clamp(0, 1)
-    hazy_day, natural = chance(0.86), chance(NATURAL) & ~indoors
-    # Natural haze is tinted, uneven, and thickens without end toward the sky; the rest is a plain veil.
-    density = torch.where(natural, between(0.5, 3), between(0.12, 1) * between(0.7, 2.1) + indoors * 0.25) * hazy_day
-    optical = depth.clamp(max=1) * density * (field(5) * between(0, 0.25) * natural).exp()
-    t = (-optical - sky * (natural & hazy_day) * between(0, 3)).exp()
-    blue = torch.tensor([-1.0, -0.2, 0.9]).view(3, 1, 1) * torch.where(chance(0.7), 1, -0.7) + between(-0.15, 0.15, 3)
-    tint = (blue * between(0, 1) ** 1.5 * 0.26 * natural).exp()
-    airlight = torch.where(natural, between(0.5, 0.97), between(0.72, 1)) * tint / tint.amax(1, keepdim=True)
-    # Under natural haze the scene is lit by the haze itself, so it is seldom brighter.
-    lit = clear ** between(LIFT, 1) * (airlight.mean(1, keepdim=True) * between(1.1, 1.7)).clamp(max=1)
-    clear = torch.where(natural & hazy_day, lit, clear)
-    glow = (airlight * (1 + field(3) * between(0, 0.06) * natural)).clamp(max=1)
-    hazy = torch.lerp(glow, clear, t)
-    # What lies behind nearly opaque haze cannot be recovered, so the target keeps that haze.
-    target = torch.lerp(glow, clear, (t / 0.2).clamp(max=1) * t ** (KEEP * natural))
-    target = torch.lerp(target, hazy, sky * natural)
-    grey = chance(0.04)
-    hazy, target, airlight = (torch.where(grey, x.mean(1, keepdim=True), x) for x in (hazy, target, airlight))
-    hazy = (hazy + torch.randn(SIDE, SIDE, generator=rng) * between(0, 1) ** 3 * 0.008).clamp(0, 1)
-    hazy[0] = _jpeg(hazy[0], int(torch.randint(70, 96, (), generator=rng)))
-    return hazy, target, t, airlight
-
-
-NATURAL = 0.5
-KEEP=0.15
-LIFT=0.7
-
-
-def _batches(scenes: Tensor, indoors: Tensor, size: int, rng: torch.Generator) -> Iterator[tuple[Tensor, ...]]:
-    while True:
-        picks = torch.randint(len(scenes), (size,), generator=rng)
-        batch = scenes[picks]
-        mirror, upend, turn = (torch.rand(3, generator=rng) < torch.tensor([0.5, 0.3, 0.15])).tolist()
-        batch = batch.flip([-1] * mirror + [-2] * upend)
-        batch = as_float(batch.mT if turn else batch)
-        yield _weather(batch[:, :3], batch[:, 3:] * SKY, indoors[picks].view(-1, 1, 1, 1), rng)
-
-
-def make_scenes(photographs: Sequence[Image.Image], count: int, seed: int) -> Tensor:
-    maker, scenes = SceneMaker(photographs, seed), np.empty((count, 4, SIDE, SIDE), np.uint8)
-    indoors = np.empty(count, bool)
+def _lessons(paths: Sequence[Path], scene_count: int, seed: int) -> Iterator[Lesson]:
+    images = (read_image(path, _PHOTO_SIDE).expand(3, -1, -1) for path in paths[:_MAX_PHOTOGRAPHS])
+    maker = SceneMaker([Image.fromarray(interleaved(as_dtype(x, torch.uint8)).numpy()) for x in images], seed)
+    scenes, indoors = np.empty((scene_count, 4, SIDE, SIDE), np.uint8), np.empty(scene_count, bool)
     for i, scene in enumerate(scenes):
         image, depth, indoors[i] = maker()
         scene[:3], scene[3] = image * 255 + 0.5, (depth / SKY).clip(0, 1) * 255 + 0.5
-    return torch.from_numpy(scenes), torch.from_numpy(indoors)
+    rng = torch.Generator().manual_seed(seed)
+    while True:
+        picks = torch.randint(scene_count, (_BATCH,), generator=rng).numpy()
+        mirror, upend, turn = (torch.rand(3, generator=rng) < torch.tensor([0.5, 0.3, 0.15])).tolist()
+        batch = torch.from_numpy(scenes[picks]).flip([-1] * mirror + [-2] * upend)
+        batch = as_float(batch.mT if turn else batch)
+        yield add_weather(batch[:, :3], batch[:, 3:] * SKY, torch.from_numpy(indoors[picks]).view(-1, 1, 1, 1), rng)
 
 
-def _loss(layer: Adaptive, hazy: Tensor, target: Tensor, t: Tensor, airlight: Tensor) -> Tensor:
-    haze = layer._estimate(hazy, lambda x: x)
-    # Unclipped, so that crushed shadows and blown highlights cost something.
-    error = torch.lerp(haze.airlight, hazy, 1 / haze.transmission.clamp(0.1, 1)) - target
+def _loss(layer: Adaptive, lesson: Lesson) -> Tensor:
+    haze = layer._estimate(lesson.hazy, unchanged)
+    t = haze.transmission.clamp(0.1, 1)
+    # Unclipped, so that crushed shadows cost something; only a blown patch may overshoot.
+    radiance = torch.lerp(haze.airlight, lesson.hazy, t.reciprocal())
+    error = torch.where(lesson.target < 1, radiance, radiance.clamp(max=1)) - lesson.target
     pixels = (error.square().mean((1, 2, 3)) + 1e-4).sqrt()
     grey = error.mean(1)
     edges = grey.diff(dim=1).abs().mean((1, 2)) + grey.diff(dim=2).abs().mean((1, 2))
-    color = (haze.airlight - airlight).abs().mean((1, 2, 3)) * (1 - t.mean((1, 2, 3)))
-    return (pixels + EDGE * edges + 0.15 * color).mean()
+    color = (haze.airlight - lesson.airlight).abs().mean((1, 2, 3)) * (1 - lesson.transmission.mean((1, 2, 3)))
+    # A blown patch must not change the rest of the picture.
+    drift = sum((x[:TWINS] - x[-TWINS:]).abs().mean() for x in (haze.airlight, t))
+    return (pixels + edges + 0.15 * color).mean() + 0.15 * drift
 
 
-EDGE = 1.0
+def train_on_photographs(layer: Adaptive, paths: Sequence[Path], *, steps: int, lr: float, seed: int) -> Iterator[float]:
+    """Train the layer's network under synthetic haze, yielding the loss of each step."""
+    named = dict(layer.net.requires_grad_().named_parameters())
+    hidden = {name: p for name, p in named.items() if p.ndim > 1 and not name.startswith(("leave.0", "steer"))}
+    # Muon reached a lower loss than Adam alone in these few steps. It takes matrices only, hence the views.
+    matrices = [p.detach().view(len(p), -1) for p in hidden.values()]
+    optimizers = (
+        torch.optim.Muon(matrices, 2 * lr, weight_decay=0.025, adjust_lr_fn="match_rms_adamw"),
+        torch.optim.AdamW([p for name, p in named.items() if name not in hidden], lr, (0.9, 0.98), weight_decay=0.02),
+    )
+    schedules = [
+        torch.optim.lr_scheduler.LambdaLR(optimizer, lambda i: min(20 * (i + 1) / steps, 1 - i / steps))
+        for optimizer in optimizers
+    ]
+    lessons = _lessons(paths, min(_MAX_SCENES, 4 * steps), seed)
+    for _ in range(steps):
+        loss = _loss(layer, Lesson(*(x.to(matrices[0].device) for x in next(lessons))))
+        layer.zero_grad()
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(named.values(), 0.3)
+        for matrix, p in zip(matrices, hidden.values(), strict=True):
+            matrix.grad = None if p.grad is None else p.grad.reshape(matrix.shape)
+        for stepper in (*optimizers, *schedules):
+            stepper.step()
+        yield loss.item()
+
+
+def main(
+    kodak: Annotated[Path, typer.Argument(help="The Kodak photographs.")],
+    wallpapers: Annotated[Path, typer.Argument(help="The backgrounds folder of lomiri-wallpapers-16.04.")],
+    output: Annotated[Path, typer.Option("--output", "-o")],
+    steps: int = 8000,
+    seed: int = 0,
+) -> None:
+    """Train the weights of Adaptive from scratch."""
+    torch.set_num_threads(1)  # so that the result does not depend on the number of cores
+    torch.manual_seed(seed)
+    layer = Adaptive()
+    layer.net = PriorNet()
+    paths = find(kodak) + [path for path in find(wallpapers) if path.name.split("_by_")[0] in _WALLPAPERS]
+    losses = list(track(train_on_photographs(layer, paths, steps=steps, lr=3e-3, seed=seed), total=steps))
+    write_bytes(output, safetensors.torch.save(layer.net.state_dict()))
+    print(f"{len(paths)} photographs; final loss {np.mean(losses[-200:]):.4f}")
+
+
+if __name__ == "__main__":
+    typer.run(main)

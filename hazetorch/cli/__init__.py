@@ -1,0 +1,45 @@
+"""The `hazetorch` command."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Annotated, Any
+
+import typer
+
+from .. import __version__
+from .compare import compare
+from .dehaze import dehaze
+from .evaluate import evaluate
+from .fit import fit
+from .synthesize import synthesize
+from .terminal import warn
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+@app.callback(invoke_without_command=True)
+def _about(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+    """Remove haze from photographs and videos."""
+    if version:
+        print(f"hazetorch {__version__}")
+        raise typer.Exit
+
+
+def _with_plain_errors(command: Callable[..., None]) -> Callable[..., None]:
+    @wraps(command)
+    def run(**arguments: Any) -> None:
+        try:
+            command(**arguments)
+        except (OSError, TypeError, ValueError) as error:
+            warn(f"error: {error}")
+            raise typer.Exit(2) from error
+
+    return run
+
+
+for _command in (dehaze, compare, evaluate, synthesize, fit):
+    app.command(no_args_is_help=True)(_with_plain_errors(_command))
+
+
+def main() -> None:
+    app(prog_name="hazetorch")

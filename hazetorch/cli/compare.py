@@ -1,0 +1,58 @@
+"""`hazetorch compare`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import torch
+from PIL import Image, ImageDraw, ImageFont
+from torch import Tensor
+from typer import Argument, Option
+
+from ..functional.contract import as_dtype
+from ..io.decode import Picture
+from ..io.encode import write_picture
+from ..io.models import load
+from ..io.tensors import read_image
+from ..methods import METHODS, build
+from .options import Model, Overwrite, check_outputs
+from .terminal import say
+
+_LABEL, _GAP, _MIN_WIDTH = 24, 4, 240
+
+
+def contact_sheet(rows: list[list[tuple[str, Tensor]]]) -> Image.Image:
+    """Labelled `(C, H, W)` tiles of one size, in rows."""
+    height, width = rows[0][0][1].shape[-2:]
+    across, down = max(width, _MIN_WIDTH) + _GAP, height + _LABEL
+    sheet = Image.new("RGB", (across * max(map(len, rows)) - _GAP, down * len(rows)), (24, 24, 24))
+    draw, font = ImageDraw.Draw(sheet), ImageFont.load_default(15)
+    for i, row in enumerate(rows):
+        for j, (label, tile) in enumerate(row):
+            draw.text((j * across + 4, i * down + 3), label, font=font)
+            pixels = as_dtype(tile, torch.uint8).expand(3, -1, -1).permute(1, 2, 0).numpy()
+            sheet.paste(Image.fromarray(pixels), (j * across, i * down + _LABEL))
+    return sheet
+
+
+@torch.no_grad()
+def compare(
+    image: Annotated[Path, Argument(help="A hazy image.")],
+    output: Annotated[Path, Option("--output", "-o", help="The sheet, as .png or .jpg.")],
+    model: Model = None,
+    max_side: Annotated[int, Option(min=16, help="Reduce the image to this many pixels first.")] = 480,
+    overwrite: Overwrite = False,
+) -> None:
+    """Draw one sheet with every method's result, transmission and depth."""
+    check_outputs([output], [image], overwrite)
+    hazy = read_image(image, max_side)
+    layers = {name: build(name) for name in METHODS} | ({"model": load(model)} if model else {})
+    scenes = {name: layer.decompose(hazy) for name, layer in layers.items()}
+    blank = ("", torch.full_like(hazy, 24 / 255))
+    rows = [
+        [("input", hazy), *((name, scene.radiance) for name, scene in scenes.items())],
+        [blank, *((f"{name}: transmission", scene.transmission) for name, scene in scenes.items())],
+        [blank, *((f"{name}: depth", s.depth / s.depth.max().clamp(min=1)) for name, s in scenes.items())],
+    ]
+    write_picture(output, Picture(np.asarray(contact_sheet(rows))))
+    say(f"Wrote {output}")

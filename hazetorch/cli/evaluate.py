@@ -1,0 +1,100 @@
+"""`hazetorch evaluate`."""
+
+import csv
+import io
+import json
+import math
+import sys
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+from rich.cells import cell_len
+from torch import nn
+from typer import Argument, Option
+
+from ..batch.compute import pick_device
+from ..io.atomic import write_bytes
+from ..io.models import load
+from ..methods import DEFAULT_METHOD, METHODS, build
+from ..metrics.folder import METRICS, Row, match, means, score
+from .options import METHOD_HELP, Device, Model, Overwrite, check_outputs
+from .terminal import printable, track, warn
+
+Format = Literal["table", "csv", "json"]
+
+
+def evaluate(
+    hazy: Annotated[Path, Argument(help="Hazy images, or a folder that holds hazy/ and clear/.")],
+    clear: Annotated[Path | None, Option(help="Their clear truth. Images without one get blind metrics.")] = None,
+    method: Annotated[
+        list[str] | None, Option("--method", "-m", help=f"{METHOD_HELP} Or all, or none to score the files as they are. Repeatable.")
+    ] = None,
+    model: Model = None,
+    format: Annotated[Format | None, Option(help="Default: by the output's extension, else table.")] = None,
+    output: Annotated[Path | None, Option("--output", "-o", help="Write to this file in place of the terminal.")] = None,
+    max_side: Annotated[int | None, Option(min=16, help="Reduce images to this many pixels first.")] = None,
+    device: Device = "auto",
+    overwrite: Overwrite = False,
+) -> None:
+    """Score methods on images, against their clear truth or blind."""
+    names = [m for name in method or ([] if model else [DEFAULT_METHOD]) for m in (("none", *METHODS) if name == "all" else (name,))]
+    layers: dict[str, nn.Module] = {name: nn.Identity() if name == "none" else build(name) for name in names}
+    layers |= {model.name: load(model)} if model else {}
+    where = pick_device(device)
+    layers = {name: layer.to(where) for name, layer in layers.items()}
+    files, unmatched = match(hazy, clear)
+    if output:
+        check_outputs([output], [*files, *filter(None, [model, *files.values()])], overwrite)
+    rows, failed = [], []
+    for path, truth in track(files.items(), len(files)):
+        try:
+            rows += score(path, truth, layers, max_side, where)
+        except ValueError as error:
+            failed.append(str(error) if str(path) in str(error) else f"{path}: {error}")
+    for line in unmatched + failed:
+        warn(line)
+    kind = format or (output.suffix.lower()[1:] if output else "")
+    text = _json(rows, unmatched, failed) if kind == "json" else (_csv if kind == "csv" else _table)(rows)
+    if output:
+        # Without the mark, Excel reads accents in a legacy code page.
+        write_bytes(output, text.encode("utf-8-sig" if kind == "csv" else "utf-8", "backslashreplace"))
+    else:
+        sys.stdout.write(text)
+    raise typer.Exit(1 if failed else 0)
+
+
+def _grid(rows: list[Row]) -> tuple[list[str], list[Row]]:
+    columns = ["file", "method", *(key for key in METRICS if any(key in row for row in rows))]
+    return columns, [*rows, *({"file": "mean", **row} for row in means(rows))]
+
+
+def _table(rows: list[Row]) -> str:
+    columns, rows = _grid(rows)
+    cells = [[printable(v) if isinstance(v := row.get(key, ""), str) else f"{v:.3f}" for key in columns] for row in rows]
+    widths = [max(map(cell_len, column)) for column in zip(columns, *cells, strict=True)]
+    lines = []
+    for line in (columns, *cells):
+        pads = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
+        lines.append("  ".join(c + pad if i < 2 else pad + c for i, (c, pad) in enumerate(zip(line, pads, strict=True))))
+    return "\n".join(lines) + "\n"
+
+
+def _csv(rows: list[Row]) -> str:
+    columns, rows = _grid(rows)
+    text = io.StringIO()
+    writer = csv.DictWriter(text, columns, lineterminator="\n")
+    writer.writeheader()
+    for row in rows:
+        names = {key: printable(row[key]) for key in ("file", "method")}
+        # A spreadsheet would run these as formulas.
+        writer.writerow(row | {key: "'" * name.startswith(tuple("=+-@")) + name for key, name in names.items()})
+    return text.getvalue()
+
+
+def _json(rows: list[Row], unmatched: list[str], failed: list[str]) -> str:
+    def finite(row: Row) -> Row:
+        return {key: None if isinstance(v, float) and not math.isfinite(v) else v for key, v in row.items()}
+
+    body = {"files": list(map(finite, rows)), "means": list(map(finite, means(rows)))}
+    return json.dumps({"format": 1, **body, "unmatched": unmatched, "failed": failed}, indent=1) + "\n"

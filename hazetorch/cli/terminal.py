@@ -1,0 +1,37 @@
+"""Showing users' text as text."""
+
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeVar
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+
+T = TypeVar("T")
+out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
+
+
+def printable(text: str) -> str:
+    """With control characters and undecodable bytes spelled out, so that a name cannot drive the terminal."""
+    text = "".join(ascii(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cs") else c for c in text)
+    return text.encode(out.encoding, "backslashreplace").decode(out.encoding)
+
+
+def say(text: str) -> None:
+    out.print(printable(text))
+
+
+def warn(text: str) -> None:
+    err.print(printable(text))
+
+
+def progress_bar() -> Progress:
+    """Shown on a terminal only."""
+    columns = BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+    return Progress(*columns, console=err, transient=True, disable=not err.is_terminal)
+
+
+def track(items: Sequence[T] | Iterable[T], total: int | None = None) -> Iterator[T]:
+    with progress_bar() as bar:
+        yield from bar.track(items, total)

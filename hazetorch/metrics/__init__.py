@@ -1,0 +1,6 @@
+"""Image quality, one value per image of a `(..., C, H, W)` batch."""
+
+from .blind import Visibility, contrast, entropy, visibility
+from .reference import ciede2000, psnr, ssim
+
+__all__ = ["Visibility", "ciede2000", "contrast", "entropy", "psnr", "ssim", "visibility"]

@@ -1,0 +1,58 @@
+"""Scoring methods on folders of images."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..io.folders import find, pair_paths
+from ..io.tensors import read_image, read_pair
+from .blind import contrast, entropy, visibility
+from .reference import ciede2000, psnr, ssim
+
+METRICS = ("psnr", "ssim", "ciede2000", "contrast", "entropy", "e", "r", "sigma")
+Row = dict[str, Any]
+
+
+def match(hazy: Path, clear: Path | None) -> tuple[dict[Path, Path | None], list[str]]:
+    """Each hazy file with its clear file or None, and a line for each file without a partner.
+
+    With no `clear`, a folder that holds `hazy` and `clear` or `gt` folders stands for those two.
+    """
+    if clear is None and hazy.is_dir():
+        inside = {path.name.lower(): path for path in hazy.iterdir() if path.is_dir()}
+        if "hazy" in inside and (truth := inside.get("clear") or inside.get("gt")):
+            hazy, clear = inside["hazy"], truth
+    files = find(hazy)
+    if clear is None:
+        return dict.fromkeys(files), []
+    pairs, unmatched = pair_paths(hazy, clear)
+    return {**dict.fromkeys(files), **dict(pairs)}, unmatched
+
+
+@torch.no_grad()
+def score(
+    path: Path, truth: Path | None, methods: Mapping[str, Callable[[Tensor], Tensor]], max_side: int | None, device: torch.device
+) -> list[Row]:
+    """A row per method: full-reference scores if there is a `truth`, else blind ones."""
+    hazy, clear = read_pair(path, truth, max_side) if truth else (read_image(path, max_side), None)
+    rows = []
+    for name, method in methods.items():
+        result = method(hazy.to(device)).cpu()
+        if clear is None:
+            scores = {"contrast": contrast(result), "entropy": entropy(result), **visibility(result, hazy)._asdict()}
+        else:
+            scores = {"psnr": psnr(result, clear), "ssim": ssim(result, clear), "ciede2000": ciede2000(result, clear)}
+        rows.append({"file": str(path), "method": name, **{key: float(value) for key, value in scores.items()}})
+    return rows
+
+
+def means(rows: list[Row]) -> list[Row]:
+    """A row per method with the mean of each metric over the files that have it."""
+    result = []
+    for method in dict.fromkeys(row["method"] for row in rows):
+        columns = {key: [row[key] for row in rows if row["method"] == method and key in row] for key in METRICS}
+        result.append({"method": method, **{key: sum(v) / len(v) for key, v in columns.items() if v}})
+    return result

@@ -1,0 +1,79 @@
+"""Random haze on clear images, by the scattering model."""
+
+import math
+from numbers import Real
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..functional.color import luma
+from ..functional.contract import as_float, check_aligned, check_image, full_precision, working_dtype
+from ..functional.guided import apply_affine, fit_affine
+from ..functional.resample import resize, thumbnail
+from ..functional.scattering import add_haze, transmission_from_depth
+
+Range = float | tuple[float, float]
+BETA, AIRLIGHT, TINT = (0.5, 2.0), (0.7, 1.0), 0.05
+_SIDE = 64  # at which depth is invented
+
+
+class Synthetic(NamedTuple):
+    """A hazy image and the truth about its haze."""
+
+    hazy: Tensor
+    transmission: Tensor
+    airlight: Tensor
+    depth: Tensor
+    beta: Tensor
+
+
+def bounds(value: Any, name: str, top: float = math.inf) -> tuple[float, float]:
+    """A number or a range as `(low, high)`."""
+    low, high = value if isinstance(value, tuple | list) and len(value) == 2 else (value, value)
+    if not (isinstance(low, Real) and 0 <= float(low) <= high <= top and math.isfinite(high)):
+        raise ValueError(f"{name} must be a number or a (low, high) range within [0, {top:g}], not {value!r}")
+    return float(low), float(high)
+
+
+def _invent_depth(clear: Tensor, noise: Tensor) -> Tensor:
+    """Depth in [0, 1] that grows upward, wanders, and steps at the image's edges."""
+    rise = torch.linspace(1, 0, _SIDE, device=noise.device, dtype=noise.dtype)[:, None]
+    field = 0.1 + 0.55 * rise + 0.35 * resize(noise, _SIDE, _SIDE)
+    grey = luma(as_float(clear))
+    return apply_affine(grey, fit_affine(thumbnail(grey, _SIDE), field, 6, 3e-3)).clamp(0, 1)
+
+
+def synthesize(
+    clear: Tensor,
+    depth: Tensor | None = None,
+    *,
+    beta: Range = BETA,
+    airlight: Range = AIRLIGHT,
+    tint: float = TINT,
+    generator: torch.Generator | None = None,
+) -> Synthetic:
+    """Add a different random haze to each image of `clear`.
+
+    Args:
+        depth: `(..., 1, H, W)`, in the unit that `beta` is per. None invents a depth in [0, 1].
+        beta: Attenuation, or the range to draw it from.
+        airlight: Level of the haze, or the range to draw it from.
+        tint: Each channel of the airlight is dimmed by up to this share.
+        generator: Source of the random numbers; by default torch's global one for the image's device.
+    """
+    check_image(clear, "clear")
+    bounds(tint, "tint", 1)
+
+    def draw(span: tuple[float, float], *shape: int) -> Tensor:
+        device = clear.device if generator is None else generator.device
+        share = torch.rand(*clear.shape[:-3], *shape, generator=generator, device=device)
+        return span[0] + (span[1] - span[0]) * share.to(clear.device, working_dtype(clear))
+
+    density = draw(bounds(beta, "beta"), 1, 1, 1)
+    light = draw(bounds(airlight, "airlight", 1), 1, 1, 1) * draw((1 - tint, 1), clear.shape[-3], 1, 1)
+    with full_precision(clear):
+        depth = _invent_depth(clear, draw((0, 1), 1, 4, 4)) if depth is None else depth
+    check_aligned(clear, depth, "depth", channels=1)
+    t = transmission_from_depth(as_float(depth), beta=density)
+    return Synthetic(add_haze(clear, t, light), t, light, depth, density)

@@ -1,0 +1,35 @@
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+import hazetorch
+from hazetorch.methods import METHODS
+
+settings.register_profile(
+    "quick", max_examples=25, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=DEVICES)
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture(params=["fused", *DEVICES])
+def backend(request):
+    """The device to test on: the CPU with its kernels, then every device with the torch path."""
+    with hazetorch.fused(request.param == "fused"):
+        yield torch.device("cpu" if request.param == "fused" else request.param)
+
+
+@pytest.fixture(params=METHODS)
+def method(request):
+    return METHODS[request.param]

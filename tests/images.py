@@ -1,0 +1,45 @@
+"""Images for tests, and conversions between the reference's arrays and tensors."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from PIL import Image
+
+import hazetorch
+
+SAMPLE = Path(hazetorch.__file__).parent / "data" / "sample.jpg"
+CLEAR = Path(__file__).parent / "data" / "picosdeeuropa.jpg"
+
+
+def photo(path=SAMPLE, size=(150, 100)):
+    """uint8 (H, W, 3)."""
+    return np.array(Image.open(path).resize(size, Image.Resampling.LANCZOS))
+
+
+def hazy_pair(size=(160, 120), airlight=0.85):
+    """A photograph under haze that thickens upward, and the photograph: uint8 (H, W, 3)."""
+    clear = photo(CLEAR, size)
+    t = np.linspace(0.35, 0.75, size[1])[:, None, None]
+    return np.rint(clear * t + 255 * airlight * (1 - t)).astype(np.uint8), clear
+
+
+def chw(array, device="cpu"):
+    """(H, W) or (H, W, C) as a tensor; floats become float32."""
+    tensor = torch.from_numpy(np.atleast_3d(array).transpose(2, 0, 1).copy())
+    return (tensor.float() if tensor.is_floating_point() else tensor).to(device)
+
+
+def hwc(tensor):
+    """float64 (H, W, C), or (H, W) for one channel."""
+    array = tensor.detach().cpu().double().numpy()
+    return array[0] if len(array) == 1 else array.transpose(1, 2, 0)
+
+
+def noise(seed, *shape):
+    return np.random.default_rng(seed).random(shape).astype(np.float32).astype(np.float64)
+
+
+def decibels(a, b):
+    """PSNR of two uint8 arrays."""
+    return 10 * np.log10(255**2 / (np.mean((np.asarray(a, float) - np.asarray(b, float)) ** 2) + 1e-9))

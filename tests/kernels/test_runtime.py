@@ -1,0 +1,80 @@
+import multiprocessing
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+
+import hazetorch
+from hazetorch import kernels
+from tests.images import chw, photo
+
+
+@pytest.fixture
+def threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+def test_the_rule():
+    x = torch.rand(3, 4, 4)
+    learning = x.clone().requires_grad_()
+    assert kernels.usable(x, x.byte(), 0.5)
+    assert not any(kernels.usable(x, other) for other in (x.double(), x.to("meta"), learning))
+    with torch.no_grad():
+        assert kernels.usable(learning)
+    with hazetorch.fused(False):
+        assert not kernels.usable(x)
+
+
+def test_both_paths_agree(method):
+    image, layer = chw(photo(size=(331, 257))), method()
+    with hazetorch.fused(False):
+        plain = layer(image)
+    assert (layer(image).int() - plain).abs().max() <= 1
+
+
+def test_threads_do_not_change_the_result(threads):
+    image, results = chw(photo(size=(700, 500))), []
+    for count in (1, 2, 5):
+        threads(count)
+        results.append(hazetorch.DarkChannel()(image))
+    assert all(torch.equal(results[0], other) for other in results)
+
+
+def test_concurrent_callers(threads):
+    threads(2)
+    images, layer = [chw(photo(size=(500 + i, 400))) for i in range(8)], hazetorch.DarkChannel()
+    with ThreadPoolExecutor(4) as pool:
+        assert all(map(torch.equal, pool.map(layer, images), [layer(image) for image in images]))
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_threaded_kernels_survive_a_fork(threads):
+    threads(2)
+    image = photo(size=(700, 500))
+    expected = hazetorch.dehaze(image, "dark_channel")
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert (pool.apply_async(hazetorch.dehaze, (image, "dark_channel")).get(120) == expected).all()
+
+
+def run(code, **environment):
+    command = [sys.executable, "-c", f"import sys, torch, hazetorch\n{code}"]
+    return subprocess.run(command, env=os.environ | environment, check=True, capture_output=True, text=True).stdout
+
+
+def test_off_switch_never_imports_numba():
+    code = "hazetorch.dehaze(torch.rand(3, 9, 9)); print('numba' in sys.modules, 'torchvision' in sys.modules)"
+    assert run(code, HAZETORCH_FUSED="0").split() == ["False", "False"]
+
+
+def test_compilation_is_cached_if_it_can_be(tmp_path):
+    code = "print(hazetorch.functional.luma(torch.ones(3, 1, 1)).round().item())"
+    only = {"NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator"}
+    assert run(code, NUMBA_CACHE_DIR=str(tmp_path), **only) == "1.0\n"
+    assert list(tmp_path.rglob("*_mix*.nbc"))
+    (tmp_path / "file").touch()
+    assert run(code, NUMBA_CACHE_DIR=str(tmp_path / "file" / "cache"), **only) == "1.0\n"

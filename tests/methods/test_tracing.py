@@ -1,0 +1,131 @@
+"""Compiling, exporting, and what can be proved about a GPU without one."""
+
+import numpy as np
+import pytest
+import torch
+from torch._subclasses import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import hazetorch
+from hazetorch import functional as HF
+from hazetorch.methods import METHODS
+from tests.images import chw, hazy_pair
+
+LAYERS = {
+    **METHODS,
+    "color guide": lambda **k: hazetorch.DarkChannel(refine=hazetorch.GuidedFilter(guide="color", subsample=2), exposure="auto", airlight=(0.8, 0.8, 0.9), **k),
+    "matting": lambda **k: hazetorch.DarkChannel(refine=hazetorch.SoftMatting(early_exit=False, max_iterations=2), **k),
+}
+# From the list under torch.use_deterministic_algorithms.
+NONDETERMINISTIC = (
+    *("avg_pool3d_backward", "adaptive_avg_pool", "adaptive_max_pool", "fractional_max", "max_unpool", "reflection_pad"),
+    *("upsample_linear1d_backward", "upsample_bilinear2d_backward", "upsample_bicubic2d_backward", "_aa_backward"),
+    *("histc", "bincount", "median", "kthvalue", "grid_sampler", "aten.put", "scatter_reduce"),
+)
+
+
+class Record(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.names, self.tensors = [], []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **kwargs or {})
+        if func.namespace == "aten" and not func.is_view:
+            self.names.append(str(func))
+            self.tensors += [x for x in tree_leaves((args, kwargs, result)) if isinstance(x, torch.Tensor)]
+        return result
+
+    def check(self, device):
+        assert self.names
+        assert {x.device.type for x in self.tensors if x.ndim or x.device.type != "cpu"} == {device}
+        assert torch.float64 not in {x.dtype for x in self.tensors}
+        assert not [n for n in self.names if any(bad in n for bad in (*NONDETERMINISTIC, "_local_scalar", "nonzero"))]
+
+
+def batch(size=(45, 31)):
+    image = chw(hazy_pair(size)[0] / 255)
+    return torch.stack([image, image.flip(1) * 0.8]) + torch.rand(2, *image.shape) * 0.01
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.float16])
+@pytest.mark.parametrize("make", LAYERS.values(), ids=LAYERS)
+def test_fake_cuda_has_no_host_tensor_read_or_float64(make, dtype):
+    layer = make()
+    with FakeTensorMode():
+        state = {k: torch.empty(v.shape, device="cuda") for k, v in layer.named_parameters()}
+        image = torch.empty(2, 3, 45, 31, dtype=dtype, device="cuda")
+        with Record() as record:
+            torch.func.functional_call(layer, state, image)
+    record.check("cuda")
+
+
+@pytest.mark.parametrize("make", LAYERS.values(), ids=LAYERS)
+def test_meta_backward_is_clean_and_launches_ignore_the_batch(make):
+    layer, launches = make(learnable=True).to("meta"), []
+    for count in (2, 7):
+        layer.zero_grad()
+        image = torch.empty(count, 3, 45, 31, device="meta", requires_grad=True)
+        with Record() as record:
+            layer(image).sum().backward()
+        record.check("meta")
+        launches.append(len(record.names))
+    assert launches[0] == launches[1]
+
+
+def test_deterministic_mode(device, method):
+    torch.use_deterministic_algorithms(True)
+    try:
+        layer, image = method().to(device), batch().to(device).requires_grad_()
+        first, second = (torch.autograd.grad(layer(image).square().sum(), image)[0] for _ in range(2))
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert torch.equal(first, second)
+
+
+def test_compiles_to_one_graph_that_matches_eager(device, method):
+    torch._dynamo.reset()
+    layer, image = method(learnable=True).to(device), batch().to(device).requires_grad_()
+    inputs, results = [image, *layer.parameters()], []
+    for run in (layer, torch.compile(layer, fullgraph=True)):
+        out = run(image)
+        results.append([out, *torch.autograd.grad(out.square().sum(), inputs)])
+    for eager, compiled in zip(*results, strict=True):
+        assert (eager - compiled).norm() <= 5e-3 * eager.norm() + 1e-4
+
+
+def test_compiled_layer_takes_a_second_size(method):
+    torch._dynamo.reset()
+    layer = method()
+    compiled = torch.compile(layer, fullgraph=True, backend="eager")
+    for image in (batch(), batch((71, 53))[:1]):
+        torch.testing.assert_close(compiled(image), layer(image), atol=1e-3, rtol=0)
+
+
+def test_export_and_onnx(method, tmp_path):
+    import onnxruntime
+
+    layer, image = method().eval(), batch()
+    program = torch.export.export(layer, (torch.rand_like(image),), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},))
+    torch.onnx.export(program, f=tmp_path / "model.onnx", verbose=False)
+    session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
+    for x in (image, image.repeat(2, 1, 1, 1)[:3]):
+        torch.testing.assert_close(program.module()(x), layer(x), atol=1e-3, rtol=0)
+        assert np.allclose(session.run(None, {session.get_inputs()[0].name: x.numpy()})[0], layer(x), atol=1e-3)
+
+
+def test_exported_topk_fits_tensorrt():
+    class Airlight(torch.nn.Module):
+        def forward(self, x):
+            return HF.estimate_airlight(x, x[:1], fraction=0.5, pick="mean")
+
+    image = torch.rand(3, 150, 150)
+    program = torch.export.export(Airlight(), (image,))
+    assert [n.args[1] for n in program.graph.nodes if "topk" in str(n.target)] == [3840, 3840, 3570]
+    torch.testing.assert_close(program.module()(image), Airlight()(image))
+
+
+def test_vmap(method):
+    layer, images = method(), batch()
+    torch.testing.assert_close(torch.vmap(layer)(images), layer(images), atol=1e-3, rtol=0)
