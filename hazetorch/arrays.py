@@ -45,8 +45,10 @@ def to_tensor(array: np.ndarray) -> Tensor:
     if color.dtype == np.uint16:
         color = color / np.float32(65535)
     elif color.dtype != np.uint8 and color.dtype.kind != "f":
-        raise TypeError(f"the array has dtype {color.dtype}; convert it to uint8, uint16, or floats in [0, 1]")
-    return planar(torch.from_numpy(np.require(color, requirements="CW")).movedim(-1, -3))
+        raise TypeError(
+            f"the array has dtype {color.dtype}; convert it to uint8, uint16, or floats in [0, 1]"
+        )
+    return planar(torch.from_numpy(np.require(color, requirements=("C", "W"))).movedim(-1, -3))
 
 
 def to_array(image: Tensor, original: np.ndarray) -> np.ndarray:
@@ -84,4 +86,6 @@ def apply(function: Callable[[Tensor], Tensor], image: Any) -> Any:
         kept = ("exif", "dpi") if image.mode in ("CMYK", "LAB") else ("exif", "dpi", "icc_profile")
         result.info = {key: image.info[key] for key in kept if key in image.info}
         return result
-    raise TypeError(f"expected a tensor, a NumPy array or a PIL image, not {type(image).__name__}; open files first")
+    raise TypeError(
+        f"expected a tensor, a NumPy array or a PIL image, not {type(image).__name__}; open files first"
+    )

@@ -74,7 +74,11 @@ class RandomHaze(v2.Transform):
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
         depth = next((x.values.as_subclass(Tensor) for x in flat_inputs if isinstance(x, _Depth)), None)
-        return {"apply": float(torch.rand(())) < self.p, "seed": int(torch.randint(2**62, ())), "depth": depth}
+        return {
+            "apply": float(torch.rand(())) < self.p,
+            "seed": int(torch.randint(2**62, ())),
+            "depth": depth,
+        }
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if not params["apply"] or not isinstance(inpt, Tensor | Image.Image):
@@ -90,7 +94,11 @@ class RandomHaze(v2.Transform):
             check_values(clear)
             depth = params["depth"]
             if depth is not None and depth.shape[-2:] == clear.shape[-2:]:
-                depth = depth.unsqueeze(-3) if depth.ndim == clear.ndim - 1 > 1 and depth.shape[-3:-2] != (1,) else depth
+                depth = (
+                    depth.unsqueeze(-3)
+                    if depth.ndim == clear.ndim - 1 > 1 and depth.shape[-3:-2] != (1,)
+                    else depth
+                )
                 depth = depth.expand(*clear.shape[:-3], 1, -1, -1)
             if not isinstance(inpt, tv_tensors.Video):
                 return haze(clear, depth)

@@ -43,3 +43,19 @@ def noise(seed, *shape):
 def decibels(a, b):
     """PSNR of two uint8 arrays."""
     return 10 * np.log10(255**2 / (np.mean((np.asarray(a, float) - np.asarray(b, float)) ** 2) + 1e-9))
+
+
+def fill_folder(folder, count, size=(96, 64), suffix=".png"):
+    """Write `count` different hazy images."""
+    folder.mkdir(parents=True, exist_ok=True)
+    hazy = hazy_pair(size)[0]
+    for i in range(count):
+        Image.fromarray(np.roll(hazy, 3 * i, 1)).save(folder / f"{i:03}{suffix}")
+    return folder
+
+
+def contents(folder):
+    """Every file under `folder`, hidden ones too."""
+    return {
+        path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()
+    }

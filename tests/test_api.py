@@ -9,7 +9,9 @@ from tests.images import chw, hazy_pair, hwc
 HAZY = hazy_pair()[0]
 
 
-@pytest.mark.parametrize(("dtype", "white"), [("u1", 255), ("u2", 65535), (">u2", 65535), ("f2", 1), ("f4", 1), ("f8", 1)])
+@pytest.mark.parametrize(
+    ("dtype", "white"), [("u1", 255), ("u2", 65535), (">u2", 65535), ("f2", 1), ("f4", 1), ("f8", 1)]
+)
 def test_arrays_of_any_depth(dtype, white):
     result = hazetorch.dehaze((HAZY * (white / 255)).astype(dtype))
     assert result.dtype == dtype
@@ -18,14 +20,19 @@ def test_arrays_of_any_depth(dtype, white):
 
 def test_grey_alpha_reversed_and_read_only_arrays():
     alpha = np.arange(120 * 160, dtype=np.uint8).reshape(120, 160)
-    assert np.array_equal(hazetorch.dehaze(np.dstack([HAZY, alpha])), np.dstack([hazetorch.dehaze(HAZY), alpha]))
+    assert np.array_equal(
+        hazetorch.dehaze(np.dstack([HAZY, alpha])), np.dstack([hazetorch.dehaze(HAZY), alpha])
+    )
     assert np.array_equal(hazetorch.dehaze(HAZY[..., 0]), hazetorch.dehaze(HAZY[..., :1])[..., 0])
     view = HAZY.copy()[..., ::-1]
     view.flags.writeable = False
     assert np.array_equal(hazetorch.dehaze(view), hazetorch.dehaze(view.copy()))
 
 
-@pytest.mark.parametrize(("mode", "kept"), [("RGB", "RGB"), ("RGBA", "RGBA"), ("L", "L"), ("LA", "LA"), ("P", "RGB"), ("CMYK", "RGB")])
+@pytest.mark.parametrize(
+    ("mode", "kept"),
+    [("RGB", "RGB"), ("RGBA", "RGBA"), ("L", "L"), ("LA", "LA"), ("P", "RGB"), ("CMYK", "RGB")],
+)
 def test_pil_images(mode, kept):
     image = Image.fromarray(HAZY).convert(mode)
     result = hazetorch.dehaze(image)

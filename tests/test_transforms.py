@@ -24,7 +24,11 @@ def test_mixed_sample(transform):
         "label": torch.tensor(3),
         "name": "a",
     }
-    pictures = {"image": tv_tensors.Image(IMAGE), "video": tv_tensors.Video(IMAGE.expand(2, -1, -1, -1)), "pil": Image.fromarray(HAZY)}
+    pictures = {
+        "image": tv_tensors.Image(IMAGE),
+        "video": tv_tensors.Video(IMAGE.expand(2, -1, -1, -1)),
+        "pil": Image.fromarray(HAZY),
+    }
     out = v2.Compose([pickle.loads(pickle.dumps(transform))])(pictures | others)
     assert all(out[key] is value for key, value in others.items())
     assert all(type(out[key]) is type(value) for key, value in pictures.items())
@@ -60,7 +64,9 @@ def test_random_haze_uses_the_samples_depth(wrap):
 
 def test_layers_work_in_kornia_containers(method):
     layer, batch, mask = method(), IMAGE[None] / 255, torch.rand(1, 1, 30, 40).round()
-    image, flipped = K.AugmentationSequential(K.RandomHorizontalFlip(p=1), layer, data_keys=["input", "mask"])(batch, mask)
+    image, flipped = K.AugmentationSequential(
+        K.RandomHorizontalFlip(p=1), layer, data_keys=["input", "mask"]
+    )(batch, mask)
     torch.testing.assert_close(image, layer(batch.flip(-1)))
     assert torch.equal(flipped, mask.flip(-1))
     assert torch.equal(K.ImageSequential(layer)(batch), layer(batch))

@@ -43,7 +43,7 @@ def connection(address: str) -> Iterator[Any]:
         if ray.is_initialized():
             yield ray
             return
-        quiet = {"logging_level": logging.ERROR, "log_to_driver": False}
+        quiet: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
         try:
             if local:
                 # Even with the dashboard and usage statistics off, Ray starts an API server that asks cloud
@@ -52,7 +52,13 @@ def connection(address: str) -> Iterator[Any]:
                     patch("ray._private.node.Node.start_api_server"),
                     patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False),
                 ):
-                    ray.init("local", include_dashboard=False, num_cpus=usable_cores(), resources={"TPU": 0}, **quiet)
+                    ray.init(
+                        "local",
+                        include_dashboard=False,
+                        num_cpus=usable_cores(),
+                        resources={"TPU": 0},
+                        **quiet,
+                    )
             else:
                 ray.init(address, **quiet)
             yield ray

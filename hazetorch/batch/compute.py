@@ -21,7 +21,11 @@ def pick_device(name: str) -> torch.device:
         device = (accelerator or torch.device("cpu")) if name == "auto" else torch.device(name)
     except RuntimeError as error:
         raise ValueError(f"unknown device {name!r}; use auto, cpu, cuda, cuda:1 or mps") from error
-    present = accelerator and accelerator.type == device.type and (device.index or 0) < torch.accelerator.device_count()
+    present = (
+        accelerator
+        and accelerator.type == device.type
+        and (device.index or 0) < torch.accelerator.device_count()
+    )
     if device.type != "cpu" and not present:
         raise ValueError(f"device {name} is not available on this machine; use auto or cpu")
     return device

@@ -13,7 +13,11 @@ from .worker import DISK_FULL, Settings, Worker
 
 
 def execute(
-    tasks: list[Task], report: Report, settings: Settings, ray: str | None, progress: Callable[[Report], None] | None
+    tasks: list[Task],
+    report: Report,
+    settings: Settings,
+    ray: str | None,
+    progress: Callable[[Report], None] | None,
 ) -> Report:
     start, notify, pending = time.perf_counter(), progress or (lambda report: None), []
     for task in tasks:

@@ -20,7 +20,9 @@ def run_local(tasks: list[Task], worker: Worker) -> Generator[Outcome, None, Non
     try:
         while True:
             if not worker.stop.is_set():
-                running |= {pool.submit(worker, task) for task in islice(images, 2 * worker.threads - len(running))}
+                running |= {
+                    pool.submit(worker, task) for task in islice(images, 2 * worker.threads - len(running))
+                }
             if not running:
                 break
             done, running = wait(running, return_when=FIRST_COMPLETED)

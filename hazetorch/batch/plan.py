@@ -49,9 +49,14 @@ def _entries(inputs: list[Path], output: Path) -> Iterator[tuple[Path, Path | No
             yield path, Path(path.name if known else path.name + (_sniff(path) or ".png"))
             continue
         if path.resolve() == output.resolve():
-            raise ValueError(f"{output} is an input, and inputs are never overwritten; choose another output folder")
+            raise ValueError(
+                f"{output} is an input, and inputs are never overwritten; choose another output folder"
+            )
         for file in walk(path, skip=output):
-            name, suffix = (path.resolve().name if several else "") / file.relative_to(path), file.suffix.lower()
+            name, suffix = (
+                (path.resolve().name if several else "") / file.relative_to(path),
+                file.suffix.lower(),
+            )
             if suffix in _MEDIA:
                 yield file, name
             else:
@@ -82,11 +87,15 @@ def check_distinct(outputs: Iterable[tuple[Path, Path]]) -> None:
         key = os.path.abspath(path)
         key = key.casefold() if sys.platform in ("darwin", "win32") else key
         if key in owners:
-            raise ValueError(f"{owners[key]} and {source} would both be written to {path}; rename one, or run them apart")
+            raise ValueError(
+                f"{owners[key]} and {source} would both be written to {path}; rename one, or run them apart"
+            )
         owners[key] = source
 
 
-def plan(inputs: list[Path], output: Path, format: str | None, *, transmission: bool, depth: bool) -> tuple[list[Task], int]:
+def plan(
+    inputs: list[Path], output: Path, format: str | None, *, transmission: bool, depth: bool
+) -> tuple[list[Task], int]:
     """The tasks of a job, and how many files it ignores."""
     suffix = format and f".{format.lower().lstrip('.')}"
     if suffix and suffix not in FORMATS:
@@ -108,21 +117,32 @@ def plan(inputs: list[Path], output: Path, format: str | None, *, transmission: 
     elif output.exists() and not output.is_dir():
         raise ValueError(f"{output} exists and is not a folder")
     elif one_file and output.suffix[1:].isalpha() and not output.is_dir():
-        raise ValueError(f"cannot write {output.suffix} files; use one of {', '.join(_MEDIA)}, or an existing folder")
+        raise ValueError(
+            f"cannot write {output.suffix} files; use one of {', '.join(_MEDIA)}, or an existing folder"
+        )
     else:
         for source, name in _entries(inputs, output):
             if name is None:
                 ignored += 1
             else:
-                targets[source] = output / (name.with_suffix(suffix) if suffix and name.suffix.lower() in FORMATS else name)
+                targets[source] = output / (
+                    name.with_suffix(suffix) if suffix and name.suffix.lower() in FORMATS else name
+                )
     if not targets:
-        raise ValueError(f"found no images or videos in {', '.join(map(str, inputs)) or 'the empty list of inputs'}")
+        raise ValueError(
+            f"found no images or videos in {', '.join(map(str, inputs)) or 'the empty list of inputs'}"
+        )
 
     def beside(target: Path, ending: str, wanted: bool) -> Path | None:
         return target.with_name(target.stem + ending) if wanted and target.suffix.lower() in FORMATS else None
 
     tasks = [
-        Task(source, target, beside(target, "_transmission.png", transmission), beside(target, "_depth.tiff", depth))
+        Task(
+            source,
+            target,
+            beside(target, "_transmission.png", transmission),
+            beside(target, "_depth.tiff", depth),
+        )
         for source, target in targets.items()
     ]
     protect_inputs(targets, (path for task in tasks for path in task.outputs))

@@ -37,5 +37,9 @@ class Report:
         return len(self.files) == self.total and not self.count("failed")
 
     def to_json(self) -> str:
-        counts = {"done": self.count("done"), "skipped": self.count("skipped"), "failed": self.count("failed")}
+        counts = {
+            "done": self.count("done"),
+            "skipped": self.count("skipped"),
+            "failed": self.count("failed"),
+        }
         return json.dumps({"format": 1, **counts, **asdict(self)}, indent=1)

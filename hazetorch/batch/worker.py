@@ -92,7 +92,9 @@ class Worker:
             full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
             if full:
                 self.stop.set()
-            return Outcome(str(task.source), str(task.target), "failed", DISK_FULL if full else str(error) or repr(error))
+            return Outcome(
+                str(task.source), str(task.target), "failed", DISK_FULL if full else str(error) or repr(error)
+            )
         return Outcome(str(task.source), str(task.target), "done", notices=tuple(notices))
 
     def _image(self, task: Task, admit: Callable[[int], None]) -> list[str]:

@@ -18,7 +18,9 @@ from .terminal import progress_bar, say, warn
 def dehaze(
     inputs: Annotated[list[Path], Argument(help="Images, videos and folders.")],
     output: Annotated[Path, Option("--output", "-o", help="A folder, or a file name for one input.")],
-    method: Annotated[str | None, Option("--method", "-m", help=f"{METHOD_HELP} Default: {DEFAULT_METHOD}.")] = None,
+    method: Annotated[
+        str | None, Option("--method", "-m", help=f"{METHOD_HELP} Default: {DEFAULT_METHOD}.")
+    ] = None,
     model: Model = None,
     strength: Annotated[float | None, Option(help="adaptive: 0 changes nothing, above 1 is bolder.")] = None,
     omega: Annotated[float | None, Option(help="Dark channel methods: share of the haze to remove.")] = None,
@@ -27,10 +29,16 @@ def dehaze(
     radius: Annotated[int | None, Option(help="Of the guided filter, in pixels.")] = None,
     subsample: Annotated[int | None, Option(help="Refine at a size reduced this many times.")] = None,
     exposure: Annotated[str | None, Option(help="dark_channel: a gain, or auto.")] = None,
-    settings: Annotated[list[str] | None, Option("--set", help="Any other option, as t0=0.2 or refine.eps=0.01.")] = None,
-    save_transmission: Annotated[bool, Option("--save-transmission", help="Also write NAME_transmission.png.")] = False,
+    settings: Annotated[
+        list[str] | None, Option("--set", help="Any other option, as t0=0.2 or refine.eps=0.01.")
+    ] = None,
+    save_transmission: Annotated[
+        bool, Option("--save-transmission", help="Also write NAME_transmission.png.")
+    ] = False,
     save_depth: Annotated[bool, Option("--save-depth", help="Also write NAME_depth.tiff.")] = False,
-    format: Annotated[str | None, Option(help="Of images: jpg, png, tiff, webp, bmp, avif or heic. Default: the input's.")] = None,
+    format: Annotated[
+        str | None, Option(help="Of images: jpg, png, tiff, webp, bmp, avif or heic. Default: the input's.")
+    ] = None,
     quality: Annotated[int, Option(help="Of lossy image formats, 1 to 100.")] = QUALITY,
     overwrite: Overwrite = False,
     max_pixels: Annotated[int, Option(help="Refuse larger images.")] = MAX_PIXELS,
@@ -42,7 +50,11 @@ def dehaze(
 ) -> None:
     """Dehaze images, videos and folders. Run it again to continue an unfinished job."""
     flags = {"strength": strength, "omega": omega, "patch_size": patch_size, "refine": refine}
-    flags |= {"refine.radius": radius, "refine.subsample": subsample, "exposure": exposure and parse_value(exposure)}
+    flags |= {
+        "refine.radius": radius,
+        "refine.subsample": subsample,
+        "exposure": exposure and parse_value(exposure),
+    }
     layer = make_layer(method, model, settings or [], **flags)
     if report:
         _check_report_path(report, overwrite)

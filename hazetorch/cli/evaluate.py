@@ -26,19 +26,32 @@ Format = Literal["table", "csv", "json"]
 
 def evaluate(
     hazy: Annotated[Path, Argument(help="Hazy images, or a folder that holds hazy/ and clear/.")],
-    clear: Annotated[Path | None, Option(help="Their clear truth. Images without one get blind metrics.")] = None,
+    clear: Annotated[
+        Path | None, Option(help="Their clear truth. Images without one get blind metrics.")
+    ] = None,
     method: Annotated[
-        list[str] | None, Option("--method", "-m", help=f"{METHOD_HELP} Or all, or none to score the files as they are. Repeatable.")
+        list[str] | None,
+        Option(
+            "--method",
+            "-m",
+            help=f"{METHOD_HELP} Or all, or none to score the files as they are. Repeatable.",
+        ),
     ] = None,
     model: Model = None,
     format: Annotated[Format | None, Option(help="Default: by the output's extension, else table.")] = None,
-    output: Annotated[Path | None, Option("--output", "-o", help="Write to this file in place of the terminal.")] = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="Write to this file in place of the terminal.")
+    ] = None,
     max_side: Annotated[int | None, Option(min=16, help="Reduce images to this many pixels first.")] = None,
     device: Device = "auto",
     overwrite: Overwrite = False,
 ) -> None:
     """Score methods on images, against their clear truth or blind."""
-    names = [m for name in method or ([] if model else [DEFAULT_METHOD]) for m in (("none", *METHODS) if name == "all" else (name,))]
+    names = [
+        m
+        for name in method or ([] if model else [DEFAULT_METHOD])
+        for m in (("none", *METHODS) if name == "all" else (name,))
+    ]
     layers: dict[str, nn.Module] = {name: nn.Identity() if name == "none" else build(name) for name in names}
     layers |= {model.name: load(model)} if model else {}
     where = pick_device(device)
@@ -71,12 +84,19 @@ def _grid(rows: list[Row]) -> tuple[list[str], list[Row]]:
 
 def _table(rows: list[Row]) -> str:
     columns, rows = _grid(rows)
-    cells = [[printable(v) if isinstance(v := row.get(key, ""), str) else f"{v:.3f}" for key in columns] for row in rows]
+    cells = [
+        [printable(v) if isinstance(v := row.get(key, ""), str) else f"{v:.3f}" for key in columns]
+        for row in rows
+    ]
     widths = [max(map(cell_len, column)) for column in zip(columns, *cells, strict=True)]
     lines = []
     for line in (columns, *cells):
         pads = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
-        lines.append("  ".join(c + pad if i < 2 else pad + c for i, (c, pad) in enumerate(zip(line, pads, strict=True))))
+        lines.append(
+            "  ".join(
+                c + pad if i < 2 else pad + c for i, (c, pad) in enumerate(zip(line, pads, strict=True))
+            )
+        )
     return "\n".join(lines) + "\n"
 
 
@@ -88,7 +108,9 @@ def _csv(rows: list[Row]) -> str:
     for row in rows:
         names = {key: printable(row[key]) for key in ("file", "method")}
         # A spreadsheet would run these as formulas.
-        writer.writerow(row | {key: "'" * name.startswith(tuple("=+-@")) + name for key, name in names.items()})
+        writer.writerow(
+            row | {key: "'" * name.startswith(tuple("=+-@")) + name for key, name in names.items()}
+        )
     return text.getvalue()
 
 

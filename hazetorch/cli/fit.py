@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
+from statistics import mean
 from typing import Annotated, Literal
 
 import torch
@@ -18,7 +19,19 @@ from ..io.tensors import map_for, read_image, read_pair
 from ..methods import Adaptive, ColorAttenuation
 from ..training import fit_pairs, synthesize
 from ..training.pretrain import train_on_photographs
-from .options import METHOD_HELP, Depth, DepthScale, DepthUnit, Device, Model, Overwrite, Seed, check_depth_options, check_outputs, make_layer
+from .options import (
+    METHOD_HELP,
+    Depth,
+    DepthScale,
+    DepthUnit,
+    Device,
+    Model,
+    Overwrite,
+    Seed,
+    check_depth_options,
+    check_outputs,
+    make_layer,
+)
 from .terminal import say, track, warn
 
 _SIDE = 512  # images are reduced to this for gradient descent and synthesis
@@ -27,14 +40,20 @@ _HAZES = 4  # per clear photograph, for least squares
 
 def fit(
     output: Annotated[Path, Option("--output", "-o", help="The model file to write.")],
-    hazy: Annotated[Path | None, Option(help="Hazy images; give --depth, --transmission or --clear with them.")] = None,
-    clear: Annotated[Path | None, Option(help="The truth for --hazy, or alone, photographs to add haze to.")] = None,
+    hazy: Annotated[
+        Path | None, Option(help="Hazy images; give --depth, --transmission or --clear with them.")
+    ] = None,
+    clear: Annotated[
+        Path | None, Option(help="The truth for --hazy, or alone, photographs to add haze to.")
+    ] = None,
     transmission: Annotated[Path | None, Option(help="Transmission maps named like the images.")] = None,
     depth: Depth = None,
     depth_unit: DepthUnit = None,
     depth_scale: DepthScale = 1.0,
     beta: Annotated[float | None, Option(help="Attenuation per unit of depth. Needed with --depth.")] = None,
-    method: Annotated[str | None, Option("--method", "-m", help=f"{METHOD_HELP} Default: color_attenuation.")] = None,
+    method: Annotated[
+        str | None, Option("--method", "-m", help=f"{METHOD_HELP} Default: color_attenuation.")
+    ] = None,
     model: Model = None,
     steps: Annotated[int, Option(min=1, help="Of gradient descent.")] = 300,
     lr: Annotated[float | None, Option(min=0, help="Learning rate of gradient descent.")] = None,
@@ -47,12 +66,18 @@ def fit(
     if (depth, transmission, clear).count(None) != 2 or (maps and not hazy):
         raise ValueError("give --hazy with one of --depth, --transmission and --clear; or --clear alone")
     unit = check_depth_options(depth_unit, depth_scale, beta) if depth else None
-    layer = make_layer(method or (None if model else "color_attenuation"), model, [], beta=beta).to(pick_device(device))
+    layer = make_layer(method or (None if model else "color_attenuation"), model, [], beta=beta).to(
+        pick_device(device)
+    )
     if maps and not isinstance(layer, ColorAttenuation):
         raise ValueError("only color_attenuation fits to depth or transmission; give this method --clear")
     partners = maps or clear
     assert partners is not None
-    pairs, unmatched = pair_paths(hazy, partners, SUFFIXES if maps else FORMATS) if hazy else ([(p, p) for p in find(partners)], [])
+    pairs, unmatched = (
+        pair_paths(hazy, partners, SUFFIXES if maps else FORMATS)
+        if hazy
+        else ([(p, p) for p in find(partners)], [])
+    )
     for line in unmatched:
         warn(line)
     check_outputs([output], (path for both in pairs for path in both), overwrite)
@@ -62,7 +87,15 @@ def fit(
         for path, other in track(pairs):
             if maps:
                 image = read_image(path)
-                yield image, map_for(image, read_depth(other, unit, depth_scale) if unit else read_transmission(other), path, other)
+                yield (
+                    image,
+                    map_for(
+                        image,
+                        read_depth(other, unit, depth_scale) if unit else read_transmission(other),
+                        path,
+                        other,
+                    ),
+                )
             else:
                 made = synthesize(read_image(path, _SIDE).expand(_HAZES, -1, -1, -1), generator=generator)
                 yield made.hazy, made.transmission
@@ -70,24 +103,28 @@ def fit(
     def examples() -> Iterator[tuple[Tensor, Tensor]]:
         while True:
             for i in torch.randperm(len(pairs), generator=generator).tolist():
-                image, truth = read_pair(*pairs[i], _SIDE) if hazy else (read_image(pairs[i][0], _SIDE),) * 2
+                image, truth = (
+                    read_pair(*pairs[i], max_side=_SIDE) if hazy else (read_image(pairs[i][0], _SIDE),) * 2
+                )
                 yield image if hazy else synthesize(image, generator=generator).hazy, truth
 
     if isinstance(layer, ColorAttenuation) and (maps or not hazy):
         target: Literal["depth", "transmission"] = "depth" if depth else "transmission"
         report = layer.fit(measured(), target=target)
         theta = ", ".join(f"{value:.5g}" for value in report.theta)
-        say(f"theta ({theta}), residual sigma {report.sigma:.4g}, R2 {report.r2:.3f}, {report.pixels:,} pixels")
+        say(f"theta ({theta}), sigma {report.sigma:.4g}, R2 {report.r2:.3f}, {report.pixels:,} pixels")
     else:
         if isinstance(layer, Adaptive) and not hazy:
             photographs = [pairs[i][0] for i in torch.randperm(len(pairs), generator=generator).tolist()]
-            losses = list(track(train_on_photographs(layer, photographs, steps=steps, lr=lr or 3e-4, seed=seed), steps))
+            losses = list(
+                track(train_on_photographs(layer, photographs, steps=steps, lr=lr or 3e-4, seed=seed), steps)
+            )
         else:
             layer._set_learnable(True)
             layer.to(pick_device(device)).requires_grad_()
             losses = fit_pairs(layer, track(islice(examples(), steps), steps), steps=steps, lr=lr)
         span = max(1, steps // 5)
-        say(f"training loss {sum(losses[:span]) / span:.4g} in the first fifth, {sum(losses[-span:]) / span:.4g} in the last")
+        say(f"training loss from {mean(losses[:span]):.4g} to {mean(losses[-span:]):.4g}")
     layer._freeze()
     save(layer, output)
     say(f"Wrote {output}")

@@ -23,7 +23,10 @@ Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same res
 Depth = Annotated[Path | None, typer.Option(help="Depth maps named like the images: PNG, TIFF, PFM or .npy.")]
 DepthUnit = Annotated[Unit | None, typer.Option(help="What the maps hold. Needed with --depth.")]
 DepthScale = Annotated[
-    float, typer.Option(help="Multiplies depth. For disparity, focal length × baseline; for relative, the farthest depth.")
+    float,
+    typer.Option(
+        help="Multiplies depth. For disparity, focal length × baseline; for relative, the farthest depth."
+    ),
 ]
 
 
@@ -50,13 +53,19 @@ def make_layer(method: str | None, model: Path | None, settings: list[str], **fl
     if model:
         layer = load(model)
         if method and type(layer) is not METHODS.get(method):
-            raise ValueError(f"{model} holds a {type(layer).__name__} model, not {method}; leave out --method")
+            raise ValueError(
+                f"{model} holds a {type(layer).__name__} model, not {method}; leave out --method"
+            )
         for name, value in options.items():
             if not isinstance(getattr(type(layer), name, None), Option):
                 raise ValueError(f"{name} cannot be set on the {type(layer).__name__} model in {model}")
             setattr(layer, name, value)
         return layer
-    inner = {name.removeprefix("refine."): options.pop(name) for name in list(options) if name.startswith("refine.")}
+    inner = {
+        name.removeprefix("refine."): options.pop(name)
+        for name in list(options)
+        if name.startswith("refine.")
+    }
     if options.get("refine") == "none":
         options["refine"] = None
     if inner:

@@ -18,7 +18,16 @@ from ..io.encode import write_map, write_picture
 from ..io.folders import find, pair_paths
 from ..io.tensors import map_for, read_image
 from ..training import synthesis
-from .options import Depth, DepthScale, DepthUnit, Overwrite, Seed, check_depth_options, check_outputs, parse_value
+from .options import (
+    Depth,
+    DepthScale,
+    DepthUnit,
+    Overwrite,
+    Seed,
+    check_depth_options,
+    check_outputs,
+    parse_value,
+)
 from .terminal import say, track, warn
 
 _KINDS = {"hazy": ".png", "clear": ".png", "transmission": ".png", "depth": ".tiff"}
@@ -26,13 +35,19 @@ _KINDS = {"hazy": ".png", "clear": ".png", "transmission": ".png", "depth": ".ti
 
 def synthesize(
     clear: Annotated[Path, Argument(help="A clear photograph, or a folder of them.")],
-    output: Annotated[Path, Option("--output", "-o", help="Gets hazy/, clear/, transmission/, depth/ and haze.json.")],
+    output: Annotated[
+        Path, Option("--output", "-o", help="Gets hazy/, clear/, transmission/, depth/ and haze.json.")
+    ],
     depth: Depth = None,
     depth_unit: DepthUnit = None,
     depth_scale: DepthScale = 1.0,
-    beta: Annotated[str | None, Option(help="Attenuation per unit of depth, or LOW,HIGH. Invented depth: 0.5,2.")] = None,
+    beta: Annotated[
+        str | None, Option(help="Attenuation per unit of depth, or LOW,HIGH. Invented depth: 0.5,2.")
+    ] = None,
     airlight: Annotated[str, Option(help="Level of the haze, or LOW,HIGH.")] = "0.7,1",
-    tint: Annotated[float, Option(min=0, max=1, help="Dim each channel of the haze by up to this share.")] = synthesis.TINT,
+    tint: Annotated[
+        float, Option(min=0, max=1, help="Dim each channel of the haze by up to this share.")
+    ] = synthesis.TINT,
     count: Annotated[int, Option(min=1, help="Hazy images per photograph.")] = 1,
     seed: Seed = 0,
     overwrite: Overwrite = False,
@@ -46,11 +61,26 @@ def synthesize(
     if depth:
         pairs, problems = pair_paths(clear, depth, SUFFIXES)
         sources = dict(pairs)
-    stems = {path: (path.relative_to(clear) if clear.is_dir() else Path(path.name)).with_suffix("") for path in sources}
-    names = {path: [f"{stem}_{k + 1}" if count > 1 else str(stem) for k in range(count)] for path, stem in stems.items()}
-    files = [(path, output / kind / (name + end)) for path in names for name in names[path] for kind, end in _KINDS.items()]
+    stems = {
+        path: (path.relative_to(clear) if clear.is_dir() else Path(path.name)).with_suffix("")
+        for path in sources
+    }
+    names = {
+        path: [f"{stem}_{k + 1}" if count > 1 else str(stem) for k in range(count)]
+        for path, stem in stems.items()
+    }
+    files = [
+        (path, output / kind / (name + end))
+        for path in names
+        for name in names[path]
+        for kind, end in _KINDS.items()
+    ]
     check_distinct(files)
-    check_outputs([output / "haze.json", *(file for _, file in files)], [*sources, *filter(None, sources.values())], overwrite)
+    check_outputs(
+        [output / "haze.json", *(file for _, file in files)],
+        [*sources, *filter(None, sources.values())],
+        overwrite,
+    )
     record, failed = {}, False
     for path, map_path in track(sources.items(), len(sources)):
         try:
@@ -63,14 +93,20 @@ def synthesize(
         for name in names[path]:
             # Seeded by name, so adding a photograph does not change the haze of the others.
             generator = torch.Generator().manual_seed(zlib.crc32(ascii((seed, name)).encode()))
-            made = synthesis.synthesize(image, distance, beta=betas, airlight=levels, tint=tint, generator=generator)
+            made = synthesis.synthesize(
+                image, distance, beta=betas, airlight=levels, tint=tint, generator=generator
+            )
             for kind, pixels in (("hazy", made.hazy), ("clear", image)):
-                write_picture(output / kind / f"{name}.png", Picture(interleaved(as_dtype(pixels, torch.uint8)).numpy()))
+                write_picture(
+                    output / kind / f"{name}.png", Picture(interleaved(as_dtype(pixels, torch.uint8)).numpy())
+                )
             write_map(output / "transmission" / f"{name}.png", made.transmission[0].numpy())
             write_map(output / "depth" / f"{name}.tiff", made.depth[0].numpy())
             record[name] = {"beta": float(made.beta), "airlight": made.airlight.flatten().tolist()}
             if not 0.02 < (typical := float(made.transmission.median())) < 0.98:
-                problems.append(f"{name}: the median transmission is {typical:.2f}; check --beta and the depth's unit")
+                problems.append(
+                    f"{name}: the median transmission is {typical:.2f}; check --beta and the depth's unit"
+                )
     for line in problems:
         warn(line)
     if record:

@@ -22,14 +22,13 @@ def _kth_largest(scores: Tensor, k: int) -> Tensor:
 
 
 def masked_mean(image: Tensor, mask: Tensor, *, empty: Tensor | None = None) -> Tensor:
-    """Mean colour `(..., C, 1, 1)` over a boolean `(..., 1, H, W)` mask; `empty` or black if it has no pixel."""
+    """Mean colour `(..., C, 1, 1)` over a `(..., 1, H, W)` mask; `empty` or black if it has no pixel."""
     if kernels.usable(image):
         from ..kernels.airlight import masked_sums
 
         total, count = masked_sums(image, mask)
     else:
-        weight = mask.to(image.dtype)
-        total, count = (x.sum(-1, keepdim=True).sum(-2, keepdim=True) for x in (image * weight, weight))
+        total, count = (image * mask).sum((-2, -1), keepdim=True), mask.sum((-2, -1), keepdim=True)
     mean = total / count.clamp(min=1)
     return mean if empty is None else mean.where(count > 0, empty)
 

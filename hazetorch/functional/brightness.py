@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from .contract import Scalar, Steady, unchanged, as_dtype, as_float, check_aligned, like, per_image
+from .contract import Scalar, Steady, as_dtype, as_float, check_aligned, like, per_image, unchanged
 from .guided import guided_filter
 from .priors import bright_channel
 
@@ -30,7 +30,9 @@ def fuse_transmission(
     """
     check_aligned(coarse, brightness, "brightness", channels=1)
     t, b = as_float(coarse), as_float(brightness)
-    below, above, delta = (per_image(x, t, n) for x, n in ((below, "below"), (above, "above"), (delta, "delta")))
+    below, above, delta = (
+        per_image(x, t, n) for x, n in ((below, "below"), (above, "above"), (delta, "delta"))
+    )
     if kernels.usable(t, b, below, above, delta):
         from ..kernels import papers
 

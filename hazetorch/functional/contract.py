@@ -44,7 +44,9 @@ def check_image(image: Tensor, name: str = "image") -> None:
             remedy = "it looks channels-last (H, W, C): use .movedim(-1, -3) or .permute(2, 0, 1)"
         else:
             remedy = "pass RGB or grey"
-        raise ValueError(f"{name} has shape {tuple(image.shape)}, not (..., C, H, W) with C = 3 or 1; {remedy}")
+        raise ValueError(
+            f"{name} has shape {tuple(image.shape)}, not (..., C, H, W) with C = 3 or 1; {remedy}"
+        )
 
 
 def check_aligned(image: Tensor, values: Tensor, name: str, *, channels: int | None = None) -> None:
@@ -165,8 +167,12 @@ def per_channel(color: Scalar | tuple[float, ...], image: Tensor, name: str = "a
     color = (color / 255 if color.dtype == torch.uint8 else color).to(image.device, dtype)
     if color.ndim < 3 or given[-2:] != (1, 1):
         color = color[..., None, None]
-    if color.ndim > len(shape) or any(n not in (1, m) for n, m in zip(color.shape[::-1], shape[::-1], strict=False)):
-        raise ValueError(f"{name} has shape {given}; give one level, or one per channel: {shape[:-2]} or {shape}")
+    if color.ndim > len(shape) or any(
+        n not in (1, m) for n, m in zip(color.shape[::-1], shape[::-1], strict=False)
+    ):
+        raise ValueError(
+            f"{name} has shape {given}; give one level, or one per channel: {shape[:-2]} or {shape}"
+        )
     return color.expand(shape)
 
 

@@ -79,7 +79,7 @@ def _fit_color(g: Tensor, p: Tensor, mean: Mean, eps: Scalar) -> tuple[Tensor, T
 
 def _centred(values: Tensor) -> tuple[Tensor, Tensor]:
     """The filter ignores a constant, and without it float32 keeps far more of a small variance."""
-    centre = values.detach().mean(-1, keepdim=True).mean(-2, keepdim=True)
+    centre = values.detach().mean((-2, -1), keepdim=True)
     return values - centre, centre
 
 

@@ -33,7 +33,9 @@ def first_trough(values: Tensor, *, descending: bool = False) -> Tensor:
     dtype = working_dtype(values)
     counts = histogram(values).to(dtype)
     counts = counts.flip(-1) if descending else counts
-    bell = (torch.arange(-_REACH, _REACH + 1, device=values.device, dtype=dtype).square() / (-2 * _SIGMA**2)).exp()
+    bell = (
+        torch.arange(-_REACH, _REACH + 1, device=values.device, dtype=dtype).square() / (-2 * _SIGMA**2)
+    ).exp()
     padded = torch.cat([counts[..., :_REACH].flip(-1), counts, counts[..., -_REACH:].flip(-1)], -1)
     smooth = (padded.unfold(-1, len(bell), 1) * bell).sum(-1)
     falling = F.pad(smooth[..., 1:], (0, 1)) < smooth

@@ -40,7 +40,11 @@ def clamp_transmission(transmission: Tensor, t0: Scalar) -> Tensor:
     """`transmission` held to [t0, 1]."""
     check_positive(t0, "t0")
     t0 = per_image(t0, transmission, "t0")
-    return transmission.clamp(min=t0).clamp(max=1) if isinstance(t0, Tensor) else transmission.clamp(t0, 1)
+    return (
+        transmission.clamp(min=t0).clamp(max=1)
+        if isinstance(t0, Tensor)
+        else transmission.clamp(float(t0), 1.0)
+    )
 
 
 def add_haze(clear: Tensor, transmission: Scalar, airlight: Scalar | tuple[float, ...]) -> Tensor:
@@ -60,7 +64,11 @@ def recover_radiance(
     check_image(image)
     check_positive(t0, "t0")
     t, light = _transmission_for(image, transmission), per_channel(airlight, image)
-    if t.shape[-3:] == (1, *image.shape[-2:]) and t.ndim == image.ndim and kernels.usable(image, t, light, t0):
+    if (
+        t.shape[-3:] == (1, *image.shape[-2:])
+        and t.ndim == image.ndim
+        and kernels.usable(image, t, light, t0)
+    ):
         from ..kernels.pointwise import recover
 
         return recover(image, t, light, per_image(t0, image, "t0"))
@@ -72,7 +80,7 @@ def recover_radiance(
 def depth_from_transmission(transmission: Tensor, *, beta: Scalar = 1.0) -> Tensor:
     """Depth `−ln(t) / beta`. One image cannot tell beta, so by default this is depth up to scale."""
     check_positive(beta, "beta")
-    t = as_float(transmission).clamp(1e-6, 1)
+    t = as_float(transmission).clamp(1e-6, 1.0)
     return like(t.reciprocal().log() / per_image(beta, t, "beta"), transmission)
 
 

@@ -9,11 +9,25 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import kernels
-from .contract import as_float, check_count, check_map, like, needs_grad, patch_for
+from .contract import as_float, check_count, check_map, flat, like, needs_grad, patch_for
+
+_ONE_POOLING = 47
+
+
+def _pooled_maximum(values: Tensor, size: int) -> Tensor:
+    """For a GPU, where launches cost more than cached reads: one pooling an axis, or two if wide."""
+    x = flat(values)
+    if size <= _ONE_POOLING:
+        x = F.max_pool2d(F.max_pool2d(x, (size, 1), 1, (size // 2, 0)), (1, size), 1, (0, size // 2))
+        return x.reshape(values.shape)
+    step = size // 9
+    near, x = size - 8 * step, F.pad(x, (size // 2,) * 4, value=-math.inf)
+    x = F.max_pool2d(F.max_pool2d(x, (near, 1), 1), (9, 1), 1, dilation=(step, 1))
+    return F.max_pool2d(F.max_pool2d(x, (1, near), 1), (1, 9), 1, dilation=(1, step)).reshape(values.shape)
 
 
 def _extremum(values: Tensor, size: int, pick: Callable[[Tensor, Tensor], Tensor], fill: float) -> Tensor:
-    """Separable, and each step doubles the window: O(log size), where `max_pool2d` is O(size²)."""
+    """For the CPU, where pooling is not vectorised: each step doubles the window along one axis."""
     ry, rx = (min(size // 2, n - 1) for n in values.shape[-2:])
     values = F.pad(values, (rx, rx, ry, ry), value=fill)
     for dim, window in ((-2, 2 * ry + 1), (-1, 2 * rx + 1)):
@@ -33,6 +47,9 @@ def _pool(values: Tensor, patch_size: int | None, sign: int) -> Tensor:
         from ..kernels.extremum import window_minimum
 
         return like(window_minimum(x.unsqueeze(-3), size, gain=sign, slope=sign).squeeze(-3), values)
+    if not x.is_cpu:
+        size = min(size, 2 * max(x.shape[-2:]) - 1)
+        return like(-_pooled_maximum(-x, size) if sign > 0 else _pooled_maximum(x, size), values)
     return like(_extremum(x, size, torch.minimum if sign > 0 else torch.maximum, sign * math.inf), values)
 
 
@@ -80,8 +97,8 @@ def box_averager(values: Tensor, radius: int) -> Callable[[Tensor], Tensor]:
     """A box mean for maps of the size and type of `values`; its calls share one table of window areas."""
 
     def counts(length: int) -> Tensor:
-        reach = torch.arange(length, device=values.device, dtype=values.dtype).clamp_(max=radius)
-        return reach + reach.flip(0) + 1
+        reach = torch.arange(0.5, length, device=values.device, dtype=values.dtype).clamp_(max=radius + 0.5)
+        return reach + reach.flip(0)
 
     area = counts(values.shape[-2])[:, None] * counts(values.shape[-1])
 

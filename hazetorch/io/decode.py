@@ -58,7 +58,9 @@ def _open(file: io.BufferedReader, head: bytes) -> Image.Image:
                 continue
     if head[4:8] == b"ftyp" and not heif:
         raise ValueError("HEIC needs an extra: install hazetorch[heic]")
-    raise UnidentifiedImageError("the file is empty" if not head else "not a supported image, or its header is damaged")
+    raise UnidentifiedImageError(
+        "the file is empty" if not head else "not a supported image, or its header is damaged"
+    )
 
 
 def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
@@ -81,7 +83,7 @@ def _from_cmyk(image: Image.Image, picture: Picture) -> Image.Image:
     return image
 
 
-def _read_exif(exif: Image.Exif) -> Image.Exif:
+def copy_exif(exif: Image.Exif) -> Image.Exif:
     """A copy that no longer needs the file."""
     copy = Image.Exif()
     copy.load(exif.tobytes())
@@ -100,14 +102,19 @@ def _read_tiff(file: io.BufferedReader, check: SizeCheck) -> tuple[Picture, int]
         picture = Picture(pixels, icc=page.tags.valueof(34675))
         if "XResolution" in page.tags and page.resolutionunit > 1:
             picture.dpi = page.get_resolution(tifffile.RESUNIT.INCH)
-        if sum(not other.is_reduced for other in tiff.pages) > 1:
+        if sum(not other.aspage().is_reduced for other in tiff.pages) > 1:
             picture.notices.append("only the first page was read")
-        orientation, kind = int(page.tags.valueof(_ORIENTATION, 1)), page.photometric.name
+        orientation, kind = (
+            int(page.tags.valueof(_ORIENTATION, 1)),
+            tifffile.PHOTOMETRIC(page.photometric).name,
+        )
         white = 1 if pixels.dtype.kind == "f" else 2**page.bitspersample - 1
         if kind == "PALETTE" and page.colormap is not None:
             pixels, white = (page.colormap.T >> 8).astype(np.uint8)[pixels[..., 0].astype(np.intp)], 255
         elif kind == "MINISWHITE":
-            pixels = np.concatenate([white - pixels[..., :1], pixels[..., 1:]], -1).astype(np.result_type(pixels, np.uint8))
+            pixels = np.concatenate([white - pixels[..., :1], pixels[..., 1:]], -1).astype(
+                np.result_type(pixels, np.uint8)
+            )
         elif kind == "SEPARATED":
             inks = np.rint(pixels[..., :4] * (255 / white)).astype(np.uint8)
             cmyk = Image.frombytes("CMYK", inks.shape[1::-1], inks.tobytes())
@@ -120,7 +127,9 @@ def _read_tiff(file: io.BufferedReader, check: SizeCheck) -> tuple[Picture, int]
             dtype = np.uint8 if white < 255 else np.uint16
             pixels, white = np.rint(pixels * (np.iinfo(dtype).max / white)).astype(dtype), np.iinfo(dtype).max
         if tuple(page.extrasamples) == (1,):  # premultiplied
-            color = (pixels[..., :-1] * (white / np.maximum(pixels[..., -1:], 1e-6, dtype=np.float32))).clip(0, white)
+            color = (pixels[..., :-1] * (white / np.maximum(pixels[..., -1:], 1e-6, dtype=np.float32))).clip(
+                0, white
+            )
             color = color if pixels.dtype.kind == "f" else np.rint(color)
             pixels = np.concatenate([color.astype(pixels.dtype), pixels[..., -1:]], -1)
         picture.pixels = pixels
@@ -129,8 +138,14 @@ def _read_tiff(file: io.BufferedReader, check: SizeCheck) -> tuple[Picture, int]
     try:
         directory.load_from_fp(file)
         exif.update({tag: directory[tag] for tag in TIFF_TEXT_TAGS if tag in directory})
-        exif.update({tag: directory.get_ifd(tag) for tag in (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo) if tag in directory})
-        picture.exif = _read_exif(exif)
+        exif.update(
+            {
+                tag: directory.get_ifd(tag)
+                for tag in (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
+                if tag in directory
+            }
+        )
+        picture.exif = copy_exif(exif)
     except Exception:  # Pillow raises many kinds for odd tags
         picture.notices.append("its EXIF is unreadable and was dropped")
     return picture, orientation
@@ -168,19 +183,23 @@ def _read_pillow(file: io.BufferedReader, head: bytes, check: SizeCheck) -> tupl
         picture.notices.append("only the first frame was read")
     image.load()
     try:
-        picture.exif = _read_exif(image.getexif()) if image.getexif() else None
+        picture.exif = copy_exif(image.getexif()) if image.getexif() else None
     except Exception:  # Pillow raises many kinds for odd tags
         picture.notices.append("its EXIF is unreadable and was dropped")
     pixels = _deep_pixels(image, file, head)
     if pixels is None:
         if image.format == "PNG" and image.mode == "L" and head[24] < 8 and "transparency" in image.info:
-            image.info["transparency"] *= 255 // (2 ** head[24] - 1)  # Pillow scales the pixels but not the key
+            image.info["transparency"] *= 255 // (
+                2 ** head[24] - 1
+            )  # Pillow scales the pixels but not the key
         pixels = pil_pixels(_from_cmyk(image, picture) if image.mode == "CMYK" else image)
     picture.pixels = pixels.reshape(*pixels.shape[:2], -1)
     return picture, picture.exif.pop(_ORIENTATION, 1) if picture.exif else 1
 
 
-def read_picture(path: Path, *, max_pixels: int = MAX_PIXELS, admit: Callable[[int], None] | None = None) -> Picture:
+def read_picture(
+    path: Path, *, max_pixels: int = MAX_PIXELS, admit: Callable[[int], None] | None = None
+) -> Picture:
     """Decode a file by its content, whatever its extension.
 
     Between header and pixels, too large a file is refused, and `admit` is called with the pixel count.
@@ -188,7 +207,9 @@ def read_picture(path: Path, *, max_pixels: int = MAX_PIXELS, admit: Callable[[i
 
     def check(width: int, height: int) -> None:
         if width * height > max_pixels:
-            raise ValueError(f"{width}×{height} is above the limit of {max_pixels:,} pixels; raise --max-pixels")
+            raise ValueError(
+                f"{width}×{height} is above the limit of {max_pixels:,} pixels; raise --max-pixels"
+            )
         if admit:
             admit(width * height)
 

@@ -54,7 +54,7 @@ def read_depth(path: Path, unit: Unit, scale: float = 1.0) -> np.ndarray:
         raise ValueError(f"{path} has no valid depth: every value is zero, negative or not finite")
     if unit == "disparity":
         return np.float32(scale) / values
-    return values * np.float32(scale / {"m": 1, "mm": 1000, "relative": np.nanmax(values)}[unit])
+    return values * np.float32(scale / {"m": 1, "mm": 1000, "relative": float(np.nanmax(values))}[unit])
 
 
 def read_transmission(path: Path) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from PIL import ExifTags, Image
 
 from .atomic import write_bytes
-from .decode import TIFF_TEXT_TAGS, Picture, has_heif
+from .decode import TIFF_TEXT_TAGS, Picture, copy_exif, has_heif
 
 QUALITY = 95
 FORMATS = {
@@ -67,7 +67,7 @@ def _tiff(pixels: np.ndarray, picture: Picture) -> bytes:
         software=False,
         maxworkers=1,
     )
-    return _with_exif(buffer.getvalue(), picture.exif) if picture.exif else buffer.getvalue()
+    return _with_exif(buffer.getvalue(), copy_exif(picture.exif)) if picture.exif else buffer.getvalue()
 
 
 def _with_exif(tiff: bytes, exif: Image.Exif) -> bytes:
@@ -110,7 +110,9 @@ def encode(picture: Picture, kind: str, quality: int = QUALITY) -> tuple[bytes, 
     grey_profile = picture.icc is not None and picture.icc[16:20] == b"GRAY"
     for key, name in (("icc_profile", "ICC profile"), ("exif", "EXIF")):
         too_long = kind == "JPEG" and key == "exif" and len(options[key] or b"") > 65533
-        if options[key] and (kind == "BMP" or too_long or (kind, key, grey_profile) == ("WEBP", "icc_profile", True)):
+        if options[key] and (
+            kind == "BMP" or too_long or (kind, key, grey_profile) == ("WEBP", "icc_profile", True)
+        ):
             options[key] = None
             notices.append(f"{name} dropped: {kind} cannot hold it")
     options = {key: value for key, value in (*options.items(), ("dpi", picture.dpi)) if value}
@@ -121,26 +123,30 @@ def encode(picture: Picture, kind: str, quality: int = QUALITY) -> tuple[bytes, 
     if pixels.dtype == np.uint16 and kind == "AVIF":
         import imagecodecs
 
-        return bytes(imagecodecs.avif_encode(pixels >> 6, level=quality, bitspersample=10, numthreads=1)), notices
+        return bytes(
+            imagecodecs.avif_encode(pixels >> 6, level=quality, bitspersample=10, numthreads=1)
+        ), notices
     if pixels.dtype == np.uint16:
         import pillow_heif
 
         mode = {1: "I;16", 2: "LA;16", 3: "RGB;16", 4: "RGBA;16"}[picture.pixels.shape[-1]]
         pillow_heif.encode(mode, pixels.shape[1::-1], pixels.tobytes(), buffer, quality=quality, **options)
         return buffer.getvalue(), notices
-    options |= {
+    tuning: dict[str, dict[str, Any]] = {
         "JPEG": {"subsampling": 0 if quality >= 90 else 2},
         "PNG": {"compress_level": _PNG_LEVEL},
         "WEBP": {"lossless": picture.lossless, "exact": True},
-    }.get(kind, {})  # fmt: skip
-    Image.fromarray(pixels).save(buffer, kind, quality=quality, **options)
+    }
+    Image.fromarray(pixels).save(buffer, kind, quality=quality, **options, **tuning.get(kind, {}))
     return buffer.getvalue(), notices
 
 
 def write_picture(path: Path, picture: Picture, *, quality: int = QUALITY) -> list[str]:
     """Write atomically in the format that the extension names, and return the notices."""
     if path.suffix.lower() not in FORMATS:
-        raise ValueError(f"cannot tell a format from the name {path.name}; end it in one of {', '.join(FORMATS)}")
+        raise ValueError(
+            f"cannot tell a format from the name {path.name}; end it in one of {', '.join(FORMATS)}"
+        )
     data, notices = encode(picture, FORMATS[path.suffix.lower()], quality)
     write_bytes(path, data)
     return notices

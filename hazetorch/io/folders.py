@@ -34,7 +34,11 @@ def find(path: Path, suffixes: Collection[str] = FORMATS, *, skip: Path | None =
     """`path` itself, or the files under it that have one of `suffixes`."""
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
-    files = [file for file in walk(path, skip=skip) if file.suffix.lower() in suffixes] if path.is_dir() else [path]
+    files = (
+        [file for file in walk(path, skip=skip) if file.suffix.lower() in suffixes]
+        if path.is_dir()
+        else [path]
+    )
     if not files:
         raise ValueError(f"{path} holds no file ending in {', '.join(suffixes)}")
     return files
@@ -60,13 +64,17 @@ def pair(files: list[Path], partners: list[Path]) -> tuple[list[tuple[Path, Path
             pairs.append((file, best[0]))
         else:
             several = len(best) > 1 and not _numbered_apart(file, best[0])
-            unmatched.append(f"{file} matches both {best[0]} and {best[1]}" if several else f"{file} has no partner")
+            unmatched.append(
+                f"{file} matches both {best[0]} and {best[1]}" if several else f"{file} has no partner"
+            )
     used = {partner for _, partner in pairs}
     return pairs, unmatched + [f"{partner} has no partner" for partner in partners if partner not in used]
 
 
-def pair_paths(images: Path, partners: Path, suffixes: Collection[str] = FORMATS) -> tuple[list[tuple[Path, Path]], list[str]]:
-    """`pair` for two folders, which must have a pair between them. Two files are a pair whatever their names."""
+def pair_paths(
+    images: Path, partners: Path, suffixes: Collection[str] = FORMATS
+) -> tuple[list[tuple[Path, Path]], list[str]]:
+    """`pair` for two folders, which must yield a pair. Two files are a pair whatever their names."""
     if images.is_file() and partners.is_file():
         return [(images, partners)], []
     pairs, unmatched = pair(find(images), find(partners, suffixes))

@@ -42,7 +42,11 @@ def save(layer: Dehazer, path: str | PathLike[str]) -> None:
     """Write a method, its options and its parameters to one file."""
     description = json.dumps(_describe(layer), default=_describe)
     tensors = {name: value.cpu().float().contiguous() for name, value in layer.state_dict().items()}
-    metadata = {"hazetorch_format": str(FORMAT), "layer": description, "sha256": _checksum(description, tensors)}
+    metadata = {
+        "hazetorch_format": str(FORMAT),
+        "layer": description,
+        "sha256": _checksum(description, tensors),
+    }
     write_bytes(Path(path), safetensors.torch.save(tensors, metadata))
 
 
@@ -59,7 +63,9 @@ def load(path: str | PathLike[str]) -> Dehazer:
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
         raise ValueError(damaged) from error
     if version > FORMAT:
-        raise ValueError(f"{path} has format {version}, from a newer hazetorch (this one reads {FORMAT}); upgrade")
+        raise ValueError(
+            f"{path} has format {version}, from a newer hazetorch (this one reads {FORMAT}); upgrade"
+        )
     if not intact:
         raise ValueError(f"{damaged}: its checksum does not match")
     try:

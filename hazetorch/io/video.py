@@ -23,7 +23,11 @@ def _add_video(output: Any, source: Any, first: Any, notices: list[str]) -> Any:
     stream.width, stream.height, stream.bit_rate = first.width, first.height, 0
     stream.time_base = context.time_base = source.time_base
     odd = first.width % 2 or first.height % 2
-    if not name.startswith(("yuv420", "yuv422", "yuv444")) or odd or name not in [f.name for f in context.codec.video_formats]:
+    if (
+        not name.startswith(("yuv420", "yuv422", "yuv444"))
+        or odd
+        or name not in [f.name for f in context.codec.video_formats]
+    ):
         name = ("yuv444p" if odd else "yuv420p") + ("10le" if first.format.components[0].bits > 8 else "")
     stream.pix_fmt = name
     if not first.format.is_rgb:
@@ -31,8 +35,8 @@ def _add_video(output: Any, source: Any, first: Any, notices: list[str]) -> Any:
             setattr(context, tag, getattr(source.codec_context, tag))
     if source.sample_aspect_ratio:
         context.sample_aspect_ratio = source.sample_aspect_ratio
-    if first.rotation:
-        stream.set_display_rotation(first.rotation)
+    if (matrix := first.side_data.get("DISPLAYMATRIX")) is not None:  # rotation and mirroring
+        stream.set_display_matrix(np.frombuffer(bytes(matrix), np.int32).tolist())
     if any(component.is_alpha for component in first.format.components):
         notices.append("alpha dropped")
     if source.codec_context.color_trc in (_PQ, _HLG):
@@ -50,7 +54,9 @@ def _copy_streams(output: Any, source: Any, video: Any, notices: list[str]) -> d
                 copies[stream.index].metadata.update(stream.metadata)
             except ValueError as error:
                 if stream.type == "audio":
-                    raise ValueError(f"the audio does not fit this container; keep the input's ({error})") from error
+                    raise ValueError(
+                        f"the audio does not fit this container; keep the input's ({error})"
+                    ) from error
         if stream.index not in copies and stream.index != video.index:
             notices.append(f"{stream.type} stream {stream.index} dropped")
     return copies
@@ -61,19 +67,24 @@ def _process(frame: Any, stream: Any, function: Callable[[np.ndarray], np.ndarra
 
     rgb = "rgb48le" if frame.format.components[0].bits > 8 else "rgb24"
     matrix = _MATRICES.get(stream.codec_context.colorspace, "ITU601")
-    # swscale's fast default rounds down, which would darken every frame by a level or two.
+    # swscale's fast default rounds down, which would darken every frame by a level; its bilinear mode
+    # garbles 16-bit output.
     flags = av.video.reformatter.Interpolation
-    colors = {"src_colorspace": matrix, "dst_colorspace": matrix}
-    colors["interpolation"] = flags.BILINEAR | flags.ACCURATE_RND | flags.FULL_CHR_H_INT
+    colors: dict[str, Any] = {"src_colorspace": matrix, "dst_colorspace": matrix}
+    colors["interpolation"] = flags.BICUBIC | flags.ACCURATE_RND | flags.FULL_CHR_H_INT | flags.FULL_CHR_H_INP
     levels = "JPEG" if stream.codec_context.color_range == _FULL_RANGE else "MPEG"
-    pixels = frame.reformat(stream.width, stream.height, rgb, src_color_range=levels, dst_color_range="JPEG", **colors)
+    pixels = frame.reformat(
+        stream.width, stream.height, rgb, src_color_range=levels, dst_color_range="JPEG", **colors
+    )
     result = av.VideoFrame.from_ndarray(function(pixels.to_ndarray()), rgb)
     result = result.reformat(format=stream.pix_fmt, src_color_range="JPEG", dst_color_range=levels, **colors)
     result.pts, result.time_base, result.duration = frame.pts, frame.time_base, frame.duration
     return result
 
 
-def transcode(source: Path, target: Path, function: Callable[[np.ndarray], np.ndarray], *, max_pixels: int) -> list[str]:
+def transcode(
+    source: Path, target: Path, function: Callable[[np.ndarray], np.ndarray], *, max_pixels: int
+) -> list[str]:
     """Write `source` to `target` with `function` applied to each `(H, W, 3)` frame; return the notices."""
     try:
         import av
@@ -94,12 +105,20 @@ def transcode(source: Path, target: Path, function: Callable[[np.ndarray], np.nd
     with (
         atomic(target) as partial,
         av.open(f"file:{source}", options=only) as reader,
-        av.open(f"file:{partial}", "w", CONTAINERS[target.suffix.lower()], container_options={"fflags": "+bitexact"}) as writer,
+        av.open(
+            f"file:{partial}",
+            "w",
+            CONTAINERS[target.suffix.lower()],
+            container_options={"fflags": "+bitexact"},
+        ) as writer,
     ):
         video = reader.streams.video[0]
         writer.metadata.update(reader.metadata)
-        stream, copies = _add_video(writer, video, first, notices), _copy_streams(writer, reader, video, notices)
-        durations: dict[int, int] = {}
+        stream, copies = (
+            _add_video(writer, video, first, notices),
+            _copy_streams(writer, reader, video, notices),
+        )
+        durations: dict[int | None, int] = {}
         packets = 0
 
         def write(frame: Any) -> None:
@@ -111,7 +130,7 @@ def transcode(source: Path, target: Path, function: Callable[[np.ndarray], np.nd
         for packet in reader.demux():
             if packet.stream.index == video.index:
                 packets += packet.size > 0
-                for frame in packet.decode():
+                for frame in video.decode(packet):
                     durations[frame.pts] = frame.duration
                     write(_process(frame, stream, function))
             elif packet.stream.index in copies and packet.size:

@@ -33,19 +33,26 @@ def _above(score: Array, peaks: Array, bound: float) -> Array:
 
 
 @jit
+def _span(block: int, length: int) -> range:
+    """Unsigned, which spares each access a check for negative indices."""
+    end = min((block + 1) * _BLOCK, length)
+    return range(np.uint64(block * _BLOCK), np.uint64(end))
+
+
+@jit
 def _average(image: Array, score: Array, peaks: Array, threshold: float, tie: float, out: Array) -> None:
     """Mean colour of the candidates whose channel sum is within `tie` of the largest."""
     a, b, c = image[0], image[len(image) // 2], image[len(image) - 1]
     blocks = np.flatnonzero(peaks >= threshold)
     best = np.full(len(blocks), -np.inf)
     for i, block in enumerate(blocks):
-        for x in range(np.uint64(block * _BLOCK), np.uint64(min((block + 1) * _BLOCK, len(score)))):
+        for x in _span(block, len(score)):
             if score[x] >= threshold:
                 best[i] = max(best[i], np.float64(a[x]) + b[x] + c[x])
     floor = best.max() - tie if len(best) else np.inf
     red = green = blue = count = 0.0
     for block in blocks[best >= floor]:
-        for x in range(np.uint64(block * _BLOCK), np.uint64(min((block + 1) * _BLOCK, len(score)))):
+        for x in _span(block, len(score)):
             if score[x] >= threshold and np.float64(a[x]) + b[x] + c[x] >= floor:
                 red, green, blue, count = red + a[x], green + b[x], blue + c[x], count + 1
     out[0], out[len(out) // 2], out[len(out) - 1] = red / count, green / count, blue / count

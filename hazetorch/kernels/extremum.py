@@ -26,7 +26,9 @@ def _lower(out: Array, other: Array) -> None:
 
 
 @jit
-def _strip(image: Array, gain: Array, line: Array, radius: int, out: Array, n: int, top: int, end: int) -> None:
+def _strip(
+    image: Array, gain: Array, line: Array, radius: int, out: Array, n: int, top: int, end: int
+) -> None:
     _, channels, height, width = image.shape
     ry, rx = min(radius, height - 1), min(radius, width - 1)
     rows, columns = 2 * ry + 1, 2 * rx + 1

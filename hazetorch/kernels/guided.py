@@ -61,7 +61,9 @@ def _replace(total: Array, new: Array, old: Array) -> None:
 
 
 @jit
-def _strip(guide: Array, source: Array, radius: int, eps: Array, out: Array, n: int, top: int, end: int) -> None:
+def _strip(
+    guide: Array, source: Array, radius: int, eps: Array, out: Array, n: int, top: int, end: int
+) -> None:
     _, channels, height, width = source.shape
     ry, rx = min(radius, height - 1), min(radius, width - 1)
     size, slots = 2 * rx + 1, 2 * ry + 2

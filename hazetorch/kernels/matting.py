@@ -102,7 +102,9 @@ def _correct(load: Array, block: Array, coarse: Array, n: int, top: int, end: in
 
 
 @jit
-def _finish(residual: Array, color: Array, jacobi: Array, coarse: Array, out: Array, n: int, top: int, end: int) -> None:
+def _finish(
+    residual: Array, color: Array, jacobi: Array, coarse: Array, out: Array, n: int, top: int, end: int
+) -> None:
     width = out.shape[3]
     up, middle = np.zeros((4, width + 2), np.float32), np.zeros(width + 2, np.float32)
     u, v, w, offset = up[0], up[1], up[2], up[3]

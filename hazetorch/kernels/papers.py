@@ -25,7 +25,9 @@ def _value_saturation(image: Array, n: int, y: int, white: np.float32, floor: fl
 
 
 @jit
-def _depth(image: Array, white: np.float32, floor: float, theta: Array, out: Array, n: int, top: int, end: int) -> None:
+def _depth(
+    image: Array, white: np.float32, floor: float, theta: Array, out: Array, n: int, top: int, end: int
+) -> None:
     line = np.empty((2, image.shape[3]), np.float32)
     v, s, a, b, c = line[0], line[1], theta[n, 0], theta[n, 1], theta[n, 2]
     for y in range(top, end):
@@ -43,7 +45,9 @@ def attenuation_depth(image: Tensor, theta: Tensor, floor: float) -> Tensor:
 
 
 @_reducing
-def _moments(image: Array, white: np.float32, floor: float, depth: Array, out: Array, n: int, top: int, end: int) -> None:
+def _moments(
+    image: Array, white: np.float32, floor: float, depth: Array, out: Array, n: int, top: int, end: int
+) -> None:
     line = np.empty((2, image.shape[3]), np.float32)
     values, saturations = line[0], line[1]
     for y in range(top, end):
@@ -88,7 +92,9 @@ def histogram(values: Tensor, bins: int) -> Tensor:
 
 
 @jit
-def _fuse(dark: Array, bright: Array, limits: Array, floor: float, out: Array, n: int, top: int, end: int) -> None:
+def _fuse(
+    dark: Array, bright: Array, limits: Array, floor: float, out: Array, n: int, top: int, end: int
+) -> None:
     below, above, delta = limits[n, 0], limits[n, 1], limits[n, 2]
     for y in range(top, end):
         dark_row, bright_row, result = dark[n, 0, y], bright[n, 0, y], out[n, 0, y]

@@ -27,7 +27,7 @@ def mix(image: Tensor, weights: tuple[float, float, float]) -> Tensor:
     """A weighted sum of the three channels."""
     source = planes(image)
     out = empty(source, 1)
-    run(_mix, source.shape, source, np.float32(weights) / unit(source), out)
+    run(_mix, source.shape, source, np.array(weights, np.float32) / unit(source), out)
     return tensor(out, image)
 
 
@@ -59,12 +59,16 @@ def recover(image: Tensor, transmission: Tensor, airlight: Tensor, t0: float | T
 
 
 @jit
-def _rescale(image: Array, white: np.float32, new_white: np.float32, out: Array, n: int, top: int, end: int) -> None:
+def _rescale(
+    image: Array, white: np.float32, new_white: np.float32, out: Array, n: int, top: int, end: int
+) -> None:
     for c in range(image.shape[1]):
         source, result = image[n, c, top:end].ravel(), out[n, c, top:end].ravel()
         if new_white > 1:
             for x in range(len(result)):
-                result[x] = clip(np.float32(source[x]) * new_white, np.float32(0), new_white) + np.float32(0.5)
+                result[x] = clip(np.float32(source[x]) * new_white, np.float32(0), new_white) + np.float32(
+                    0.5
+                )
         else:
             for x in range(len(result)):
                 result[x] = np.float32(source[x]) / white

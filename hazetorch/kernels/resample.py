@@ -10,7 +10,9 @@ Cells = tuple[int, int, int]  # size, stride, padding
 
 
 @jit
-def _pool(image: Array, down: Cells, across: Cells, white: float, out: Array, n: int, top: int, end: int) -> None:
+def _pool(
+    image: Array, down: Cells, across: Cells, white: float, out: Array, n: int, top: int, end: int
+) -> None:
     _, channels, height, width = image.shape
     total = np.empty(width, np.float32)
     for c in range(channels):
@@ -34,7 +36,9 @@ def average_cells(image: Tensor, down: Cells, across: Cells) -> Tensor:
     source = planes(image)
     shape = [(n + 2 * p - k) // s + 1 for n, (k, s, p) in zip(source.shape[2:], (down, across), strict=True)]
     out = np.empty((*source.shape[:2], *shape), np.float32)
-    run(_pool, (len(out), shape[0], source.shape[3] * down[1]), source, down, across, float(unit(source)), out)
+    run(
+        _pool, (len(out), shape[0], source.shape[3] * down[1]), source, down, across, float(unit(source)), out
+    )
     return tensor(out, image)
 
 

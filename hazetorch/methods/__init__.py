@@ -24,13 +24,17 @@ def build(method: str | Dehazer, /, **options: Any) -> Dehazer:
     """The layer for a method's name and options. A layer passes through."""
     if isinstance(method, Dehazer):
         if options:
-            raise TypeError(f"{', '.join(options)} cannot be combined with a ready layer; set it on the layer")
+            raise TypeError(
+                f"{', '.join(options)} cannot be combined with a ready layer; set it on the layer"
+            )
         return method
     if method not in METHODS:
         raise ValueError(f"unknown method {method!r}; choose one of {', '.join(METHODS)}")
     known = {name: inspect.signature(kind).parameters for name, kind in METHODS.items()}
     for option in options.keys() - known[method].keys():
         owners = [name for name in known if option in known[name]]
-        remedy = f"it belongs to method {' or '.join(owners)}" if owners else f"it has {', '.join(known[method])}"
+        remedy = (
+            f"it belongs to method {' or '.join(owners)}" if owners else f"it has {', '.join(known[method])}"
+        )
         raise TypeError(f"method {method} has no option {option!r}; {remedy}")
     return METHODS[method](**options)

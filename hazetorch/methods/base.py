@@ -10,7 +10,17 @@ from torch import Tensor
 
 from .. import kernels
 from ..functional.airlight import estimate_airlight
-from ..functional.contract import Steady, unchanged, as_dtype, as_float, check_image, full_precision, like, per_channel, planar
+from ..functional.contract import (
+    Steady,
+    as_dtype,
+    as_float,
+    check_image,
+    full_precision,
+    like,
+    per_channel,
+    planar,
+    unchanged,
+)
 from ..functional.scattering import clamp_transmission, depth_from_transmission, recover_radiance
 from .options import Option, Tunable
 
@@ -80,7 +90,9 @@ def parse_airlight(airlight: Airlight) -> Airlight:
     if not isinstance(airlight, str) and (isinstance(airlight, Real) or hasattr(airlight, "__len__")):
         levels = tuple(torch.as_tensor(airlight, dtype=torch.float64, device="cpu").flatten().tolist())
     if not isinstance(levels, tuple) or len(levels) not in (1, 3) or not all(0 < v <= 1 for v in levels):
-        raise ValueError(f"airlight must be 'brightest', 'mean', or 1 or 3 levels in (0, 1], not {airlight!r}")
+        raise ValueError(
+            f"airlight must be 'brightest', 'mean', or 1 or 3 levels in (0, 1], not {airlight!r}"
+        )
     return levels
 
 

@@ -5,10 +5,10 @@ from torch import Tensor
 
 from ..functional.airlight import estimate_airlight, masked_mean
 from ..functional.brightness import (
-    stretch,
     fuse_transmission,
     multiscale_guided_filter,
     scale_radii,
+    stretch,
     unsharp_mask,
 )
 from ..functional.color import luma
@@ -59,7 +59,9 @@ class BrightnessMap(Dehazer):
     def _segment(self, image: Tensor, steady: Steady) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The first airlight, the fused transmission, where the dark channel fails, and the sky."""
         airlight = steady(estimate_airlight(image, dark_channel(image, self.patch_size)))
-        coarse = estimate_transmission(image, airlight, patch_size=self.patch_size, omega=self.omega).clamp_(min=0)
+        coarse = estimate_transmission(image, airlight, patch_size=self.patch_size, omega=self.omega).clamp_(
+            min=0
+        )
         brightness = stretch(bright_channel(image, self.patch_size), steady)
         below, above = steady(first_trough(coarse)), steady(first_trough(brightness, descending=True))
         fused, fails = fuse_transmission(coarse, brightness, below, above, delta=self.delta), coarse < below

@@ -86,7 +86,12 @@ class Tunable(nn.Module):
 
     def _all_options(self) -> list[tuple["Tunable", Option]]:
         modules = [module for module in self.modules() if isinstance(module, Tunable)]
-        return [(m, option) for m in modules for _, option in inspect.getmembers(type(m)) if isinstance(option, Option)]
+        return [
+            (m, option)
+            for m in modules
+            for _, option in inspect.getmembers(type(m))
+            if isinstance(option, Option)
+        ]
 
     def options(self) -> dict[str, Any]:
         """The constructor arguments that describe this module as it is now."""

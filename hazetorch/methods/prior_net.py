@@ -48,7 +48,9 @@ def _priors(small: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     top = color.amax(1, keepdim=True)
     saturation = (top - color.amin(1, keepdim=True)) / (top + 0.05)
     contrast = ((high - low).mean(1, keepdim=True) + 0.01).log()
-    features = torch.cat([torch.cat([color, minima.amin(2), bright, saturation], 1) * 4 - 1.5, contrast + 3], 1)
+    features = torch.cat(
+        [torch.cat([color, minima.amin(2), bright, saturation], 1) * 4 - 1.5, contrast + 3], 1
+    )
     return color, minima, features
 
 
@@ -73,7 +75,10 @@ class PriorNet(nn.Module):
     def forward(self, small: Tensor, steady: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor, Tensor]:
         """`(N, 3, SIDE, SIDE)` to the colour and the transmission at half that size, and the airlight."""
         color, minima, x = _priors(small)
-        x, levels = x.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2), []  # channels-last, as vmap allows
+        x, levels = (
+            x.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2),
+            [],
+        )  # channels-last, as vmap allows
         for enter, encode in zip(self.enter, self.encode, strict=True):
             x = F.silu(enter(x))
             x = x + F.silu(encode(x))

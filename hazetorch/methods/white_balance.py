@@ -1,4 +1,4 @@
-"""He, Wang, Xiong, Feng: Single Image Dehazing with White Balance Correction and Image Decomposition, 2012."""
+"""He, Wang, Xiong, Feng: Single Image Dehazing with White Balance Correction and Image Decomposition."""
 
 from torch import Tensor
 

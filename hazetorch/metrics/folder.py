@@ -34,7 +34,11 @@ def match(hazy: Path, clear: Path | None) -> tuple[dict[Path, Path | None], list
 
 @torch.no_grad()
 def score(
-    path: Path, truth: Path | None, methods: Mapping[str, Callable[[Tensor], Tensor]], max_side: int | None, device: torch.device
+    path: Path,
+    truth: Path | None,
+    methods: Mapping[str, Callable[[Tensor], Tensor]],
+    max_side: int | None,
+    device: torch.device,
 ) -> list[Row]:
     """A row per method: full-reference scores if there is a `truth`, else blind ones."""
     hazy, clear = read_pair(path, truth, max_side) if truth else (read_image(path, max_side), None)
@@ -42,10 +46,20 @@ def score(
     for name, method in methods.items():
         result = method(hazy.to(device)).cpu()
         if clear is None:
-            scores = {"contrast": contrast(result), "entropy": entropy(result), **visibility(result, hazy)._asdict()}
+            scores = {
+                "contrast": contrast(result),
+                "entropy": entropy(result),
+                **visibility(result, hazy)._asdict(),
+            }
         else:
-            scores = {"psnr": psnr(result, clear), "ssim": ssim(result, clear), "ciede2000": ciede2000(result, clear)}
-        rows.append({"file": str(path), "method": name, **{key: float(value) for key, value in scores.items()}})
+            scores = {
+                "psnr": psnr(result, clear),
+                "ssim": ssim(result, clear),
+                "ciede2000": ciede2000(result, clear),
+            }
+        rows.append(
+            {"file": str(path), "method": name, **{key: float(value) for key, value in scores.items()}}
+        )
     return rows
 
 
@@ -53,6 +67,8 @@ def means(rows: list[Row]) -> list[Row]:
     """A row per method with the mean of each metric over the files that have it."""
     result = []
     for method in dict.fromkeys(row["method"] for row in rows):
-        columns = {key: [row[key] for row in rows if row["method"] == method and key in row] for key in METRICS}
+        columns = {
+            key: [row[key] for row in rows if row["method"] == method and key in row] for key in METRICS
+        }
         result.append({"method": method, **{key: sum(v) / len(v) for key, v in columns.items() if v}})
     return result

@@ -39,7 +39,9 @@ def fit_pairs(
             hazy, clear = paired(*(x.to(device) for x in batch))
             loss = (layer(hazy) - clear).square().mean()
             if not loss.isfinite():
-                raise ValueError(f"the loss is not finite at step {len(losses) + 1}; check that batch for NaN")
+                raise ValueError(
+                    f"the loss is not finite at step {len(losses) + 1}; check that batch for NaN"
+                )
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()

@@ -39,7 +39,9 @@ def _lessons(paths: Sequence[Path], scene_count: int, seed: int) -> Iterator[Les
         mirror, upend, turn = (torch.rand(3, generator=rng) < torch.tensor([0.5, 0.3, 0.15])).tolist()
         batch = torch.from_numpy(scenes[picks]).flip([-1] * mirror + [-2] * upend)
         batch = as_float(batch.mT if turn else batch)
-        yield add_weather(batch[:, :3], batch[:, 3:] * SKY, torch.from_numpy(indoors[picks]).view(-1, 1, 1, 1), rng)
+        yield add_weather(
+            batch[:, :3], batch[:, 3:] * SKY, torch.from_numpy(indoors[picks]).view(-1, 1, 1, 1), rng
+        )
 
 
 def _loss(layer: Adaptive, lesson: Lesson) -> Tensor:
@@ -51,21 +53,29 @@ def _loss(layer: Adaptive, lesson: Lesson) -> Tensor:
     pixels = (error.square().mean((1, 2, 3)) + 1e-4).sqrt()
     grey = error.mean(1)
     edges = grey.diff(dim=1).abs().mean((1, 2)) + grey.diff(dim=2).abs().mean((1, 2))
-    color = (haze.airlight - lesson.airlight).abs().mean((1, 2, 3)) * (1 - lesson.transmission.mean((1, 2, 3)))
+    color = (haze.airlight - lesson.airlight).abs().mean((1, 2, 3)) * (
+        1 - lesson.transmission.mean((1, 2, 3))
+    )
     # A blown patch must not change the rest of the picture.
     drift = sum((x[:TWINS] - x[-TWINS:]).abs().mean() for x in (haze.airlight, t))
     return (pixels + edges + 0.15 * color).mean() + 0.15 * drift
 
 
-def train_on_photographs(layer: Adaptive, paths: Sequence[Path], *, steps: int, lr: float, seed: int) -> Iterator[float]:
+def train_on_photographs(
+    layer: Adaptive, paths: Sequence[Path], *, steps: int, lr: float, seed: int
+) -> Iterator[float]:
     """Train the layer's network under synthetic haze, yielding the loss of each step."""
     named = dict(layer.net.requires_grad_().named_parameters())
-    hidden = {name: p for name, p in named.items() if p.ndim > 1 and not name.startswith(("leave.0", "steer"))}
+    hidden = {
+        name: p for name, p in named.items() if p.ndim > 1 and not name.startswith(("leave.0", "steer"))
+    }
     # Muon reached a lower loss than Adam alone in these few steps. It takes matrices only, hence the views.
     matrices = [p.detach().view(len(p), -1) for p in hidden.values()]
     optimizers = (
         torch.optim.Muon(matrices, 2 * lr, weight_decay=0.025, adjust_lr_fn="match_rms_adamw"),
-        torch.optim.AdamW([p for name, p in named.items() if name not in hidden], lr, (0.9, 0.98), weight_decay=0.02),
+        torch.optim.AdamW(
+            [p for name, p in named.items() if name not in hidden], lr, (0.9, 0.98), weight_decay=0.02
+        ),
     )
     schedules = [
         torch.optim.lr_scheduler.LambdaLR(optimizer, lambda i: min(20 * (i + 1) / steps, 1 - i / steps))
@@ -79,8 +89,9 @@ def train_on_photographs(layer: Adaptive, paths: Sequence[Path], *, steps: int, 
         torch.nn.utils.clip_grad_norm_(named.values(), 0.3)
         for matrix, p in zip(matrices, hidden.values(), strict=True):
             matrix.grad = None if p.grad is None else p.grad.reshape(matrix.shape)
-        for stepper in (*optimizers, *schedules):
-            stepper.step()
+        for optimizer, schedule in zip(optimizers, schedules, strict=True):
+            optimizer.step()
+            schedule.step()
         yield loss.item()
 
 

@@ -33,12 +33,14 @@ class SceneMaker:
         total = np.zeros((SIDE, SIDE), np.float32)
         for octave in range(octaves):
             grid = self.rng.standard_normal(((cells * stretch) << octave, cells << octave), np.float32)
-            total += np.asarray(Image.fromarray(grid).resize(total.shape, Image.Resampling.BICUBIC)) * 0.55**octave
+            total += (
+                np.asarray(Image.fromarray(grid).resize(total.shape, Image.Resampling.BICUBIC)) * 0.55**octave
+            )
         return total
 
     def _crop(self, smallest: float) -> Array:
         """Part of a photograph, graded as different cameras would."""
-        photo = self.photographs[self.rng.integers(len(self.photographs))]
+        photo = self.photographs[int(self.rng.integers(len(self.photographs)))]
         share = self.between(smallest, 0.98)
         w, h = (n * min(0.98, share * self.between(0.8, 1.25)) for n in photo.size)
         x, y = self.between(0, photo.width - w), self.between(0, photo.height - h)
@@ -71,7 +73,9 @@ class SceneMaker:
     def _surface(self, low: float, high: float, chroma: float) -> Array:
         """A plain surface with shading and faint texture."""
         texture = self._texture().mean(0)
-        shade = self._noise(2, 2) * self.between(0.02, 0.15) + (texture - texture.mean()) * self.between(0, 0.8)
+        shade = self._noise(2, 2) * self.between(0.02, 0.15) + (texture - texture.mean()) * self.between(
+            0, 0.8
+        )
         return self._paint(low, high, chroma) * np.exp(shade)
 
     def _facade(self) -> Array:
@@ -137,7 +141,9 @@ class SceneMaker:
                 rise = self.between(0.1, 0.5) * self.between(-0.7, 1, len(cuts) + 1).clip(0)
                 block = np.searchsorted(cuts, _X[0])
                 top, texture = foot - rise[block], self._facade() if self._chance(0.5) else self._texture()
-                texture = np.where(foot > _Y, texture * self.between(0.5, 1.1, len(rise))[block], self._texture())
+                texture = np.where(
+                    foot > _Y, texture * self.between(0.5, 1.1, len(rise))[block], self._texture()
+                )
             else:
                 top = foot - np.abs(self._noise(2, 5)[0]) * self.between(0.01, 0.18)
                 top = top + self._noise(16, 3) * (self.between(0, 0.08) if self._chance(0.4) else 0)
@@ -145,7 +151,9 @@ class SceneMaker:
             if layer and self._chance(0.3):  # road, water or snow
                 texture = np.where(foot + 0.03 > _Y, texture, self._surface(0.15, 0.75, 0.1))
             mask = ((_Y - top) * SIDE).clip(0, 1)
-            image, depth = _over(image, depth, mask, texture * self.between(0.65, 1.15), distance(np.maximum(_Y, foot)))
+            image, depth = _over(
+                image, depth, mask, texture * self.between(0.65, 1.15), distance(np.maximum(_Y, foot))
+            )
         for _ in range(self.rng.integers(3)):
             texture = self._facade() if city and self._chance(0.4) else self._texture()
             image, depth = _over(image, depth, self._foreground(), texture, near)
@@ -156,7 +164,9 @@ class SceneMaker:
     def _room(self) -> tuple[Array, Array]:
         near, floor, corner = self.between(0.15, 0.7), self.between(0.4, 0.9), self.between(0, 1)
         depth = (1 - np.abs(_X - corner) * self.between(0, 0.7)).clip(near)
-        image = self._surface(0.45, 1, self.between(0.1, 0.6)) * np.where(corner > _X, self.between(0.7, 1), 1)
+        image = self._surface(0.45, 1, self.between(0.1, 0.6)) * np.where(
+            corner > _X, self.between(0.7, 1), 1
+        )
         for _ in range(self.rng.integers(4)):  # windows and pictures
             inset = self._surface(1, 1.4, 0.05) if self._chance(0.5) else self._texture()
             image, depth = _over(image, depth, self._shape(self.between(0.1, 0.5), 0.22), inset, depth)
@@ -172,7 +182,9 @@ class SceneMaker:
             distance = near + (1 - near) * (1 - y) * self.between(0.6, 1.3)
             mask = self._shape(y, 0.25)
             if self._chance(0.35):  # legs, rails and shelves
-                mask = mask * (np.sin((_X if self._chance(0.6) else _Y) * self.between(40, 130)) * 3).clip(0, 1)
+                mask = mask * (np.sin((_X if self._chance(0.6) else _Y) * self.between(40, 130)) * 3).clip(
+                    0, 1
+                )
             image, depth = _over(image, depth, mask, texture, np.minimum(depth, distance))
         # Lamplight is warm, and cameras answer dim rooms with hard contrast.
         black = self.between(0, 0.2)
@@ -180,5 +192,7 @@ class SceneMaker:
         return image ** self.between(1, 1.6), depth
 
 
-def _over(image: Array, depth: Array, mask: Array, texture: Array, distance: float | Array) -> tuple[Array, Array]:
+def _over(
+    image: Array, depth: Array, mask: Array, texture: Array, distance: float | Array
+) -> tuple[Array, Array]:
     return image + (texture.clip(0, 1) - image) * mask, depth + (distance - depth) * mask

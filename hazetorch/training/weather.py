@@ -25,7 +25,9 @@ class Lesson(NamedTuple):
 
 def _jpeg(image: Tensor, quality: int) -> Tensor:
     buffer = io.BytesIO()
-    Image.fromarray(as_dtype(image, torch.uint8).permute(1, 2, 0).numpy()).save(buffer, "JPEG", quality=quality)
+    Image.fromarray(as_dtype(image, torch.uint8).permute(1, 2, 0).numpy()).save(
+        buffer, "JPEG", quality=quality
+    )
     return as_float(torch.from_numpy(np.array(Image.open(buffer))).permute(2, 0, 1))
 
 
@@ -59,9 +61,15 @@ def add_weather(clear: Tensor, depth: Tensor, indoors: Tensor, rng: torch.Genera
     hazy_day = chance(0.89)
     natural = chance(0.5) & ~indoors & hazy_day
     depth = (depth.clamp(max=1) - depth.amin((2, 3), keepdim=True) * (natural & chance(0.3))).clamp(min=0)
-    density = torch.where(natural, between(0.5, 3), between(0.12, 1) * between(0.7, 2.1) + indoors * 0.3) * hazy_day
-    t = (-depth * density * (field(5) * between(0, 0.25) * natural).exp() - sky * natural * between(0, 3)).exp()
-    hue = torch.tensor([-1.0, -0.2, 0.9]).view(3, 1, 1) * torch.where(chance(0.7), 1, -0.7) + between(-0.15, 0.15, 3)
+    density = (
+        torch.where(natural, between(0.5, 3), between(0.12, 1) * between(0.7, 2.1) + indoors * 0.3) * hazy_day
+    )
+    t = (
+        -depth * density * (field(5) * between(0, 0.25) * natural).exp() - sky * natural * between(0, 3)
+    ).exp()
+    hue = torch.tensor([-1.0, -0.2, 0.9]).view(3, 1, 1) * torch.where(chance(0.7), 1, -0.7) + between(
+        -0.15, 0.15, 3
+    )
     tint = (hue * between(0, 1) ** 1.5 * 0.26 * natural).exp()
     airlight = torch.where(natural, between(0.5, 0.97), between(0.7, 1)) * tint / tint.amax(1, keepdim=True)
     glow = (airlight * (1 + field(3) * between(0, 0.06) * natural)).clamp(max=1)

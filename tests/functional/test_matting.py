@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hazetorch
+from benchmarks import reference as ref
 from hazetorch import functional as HF
 from hazetorch.functional.matting import laplacian
 from hazetorch.functional.matting.multilevel import Multilevel
-from tests import reference as ref
 from tests.images import chw, decibels, hazy_pair, hwc, noise, photo
 
 sides = st.integers(3, 12)
@@ -30,7 +30,9 @@ def test_reference_agrees_with_pymatting():
     import pymatting
 
     image = noise(0, 8, 9, 3)
-    assert np.allclose(pymatting.cf_laplacian(image, 1e-7).toarray(), ref.matting_laplacian(image, 1e-7).toarray())
+    assert np.allclose(
+        pymatting.cf_laplacian(image, 1e-7).toarray(), ref.matting_laplacian(image, 1e-7).toarray()
+    )
 
 
 @given(st.integers(1, 40), st.integers(1, 40))
@@ -62,7 +64,12 @@ def test_error_against_a_direct_solve(backend, change):
 
 @pytest.mark.parametrize("shape", [(3, 5, 6), (1, 4, 5), (3, 2, 5)])
 def test_gradcheck(shape):
-    inputs = torch.rand(2, *shape), torch.rand(2, 1, *shape[1:]), torch.tensor(0.01), torch.tensor([1e-3, 1e-2])
+    inputs = (
+        torch.rand(2, *shape),
+        torch.rand(2, 1, *shape[1:]),
+        torch.tensor(0.01),
+        torch.tensor([1e-3, 1e-2]),
+    )
     inputs = [x.double().requires_grad_() for x in inputs]
     assert torch.autograd.gradcheck(lambda *x: HF.soft_matting(*x).value, inputs, fast_mode=True)
 
@@ -73,8 +80,9 @@ def test_float32_gradient_is_near_float64(backend):
     for dtype, where in ((torch.float32, backend), (torch.float64, "cpu")):
         inputs = [chw(x).to(where, dtype).requires_grad_() for x in (image, coarse)]
         gradients.append(torch.autograd.grad(HF.soft_matting(*inputs).value.square().mean(), inputs))
-    for low, high in zip(*gradients, strict=True):
-        assert (low.cpu() - high).norm() < 0.01 * high.norm()
+    # The image's gradient rests on residuals near float32's resolution of the map.
+    for low, high, error in zip(*gradients, (0.08, 1e-3), strict=True):
+        assert (low.cpu() - high).norm() < error * high.norm()
 
 
 def test_backward_stores_no_iterates():
@@ -117,7 +125,9 @@ def test_image_without_a_window_keeps_its_coarse_map(backend, shape):
 def test_energy_is_equation_13():
     image, t, coarse = noise(0, 7, 8, 3), noise(1, 7, 8), noise(2, 7, 8)
     expected = t.ravel() @ ref.matting_laplacian(image, 1e-7) @ t.ravel() + 0.1 * np.sum((t - coarse) ** 2)
-    assert HF.matting_energy(chw(image), chw(t), chw(coarse), lam=0.1).item() == pytest.approx(expected, rel=1e-4)
+    assert HF.matting_energy(chw(image), chw(t), chw(coarse), lam=0.1).item() == pytest.approx(
+        expected, rel=1e-4
+    )
 
 
 def test_large_images_are_refused_or_subsampled():
@@ -125,5 +135,7 @@ def test_large_images_are_refused_or_subsampled():
     with pytest.raises(ValueError, match="subsample=3"):
         HF.soft_matting(huge, huge[:1])
     hazy, _ = hazy_pair((320, 240))
-    full, quick = (hazetorch.dehaze(hazy, "dark_channel", refine=hazetorch.SoftMatting(subsample=s)) for s in (1, 2))
+    full, quick = (
+        hazetorch.dehaze(hazy, "dark_channel", refine=hazetorch.SoftMatting(subsample=s)) for s in (1, 2)
+    )
     assert decibels(full, quick) > 32

@@ -4,10 +4,11 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks import reference as ref
 from hazetorch import functional as HF
 from hazetorch.functional.contract import as_dtype
 from hazetorch.functional.resample import resize, shrink
-from tests import reference as ref
+from hazetorch.functional.windows import _pooled_maximum
 from tests.images import chw, hwc, noise, photo
 
 sides, seeds, channels = st.integers(1, 40), st.integers(0, 99), st.sampled_from([1, 3])
@@ -21,6 +22,14 @@ def test_extrema_match_scipy(backend, height, width, count, radius, seed):
     assert np.array_equal(hwc(HF.bright_channel(x, size)), -ref.dark(-image.astype("f4"), size))
     assert np.array_equal(hwc(HF.min_pool(x, size)[-1:]), ref.erode(image[..., -1].astype("f4"), size))
     assert torch.equal(HF.max_pool(x, size), -HF.min_pool(-x, size))
+
+
+@given(st.integers(1, 90), st.integers(1, 90), st.integers(0, 70), seeds)
+def test_the_gpu_way_of_pooling_matches_scipy(device, height, width, radius, seed):
+    plane, size = noise(seed, height, width) - 0.5, 2 * radius + 1
+    assert np.array_equal(
+        hwc(_pooled_maximum(chw(plane, device), size)), -ref.erode(-plane.astype("f4"), size)
+    )
 
 
 @given(sides, sides, st.integers(0, 60), seeds)
@@ -43,7 +52,9 @@ def test_guided_filter_matches_opencv_inside(backend, count):
 
     guide, source = (photo()[..., :count] / 255).astype("f4"), noise(0, 100, 150).astype("f4")
     result = hwc(HF.guided_filter(chw(guide, backend), chw(source, backend), 5, 0.02))
-    assert np.allclose(result[10:-10, 10:-10], cv2.ximgproc.guidedFilter(guide, source, 5, 0.02)[10:-10, 10:-10], atol=1e-4)
+    assert np.allclose(
+        result[10:-10, 10:-10], cv2.ximgproc.guidedFilter(guide, source, 5, 0.02)[10:-10, 10:-10], atol=1e-4
+    )
 
 
 @pytest.mark.parametrize(("left", "error"), [(0.9, 2e-6), (0.1, 3e-4)])
@@ -68,7 +79,14 @@ def test_shrink_is_mirror_symmetric_and_keeps_constants(backend, height, width, 
     assert (shrink(torch.ones_like(x), factor, factor) - 1).abs().max() < 1e-6
 
 
-@given(st.integers(1, 90), st.integers(1, 90), channels, st.sampled_from(["brightest", "mean"]), st.sampled_from([2, 6, 256]), seeds)
+@given(
+    st.integers(1, 90),
+    st.integers(1, 90),
+    channels,
+    st.sampled_from(["brightest", "mean"]),
+    st.sampled_from([2, 6, 256]),
+    seeds,
+)
 def test_airlight_averages_ties(backend, height, width, count, pick, levels, seed):
     image = (np.floor(noise(seed, height, width, count) * levels) * (255 // (levels - 1))).astype(np.uint8)
     score = ref.dark(image / 255, 3)
@@ -88,7 +106,9 @@ def test_airlight_candidates_are_the_top_fraction(backend, fraction):
 def test_trough_matches_a_plain_search(backend, seed, descending):
     rng = np.random.default_rng(seed)
     values = rng.normal(rng.choice(rng.random(3), (50, 60)), 0.04).astype("f4")
-    assert HF.first_trough(chw(values, backend), descending=descending).item() == ref.trough(values, descending)
+    assert HF.first_trough(chw(values, backend), descending=descending).item() == ref.trough(
+        values, descending
+    )
 
 
 def test_recovery_inverts_add_haze(backend):
@@ -139,7 +159,9 @@ def test_gradients_reach_image_and_option(stage):
     assert torch.autograd.gradcheck(stage, (x, value), fast_mode=True)
 
 
-@pytest.mark.parametrize("stage", [lambda x: HF.box_mean(x, 2), lambda x: resize(x, 11, 4), lambda x: shrink(x, 2, 4)])
+@pytest.mark.parametrize(
+    "stage", [lambda x: HF.box_mean(x, 2), lambda x: resize(x, 11, 4), lambda x: shrink(x, 2, 4)]
+)
 def test_own_backward_passes_to_second_order(stage):
     x = torch.rand(1, 5, 7, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(stage, x)

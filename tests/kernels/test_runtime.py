@@ -63,11 +63,15 @@ def test_threaded_kernels_survive_a_fork(threads):
 
 def run(code, **environment):
     command = [sys.executable, "-c", f"import sys, torch, hazetorch\n{code}"]
-    return subprocess.run(command, env=os.environ | environment, check=True, capture_output=True, text=True).stdout
+    return subprocess.run(
+        command, env=os.environ | environment, check=True, capture_output=True, text=True
+    ).stdout
 
 
 def test_off_switch_never_imports_numba():
-    code = "hazetorch.dehaze(torch.rand(3, 9, 9)); print('numba' in sys.modules, 'torchvision' in sys.modules)"
+    code = (
+        "hazetorch.dehaze(torch.rand(3, 9, 9)); print('numba' in sys.modules, 'torchvision' in sys.modules)"
+    )
     assert run(code, HAZETORCH_FUSED="0").split() == ["False", "False"]
 
 

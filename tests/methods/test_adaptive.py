@@ -1,5 +1,4 @@
 import numpy as np
-import pytest
 import torch
 from skimage import data
 
@@ -33,7 +32,9 @@ def test_strength(backend):
 
 
 def test_sky_ramp_gains_no_bands():
-    image = np.linspace(0.8, 0.85, 400)[:, None, None] * 255 + np.random.default_rng(0).normal(0, 1, (400, 600, 3))
+    image = np.linspace(0.8, 0.85, 400)[:, None, None] * 255 + np.random.default_rng(0).normal(
+        0, 1, (400, 600, 3)
+    )
     image[260:] = 30 + 0.15 * photo(CLEAR, (600, 140))
     image = np.rint(image).astype(np.uint8)
     sky = hazetorch.dehaze(image)[:250].astype(float)

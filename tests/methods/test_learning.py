@@ -27,7 +27,9 @@ def test_options_stay_valid_under_any_step(method, raw):
 
 def test_learnable_starts_at_the_given_options(method):
     image = chw(hazy_pair()[0] / 255)
-    torch.testing.assert_close(method(learnable=True, t0=0.4)(image), method(t0=0.4)(image), atol=5e-3, rtol=0)
+    torch.testing.assert_close(
+        method(learnable=True, t0=0.4)(image), method(t0=0.4)(image), atol=5e-3, rtol=0
+    )
 
 
 def test_copies_behave_alike(method):
@@ -41,7 +43,10 @@ def test_copies_behave_alike(method):
 
 
 def test_state_dict_keys_are_stable():
-    keys = {name: [k for k in kind(learnable=True).state_dict() if not k.startswith("net.")] for name, kind in METHODS.items()}
+    keys = {
+        name: [k for k in kind(learnable=True).state_dict() if not k.startswith("net.")]
+        for name, kind in METHODS.items()
+    }
     assert {name: sorted(k) for name, k in keys.items()} == {
         "adaptive": ["raw_strength", "raw_t0"],
         "dark_channel": ["raw_omega", "raw_t0", "refine.raw_eps"],
@@ -56,7 +61,9 @@ def test_task_loss_falls_when_only_the_layer_trains(device, method):
     backbone = nn.Sequential(nn.Conv2d(3, 8, 3), nn.ReLU(), nn.Conv2d(8, 4, 3)).requires_grad_(False)
     layer = method(learnable=True)
     model = nn.Sequential(layer, backbone).to(device)
-    optimizer = torch.optim.Adam({"params": p, "lr": 2e-4 if "net." in n else 0.1} for n, p in layer.named_parameters())
+    optimizer = torch.optim.Adam(
+        {"params": p, "lr": 2e-4 if "net." in n else 0.1} for n, p in layer.named_parameters()
+    )
     losses = []
     for _ in range(60):
         loss = (model(hazy) - backbone(clear)).square().mean()
@@ -79,7 +86,9 @@ class EveryMethod:
 def test_dataloader_workers_after_a_call_in_the_parent(start):
     images, collate = [chw(hazy_pair((500, 400), light)[0]) for light in (0.7, 0.9)], EveryMethod()
     expected = [collate([[image]]) for image in images]
-    loader = DataLoader(StackDataset(images), num_workers=2, collate_fn=collate, multiprocessing_context=start, timeout=200)
+    loader = DataLoader(
+        StackDataset(images), num_workers=2, collate_fn=collate, multiprocessing_context=start, timeout=200
+    )
     for result, wanted in zip(loader, expected, strict=True):
         assert (result.int() - wanted).abs().max() <= 1
 

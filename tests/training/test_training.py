@@ -3,10 +3,10 @@ import pytest
 import torch
 
 import hazetorch
+from benchmarks import reference as ref
 from hazetorch import functional as HF
 from hazetorch.training import dark_channel_loss, fit_pairs, matting_loss, synthesize
 from hazetorch.training.pretrain import train_on_photographs
-from tests import reference as ref
 from tests.images import CLEAR, chw, hazy_pair, noise, photo
 
 

@@ -127,7 +127,9 @@ def soft_matting(
             f"use subsample={math.ceil(math.sqrt(height * width / max_pixels))} or more, or raise max_pixels"
         )
     with full_precision(image):
-        guide, target = (shrink(x, subsample, subsample) if subsample > 1 else as_float(x) for x in (image, coarse))
+        guide, target = (
+            shrink(x, subsample, subsample) if subsample > 1 else as_float(x) for x in (image, coarse)
+        )
         target = target.to(guide.dtype)
         tol = (1e-9 if guide.dtype == torch.float64 else 2e-3) if tol is None else tol
         # A cell stands for subsample² pixels, so this keeps the reach of the smoothing.

@@ -31,15 +31,22 @@ def peak(values: Tensor) -> Tensor:
 
 
 def conjugate_gradients(
-    multiply: Operator, precondition: Operator, rhs: Tensor, start: Tensor, tol: float, limit: int, early_exit: bool
+    multiply: Operator,
+    precondition: Operator,
+    rhs: Tensor,
+    start: Tensor,
+    tol: float,
+    limit: int,
+    early_exit: bool,
 ) -> Solution:
     """Solve for `(N, 1, H, W)` until the estimated largest error is `tol` times the largest value.
 
     Only `early_exit` reads from the device, once every few steps.
     """
-    x, r = start.clone(), rhs - multiply(start)
+    # Steps gather in `recent` between checks, so x is rounded a tenth as often.
+    x, recent, r = start, torch.zeros_like(start), rhs - multiply(start)
     p = precondition(r)
-    rz, checked, last_check = dot(r, p), start, 0
+    rz, last_check = dot(r, p), 0
     converged = rz == 0
     active = rz > 0  # false for NaN too
     iterations = torch.zeros_like(rz, dtype=torch.int64)
@@ -47,19 +54,19 @@ def conjugate_gradients(
         q = multiply(p)
         curvature = dot(p, q)
         alpha = torch.where(active & (curvature > 0), rz / curvature, 0)
-        x.addcmul_(p, alpha)
+        recent.addcmul_(p, alpha)
         r.addcmul_(q, alpha, value=-1)
         z = precondition(r)
         rz, previous = dot(r, z), rz
         if step % _CHECK_EVERY == 0 or step == limit:
-            span = step - last_check
-            change = torch.maximum(peak(x - checked) * (_CHECK_EVERY / span), peak(z))
+            x, span, last_check = x + recent, step - last_check, step
+            change = torch.maximum(peak(recent) * (_CHECK_EVERY / span), peak(z))
             iterations += active * span
             converged = converged | (active & (change * _ERROR_PER_CHANGE <= tol * peak(x)))
             active = active & ~converged & rz.isfinite()
             if early_exit and not active.any():
                 break
-            checked, last_check = x.clone(), step
+            recent.zero_()
         p = z.addcmul_(p, torch.where(active & (previous > 0), rz / previous, 0))
     r = rhs - multiply(x)
     residual = (dot(r, r) / dot(rhs, rhs).clamp(min=torch.finfo(r.dtype).tiny)).sqrt()

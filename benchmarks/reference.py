@@ -1,4 +1,4 @@
-"""The papers' equations in plain float64 NumPy and SciPy, on (H, W, C) arrays. Shares no code with hazetorch."""
+"""The papers' equations in float64 NumPy and SciPy on (H, W, C) arrays, sharing no code with hazetorch."""
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -118,7 +118,11 @@ def matting_laplacian(image, eps):
 
 
 def soft_matting(image, coarse, lam=1e-4, eps=1e-7):
-    matrix = matting_laplacian(image, eps) + lam * sparse.identity(coarse.size, format="csc")
+    return direct_solve(matting_laplacian(image, eps), coarse, lam)
+
+
+def direct_solve(laplacian, coarse, lam):
+    matrix = (laplacian + lam * sparse.identity(coarse.size)).tocsc()
     factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     return factors.solve(lam * coarse.ravel()).reshape(coarse.shape)
 

@@ -1,0 +1,98 @@
+"""The folder job on 1080p JPEGs beside its codecs alone and an OpenCV loop, and its peak memory."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import cv2
+from PIL import Image
+
+import peers
+from hazetorch.batch import dehaze_files
+from hazetorch.batch.worker import usable_cores
+from hazetorch.io.decode import read_picture
+from hazetorch.io.encode import QUALITY, write_picture
+from measure import describe, photograph, seconds, table
+
+FILES = 100
+_PEAK = """
+import sys
+from measure import resident
+from hazetorch.batch import dehaze_files
+assert dehaze_files(*sys.argv[1:], overwrite=True, device="cpu").ok
+print(resident("VmHWM"))
+"""
+
+
+def make_folder(folder: Path, count: int, size: tuple[int, int] = (1920, 1080)) -> Path:
+    folder.mkdir()
+    Image.fromarray(photograph(*size)).save(folder / "0.jpg", quality=92)
+    for i in range(1, count):
+        os.link(folder / "0.jpg", folder / f"{i}.jpg")
+    return folder
+
+
+def codecs_alone(source: Path, target: Path) -> None:
+    write_picture(target, read_picture(source))
+
+
+def opencv(source: Path, target: Path, dehaze: bool = True) -> None:
+    image = cv2.imread(str(source))
+    settings = [
+        cv2.IMWRITE_JPEG_QUALITY,
+        QUALITY,
+        cv2.IMWRITE_JPEG_SAMPLING_FACTOR,
+        cv2.IMWRITE_JPEG_SAMPLING_FACTOR_444,
+    ]
+    cv2.imwrite(str(target), peers.opencv(image, cv2.COLOR_BGR2GRAY) if dehaze else image, settings)
+
+
+def on_threads(work: Callable[[Path, Path], None], folder: Path, out: Path, threads: int) -> None:
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(lambda path: work(path, out / path.name), folder.iterdir()))
+
+
+def peak(folder: Path, out: Path) -> str:
+    result = subprocess.check_output([sys.executable, "-c", _PEAK, folder, out], cwd=Path(__file__).parent)
+    return f"{int(result) / 1e6:.0f}"
+
+
+def main(root: Path) -> None:
+    describe()
+    folder, out, threads = make_folder(root / "in", FILES), root / "out", usable_cores() + 1
+    out.mkdir()
+    job = partial(dehaze_files, folder, out, overwrite=True, device="cpu")
+    calls = {
+        "Decoding and encoding alone": partial(on_threads, codecs_alone, folder, out, threads),
+        "The same with OpenCV's codecs": partial(
+            on_threads, partial(opencv, dehaze=False), folder, out, threads
+        ),
+        "hazetorch, adaptive": job,
+        "hazetorch, dark_channel": partial(job, peers.ours()),
+        "OpenCV loop": partial(on_threads, opencv, folder, out, 1),
+        "OpenCV loop on a thread pool": partial(on_threads, opencv, folder, out, threads),
+    }
+    times = seconds(calls)
+    limit, loop = times["Decoding and encoding alone"], times["OpenCV loop"]
+    rows = ([name, f"{FILES / t:.1f}", f"{limit / t:.0%}", f"{loop / t:.1f}"] for name, t in times.items())
+    table(["Job", "Files/s", "Of codecs alone", "× OpenCV loop"], rows)
+    jobs = {
+        "200 at 1080p": (200,),
+        "2,000 at 1080p": (2000,),
+        "1 at 50 MP": (1, (8660, 5774)),
+        "6 at 50 MP": (6, (8660, 5774)),
+    }
+    table(
+        ["Files", "Peak MB"],
+        ([name, peak(make_folder(root / name, *spec), out)] for name, spec in jobs.items()),
+    )
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        main(Path(scratch))

@@ -1,0 +1,79 @@
+"""Check and benchmark a GPU: its tests, then batch sizes, precisions, compiling and CUDA graphs."""
+
+import argparse
+import subprocess
+import sys
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+import peers
+from hazetorch.batch.compute import pick_device
+from hazetorch.methods import METHODS
+from measure import Call, describe, parse_size, photograph, seconds, table, tensor
+
+
+def as_cuda_graph(layer: nn.Module, image: Tensor) -> Call:
+    side, graph = torch.cuda.Stream(), torch.cuda.CUDAGraph()
+    side.wait_stream(torch.cuda.current_stream())
+    with torch.cuda.stream(side):  # capture needs a warm-up on a stream of its own
+        layer(image)
+    torch.cuda.current_stream().wait_stream(side)
+    with torch.cuda.graph(graph):
+        result = layer(image)
+
+    def replay() -> Tensor:
+        graph.replay()
+        return result
+
+    return replay
+
+
+def sweep(name: str, one: Tensor, batches: list[int], device: torch.device) -> Iterator[list[object]]:
+    layer = peers.recipe if name == "max_pool2d + kornia" else METHODS[name]().to(device)
+    expected = peers.recipe(one) if layer is peers.recipe else METHODS[name]()(one)
+    for batch in batches:
+        torch._dynamo.reset()
+        try:
+            image = one.to(device).repeat(batch, 1, 1, 1)
+            calls: dict[str, Call] = {"float32": partial(layer, image)}
+            if layer is not peers.recipe:
+                calls["float16"] = partial(layer, image.half())
+                calls["compiled"] = partial(torch.compile(layer, fullgraph=True, dynamic=False), image)
+                if device.type == "cuda":
+                    calls["CUDA graph"] = as_cuda_graph(layer, image)
+            for mode, time in seconds(calls, device).items():
+                error = (calls[mode]()[:1].float().cpu() - expected).abs().mean() * 255
+                yield [name, batch, mode, f"{batch / time:.1f}", f"{error:.3f}"]
+        except torch.OutOfMemoryError:
+            yield [name, batch, "out of memory", "", ""]
+            break
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="auto")
+    parser.add_argument("--size", type=parse_size, default=(1920, 1080))
+    parser.add_argument("--batches", type=int, nargs="+", default=[1, 4, 16])
+    parser.add_argument("--methods", nargs="+", default=[*METHODS, "max_pool2d + kornia"])
+    parser.add_argument("--no-tests", action="store_true")
+    args = parser.parse_args()
+    device = pick_device(args.device)
+    if device.type == "cpu" and args.device == "auto":
+        sys.exit("No GPU was found. To try this script on the CPU, pass --device cpu.")
+    if device.index is not None:
+        torch.accelerator.set_device_index(device)
+    tests = [sys.executable, "-m", "pytest", "-q", "-k", device.type]
+    status = 0 if args.no_tests else subprocess.call(tests, cwd=Path(__file__).parents[1])
+    describe(device)
+    one = tensor(photograph(*args.size)) / 255
+    rows = (row for name in args.methods for row in sweep(name, one, args.batches, device))
+    table(["Method", "Batch", "Mode", "Images/s", "Mean levels off the CPU"], rows)
+    sys.exit(status)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,113 @@
+"""Soft matting beside pymatting at equal error, and how it scales."""
+
+import argparse
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pymatting
+import torch
+from PIL import Image
+from scipy import sparse
+
+import hazetorch
+import reference
+from hazetorch import functional as HF
+from measure import describe, peak_bytes, photograph, seconds, table, tensor
+from speed import unfused
+
+LAM, EPS, TARGET = 1e-4, 1e-7, 2e-3
+PRECONDITIONERS = {
+    "Jacobi": pymatting.jacobi,
+    **{f"ichol {drop:g}": partial(pymatting.ichol, discard_threshold=drop) for drop in (1e-2, 1e-3, 1e-4)},
+}
+
+
+class Reached(Exception):
+    pass
+
+
+def coarse_map(image: torch.Tensor) -> torch.Tensor:
+    return HF.estimate_transmission(image, HF.estimate_airlight(image, HF.dark_channel(image)))
+
+
+def peer(image: np.ndarray, coarse: np.ndarray, name: str, steps: int, callback: object = None) -> None:
+    matrix = (pymatting.cf_laplacian(image, EPS) + LAM * sparse.identity(coarse.size)).tocsr()
+    try:
+        precondition = PRECONDITIONERS[name](matrix)
+        pymatting.cg(matrix, LAM * coarse.ravel(), coarse.flatten(), 0, 0, steps, precondition, callback)
+    except ValueError as error:
+        if "did not converge" not in str(error):  # it always runs to its limit here
+            raise
+
+
+def peer_steps(image: np.ndarray, coarse: np.ndarray, name: str, truth: np.ndarray, error: float) -> int:
+    """The very iteration at which the peer is within `error` of the exact solution of its own matrix."""
+    errors = []
+
+    def watch(matrix: object, x: np.ndarray, *_: object) -> None:
+        errors.append(np.abs(x - truth).max())
+        if errors[-1] <= error:
+            raise Reached
+
+    with suppress(Reached):
+        peer(image, coarse, name, 5000, watch)
+    return len(errors)
+
+
+def against_pymatting(name: str, pixels: np.ndarray) -> list[object]:
+    image = tensor(pixels) / 255
+    coarse = coarse_map(image)
+    arrays = pixels / 255, coarse[0, 0].double().numpy()
+    solution = HF.soft_matting(image, coarse)
+    error = np.abs(solution.value[0, 0].numpy() - reference.soft_matting(*arrays)).max()
+    assert error < TARGET
+    truth = reference.direct_solve(pymatting.cf_laplacian(arrays[0], EPS), arrays[1], LAM).ravel()
+    calls = {"ours": partial(HF.soft_matting, image, coarse)}
+    calls["torch"] = partial(unfused, partial(HF.soft_matting, coarse=coarse), image)
+    calls |= {
+        key: partial(peer, *arrays, key, peer_steps(*arrays, key, truth, error)) for key in PRECONDITIONERS
+    }
+    times = seconds(calls, rounds=2)
+    best = min(PRECONDITIONERS, key=times.__getitem__)
+    ours = [f"{times[key]:.2f} ({times[best] / times[key]:.1f}×)" for key in ("ours", "torch")]
+    return [name, int(solution.iterations), f"{error:.0e}", f"{times[best]:.2f} ({best})", *ours]
+
+
+def scaling(width: int, height: int, source: Path | None) -> list[object]:
+    size = width, height
+    pixels = (
+        np.array(Image.open(source).convert("RGB").resize(size, Image.Resampling.LANCZOS))
+        if source
+        else photograph(*size)
+    )
+    image = tensor(pixels) / 255
+    solve = partial(HF.soft_matting, image, coarse_map(image))
+    iterations, peak = int(solve().iterations), peak_bytes(solve)
+    with hazetorch.fused(False):
+        plain = peak_bytes(partial(solve, max_iterations=20))
+    return [f"{width}×{height}", iterations, round(peak / (width * height)), round(plain / (width * height))]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "images", type=Path, nargs="*", help="photographs of about 600×400; default: the sample"
+    )
+    parser.add_argument(
+        "--large", type=Path, help="a photograph of 2.4 MP or more; default: the sample, enlarged"
+    )
+    args = parser.parse_args()
+    describe()
+    images = {path.name: np.array(Image.open(path).convert("RGB")) for path in args.images} or {
+        "sample": photograph(600, 400)
+    }
+    header = ["Image", "Iterations", "Largest error", "pymatting s", "Fused s", "Eager torch s"]
+    table(header, (against_pymatting(*item) for item in images.items()))
+    rows = (scaling(*size, args.large) for size in ((600, 400), (1900, 1267)))
+    table(["Size", "Iterations", "Fused bytes/pixel", "Eager bytes/pixel"], rows)
+
+
+if __name__ == "__main__":
+    main()

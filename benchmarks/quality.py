@@ -1,0 +1,81 @@
+"""Quality of every method on paired sets, on real haze, and on clear photographs."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from hazetorch import functional as HF
+from hazetorch import metrics
+from hazetorch.io.folders import find, pair_paths
+from hazetorch.io.tensors import read_image, read_pair
+from hazetorch.methods import METHODS
+from measure import table
+
+MAX_SIDE = 800
+Layer = Callable[[Tensor], Tensor]
+
+
+def sobel(image: Tensor) -> float:
+    grey = ndimage.gaussian_filter(HF.luma(image)[0].numpy(), 1)
+    return float(np.hypot(ndimage.sobel(grey, 0), ndimage.sobel(grey, 1)).mean())
+
+
+def paired(layer: Layer, pairs: list[tuple[Tensor, Tensor]]) -> str:
+    results = [(layer(hazy), clear) for hazy, clear in pairs]
+    psnr, ssim = (
+        np.mean([float(metric(*both)) for both in results]) for metric in (metrics.psnr, metrics.ssim)
+    )
+    return f"{psnr:.1f} / {ssim:.3f}"
+
+
+def real(layer: Layer, images: list[Tensor]) -> list[str]:
+    results = [(layer(image), image) for image in images]
+    measures = sobel, lambda x: float(HF.luma(x).mean()), lambda x: float(HF.luma(x).median())
+    return [f"{np.median([measure(y) / measure(x) for y, x in results]):.2f}" for measure in measures]
+
+
+def untouched(layer: Layer, images: list[Tensor]) -> str:
+    scores = [min(float(metrics.psnr(layer(image), image)), 99) for image in images]
+    return f"{np.median(scores):.1f} / {np.min(scores):.1f}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--data", type=Path, required=True, help="holds paired/SET/hazy, paired/SET/clear and real"
+    )
+    data = parser.parse_args().data
+    layers: dict[str, Layer] = {name: kind() for name, kind in METHODS.items()}
+    sets = {
+        folder.name: [
+            read_pair(*paths, MAX_SIDE) for paths in pair_paths(folder / "hazy", folder / "clear")[0]
+        ]
+        for folder in sorted((data / "paired").iterdir(), reverse=True)
+    }
+    print(
+        "Mean PSNR in dB / SSIM. Means over part of a set are not comparable with published full-set figures."
+    )
+    rows = (
+        [name, *(paired(layer, s) for s in sets.values())]
+        for name, layer in {"input": torch.clone, **layers}.items()
+    )
+    table(["Method", *(f"{name} ({len(pairs)})" for name, pairs in sets.items())], rows)
+    hazy = [read_image(path) for path in find(data / "real")]
+    clear = list({image.numpy().tobytes(): image for pairs in sets.values() for _, image in pairs}.values())
+    header = [
+        "Method",
+        "Sobel gain",
+        "Mean grey kept",
+        "Median grey kept",
+        f"Clear ({len(clear)}): median / worst dB",
+    ]
+    table(header, ([name, *real(layer, hazy), untouched(layer, clear)] for name, layer in layers.items()))
+
+
+if __name__ == "__main__":
+    main()

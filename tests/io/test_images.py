@@ -1,0 +1,131 @@
+import struct
+import zlib
+
+import cv2
+import numpy as np
+import pytest
+import tifffile
+from PIL import ExifTags, Image, ImageCms, ImageOps
+
+from hazetorch.io.decode import Picture, read_picture
+from hazetorch.io.encode import write_picture
+from tests.images import decibels, photo
+
+RGB = photo(size=(48, 32))
+ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+
+
+def camera_exif(orientation=None):
+    exif = Image.Exif()
+    exif.update(
+        {271: "Maker", ExifTags.IFD.Exif: {36867: "2020:01:02 03:04:05"}, ExifTags.IFD.GPSInfo: {1: "N"}}
+    )
+    exif.update({274: orientation} if orientation else {})
+    return exif
+
+
+def deep(channels, dtype=np.uint16):
+    values = np.random.default_rng(0).random((32, 48, channels))
+    return (values * (65535 if dtype == np.uint16 else 1)).astype(dtype)
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+@pytest.mark.parametrize("suffix", ["jpg", "png", "tif", "webp", "avif"])
+def test_orientation_is_applied_once(tmp_path, suffix, orientation):
+    source = tmp_path / f"in.{suffix}"
+    Image.fromarray(RGB).save(source, exif=camera_exif(orientation).tobytes())
+    write_picture(tmp_path / "out.png", read_picture(source))
+    result = Image.open(tmp_path / "out.png")
+    assert np.array_equal(result, ImageOps.exif_transpose(Image.open(source)))
+    assert result.size == ((48, 32) if orientation < 5 else (32, 48)) and 274 not in result.getexif()
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
+@pytest.mark.parametrize("suffix", ["jpg", "png", "tif", "webp", "avif", "heic"])
+def test_metadata_survives(tmp_path, suffix, dtype):
+    path = tmp_path / f"a.{suffix}"
+    write_picture(path, Picture(RGB.astype(dtype) * (257 if dtype == np.uint16 else 1), camera_exif(), ICC))
+    picture, image = read_picture(path), Image.open(path)
+    assert image.info["icc_profile"] == picture.icc == ICC
+    for exif in (image.getexif(), picture.exif):
+        assert exif[271] == "Maker" and exif.get_ifd(ExifTags.IFD.Exif)[36867] == "2020:01:02 03:04:05"
+        assert exif.get_ifd(ExifTags.IFD.GPSInfo)[1] == "N"
+    assert decibels(image, RGB) > 30
+
+
+@pytest.mark.parametrize("channels", [1, 2, 3, 4])
+@pytest.mark.parametrize(("suffix", "dtype"), [("png", np.uint16), ("tif", np.uint16), ("tif", np.float32)])
+def test_deep_files_are_exact(tmp_path, suffix, dtype, channels):
+    path, pixels = tmp_path / f"a.{suffix}", deep(channels, dtype)
+    assert write_picture(path, Picture(pixels, camera_exif())) == []
+    assert np.array_equal(read_picture(path).pixels, pixels)
+    if channels % 2:
+        assert np.array_equal(np.atleast_3d(cv2.imread(str(path), cv2.IMREAD_UNCHANGED))[..., ::-1], pixels)
+
+
+@pytest.mark.parametrize("suffix", ["avif", "heic"])
+def test_ten_bit_files_stay_deep(tmp_path, suffix):
+    path, pixels = tmp_path / f"a.{suffix}", RGB.astype(np.uint16) * 257
+    assert "10 bits" in write_picture(path, Picture(pixels))[0]
+    result = read_picture(path).pixels
+    assert result.dtype == np.uint16 and decibels(result / 257, RGB) > 30
+
+
+def test_losses_are_announced(tmp_path):
+    picture = Picture(deep(4), camera_exif(), ICC)
+    assert [n.split()[0] for n in write_picture(tmp_path / "a.bmp", picture)] == [
+        "alpha",
+        "stored",
+        "ICC",
+        "EXIF",
+    ]
+    assert [n.split()[0] for n in write_picture(tmp_path / "a.jpg", picture)] == ["alpha", "stored"]
+
+
+@pytest.mark.parametrize(
+    ("mode", "suffix", "read_as"),
+    [
+        ("P", "png", "RGB"),
+        ("P", "tif", "RGB"),
+        ("1", "png", "L"),
+        ("1", "tif", "L"),
+        ("LA", "png", "LA"),
+        ("CMYK", "jpg", "RGB"),
+        ("CMYK", "tif", "RGB"),
+        ("RGBA", "tif", "RGBA"),
+        ("P", "bmp", "RGB"),
+    ],
+)
+def test_colour_modes_under_a_wrong_extension(tmp_path, mode, suffix, read_as):
+    Image.fromarray(RGB).convert(mode).save(tmp_path / f"a.{suffix}")
+    path = (tmp_path / f"a.{suffix}").rename(tmp_path / "a.JPEG")
+    assert np.array_equal(read_picture(path).pixels, np.atleast_3d(Image.open(path).convert(read_as)))
+
+
+def test_tiff_variants(tmp_path):
+    path, pixels = tmp_path / "a.tif", deep(3)
+    tifffile.imwrite(
+        path,
+        pixels.transpose(2, 0, 1),
+        photometric="rgb",
+        planarconfig="separate",
+        byteorder=">",
+        compression="lzw",
+    )
+    assert np.array_equal(read_picture(path).pixels, pixels)
+    tifffile.imwrite(path, pixels[..., 0], photometric="miniswhite")
+    assert np.array_equal(read_picture(path).pixels, 65535 - pixels[..., :1])
+    tifffile.imwrite(path, np.full((2, 2, 4), (20, 30, 40, 51), np.uint8), extrasamples=["assocalpha"])
+    assert read_picture(path).pixels[0, 0].tolist() == [100, 150, 200, 51]
+    tifffile.imwrite(path, np.stack([RGB, RGB]), photometric="rgb")
+    assert read_picture(path).notices == ["only the first page was read"]
+
+
+def test_huge_image_is_refused_from_its_header(tmp_path):
+    path = tmp_path / "a.png"
+    Image.fromarray(RGB).save(path)
+    data = path.read_bytes()
+    header = b"IHDR" + struct.pack(">II", 50_000, 50_000) + data[24:29]
+    path.write_bytes(data[:12] + header + struct.pack(">I", zlib.crc32(header)) + data[33:])
+    with pytest.raises(ValueError, match="50000×50000 is above the limit.*--max-pixels"):
+        read_picture(path)
