@@ -103,8 +103,9 @@ def fit(
     def examples() -> Iterator[tuple[Tensor, Tensor]]:
         while True:
             for i in torch.randperm(len(pairs), generator=generator).tolist():
+                path, other = pairs[i]
                 image, truth = (
-                    read_pair(*pairs[i], max_side=_SIDE) if hazy else (read_image(pairs[i][0], _SIDE),) * 2
+                    read_pair(path, other, _SIDE) if hazy else (read_image(path, _SIDE),) * 2
                 )
                 yield image if hazy else synthesize(image, generator=generator).hazy, truth
 

@@ -1,6 +1,7 @@
 """Reading image files at their full depth, upright, with what must be written back."""
 
 import io
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
@@ -19,6 +20,8 @@ _TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _ORIENTATION = ExifTags.Base.Orientation
 # What of a TIFF's first directory describes the photograph, not the storage.
 TIFF_TEXT_TAGS = (270, 271, 272, 305, 306, 315, 33432)
+# libpng says this of every interlaced file, and decodes it correctly.
+logging.getLogger("imagecodecs").addFilter(lambda record: "Interlace handling" not in record.getMessage())
 
 
 @dataclass
