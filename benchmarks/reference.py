@@ -84,7 +84,7 @@ def brightness_map_method(image, size, smooth_radius):
     fused = np.select([holds, sky], [t, (t + b) / 2 - 0.1], first * t + (1 - first) * b)
     small, large = min(t.shape) // 32, min(t.shape) // 5
     refined = np.mean([guided(grey(image), fused, r, 0.01) for r in (small, (small + large) // 2, large)], 0)
-    radiance = recover(image, refined, image[sky].mean(0) if sky.any() else light)
+    radiance = recover(image, refined, image[sky].mean(0) if sky.mean() >= 0.001 else light)
     gain = guided(grey(image), np.where(holds, 2, np.exp(fused) - 1), smooth_radius, 0.01)
     low = np.dstack([guided(plane, plane, small, 0.01) for plane in radiance.transpose(2, 0, 1)])
     return np.clip((radiance - low) * gain[..., None] + low, 0, 1), sky

@@ -29,5 +29,7 @@ def crops(image, count, size):
 def show(tiles, columns=3):
     """A labelled sheet of {name: (C, H, W) tensor}."""
     items, buffer = list(tiles.items()), io.BytesIO()
-    contact_sheet([items[i : i + columns] for i in range(0, len(items), columns)]).save(buffer, "JPEG", quality=72)
+    contact_sheet([items[i : i + columns] for i in range(0, len(items), columns)]).save(
+        buffer, "JPEG", quality=72
+    )
     return display.Image(buffer.getvalue(), format="jpeg")

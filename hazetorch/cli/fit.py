@@ -104,9 +104,7 @@ def fit(
         while True:
             for i in torch.randperm(len(pairs), generator=generator).tolist():
                 path, other = pairs[i]
-                image, truth = (
-                    read_pair(path, other, _SIDE) if hazy else (read_image(path, _SIDE),) * 2
-                )
+                image, truth = read_pair(path, other, _SIDE) if hazy else (read_image(path, _SIDE),) * 2
                 yield image if hazy else synthesize(image, generator=generator).hazy, truth
 
     if isinstance(layer, ColorAttenuation) and (maps or not hazy):

@@ -21,8 +21,8 @@ def _kth_largest(scores: Tensor, k: int) -> Tensor:
     return scores.topk(k, sorted=False).values.amin(-1, keepdim=True)
 
 
-def masked_mean(image: Tensor, mask: Tensor, *, empty: Tensor | None = None) -> Tensor:
-    """Mean colour `(..., C, 1, 1)` over a `(..., 1, H, W)` mask; `empty` or black if it has no pixel."""
+def masked_mean(image: Tensor, mask: Tensor, *, speck: Tensor | None = None) -> Tensor:
+    """Mean colour `(..., C, 1, 1)` over a `(..., 1, H, W)` mask, or `speck` if it covers under 0.1%."""
     if kernels.usable(image):
         from ..kernels.airlight import masked_sums
 
@@ -30,7 +30,7 @@ def masked_mean(image: Tensor, mask: Tensor, *, empty: Tensor | None = None) -> 
     else:
         total, count = (image * mask).sum((-2, -1), keepdim=True), mask.sum((-2, -1), keepdim=True)
     mean = total / count.clamp(min=1)
-    return mean if empty is None else mean.where(count > 0, empty)
+    return mean if speck is None else mean.where(count * 1000 >= image.shape[-2] * image.shape[-1], speck)
 
 
 def estimate_airlight(

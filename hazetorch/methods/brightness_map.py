@@ -59,9 +59,7 @@ class BrightnessMap(Dehazer):
     def _segment(self, image: Tensor, steady: Steady) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The first airlight, the fused transmission, where the dark channel fails, and the sky."""
         airlight = steady(estimate_airlight(image, dark_channel(image, self.patch_size)))
-        coarse = estimate_transmission(image, airlight, patch_size=self.patch_size, omega=self.omega).clamp_(
-            min=0
-        )
+        coarse = estimate_transmission(image, airlight, patch_size=self.patch_size, omega=self.omega).relu()
         brightness = stretch(bright_channel(image, self.patch_size), steady)
         below, above = steady(first_trough(coarse)), steady(first_trough(brightness, descending=True))
         fused, fails = fuse_transmission(coarse, brightness, below, above, delta=self.delta), coarse < below
@@ -74,7 +72,8 @@ class BrightnessMap(Dehazer):
     def _estimate(self, image: Tensor, steady: Steady) -> Haze:
         airlight, fused, fails, sky = self._segment(image, steady)
         image, grey = as_float(image), luma(image)
-        airlight = steady(masked_mean(image, sky, empty=airlight))
+        # A "sky" smaller than the dark channel's own sample is a white stone or a highlight.
+        airlight = steady(masked_mean(image, sky, speck=airlight))
         amount = torch.where(fails, fused.exp() - 1, self.sharpen)
         amount = guided_filter(grey, amount, radius_for(image, None, 3), self.eps)
         return Haze(image, multiscale_guided_filter(grey, fused, eps=self.eps), airlight, gain=amount)
