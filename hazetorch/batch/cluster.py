@@ -3,6 +3,7 @@
 import logging
 import os
 import pickle
+import warnings
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -34,7 +35,9 @@ class _Actor:
 def connection(address: str) -> Iterator[Any]:
     """Ray, as it is if this process uses it already; else connected to `address`, or started for "local"."""
     local = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"} if address == "local" else {}  # keeps it on loopback
-    with patch.dict(os.environ, _ENVIRONMENT | local):
+    # Ray's core logs an alarming error about how Ray Data itself passes arguments to actors.
+    level = {"RAY_BACKEND_LOG_LEVEL": os.environ.get("RAY_BACKEND_LOG_LEVEL", "fatal")}
+    with patch.dict(os.environ, _ENVIRONMENT | local | level):
         try:
             import ray
             import ray.data
@@ -83,6 +86,7 @@ def run_on_ray(tasks: list[Task], settings: Settings, address: str) -> Generator
         context = ray.data.DataContext.get_current()
         context.enable_progress_bars = context.print_on_execution_start = False
         logging.getLogger("ray.data").setLevel(logging.ERROR)
+        warnings.filterwarnings("ignore", "`ray_remote_args` is deprecated", module=__name__)  # see setup.cfg
         results = ray.data.from_items(chunks, override_num_blocks=len(chunks)).map_batches(
             _Actor,
             batch_size=None,
