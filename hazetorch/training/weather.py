@@ -65,14 +65,17 @@ def add_weather(clear: Tensor, depth: Tensor, indoors: Tensor, rng: torch.Genera
         torch.where(natural, between(0.5, 3), between(0.12, 1) * between(0.7, 2.1) + indoors * 0.3) * hazy_day
     )
     t = (
-        -depth * density * (field(5) * between(0, 0.25) * natural).exp() - sky * natural * between(0, 3)
+        -depth * density * (field(5) * between(0, 1) ** 2 * 0.45 * natural).exp()
+        - sky * natural * between(0, 3)
     ).exp()
-    hue = torch.tensor([-1.0, -0.2, 0.9]).view(3, 1, 1) * torch.where(chance(0.7), 1, -0.7) + between(
+    hue = torch.tensor([-1.0, -0.2, 0.9]).view(3, 1, 1) * torch.where(chance(0.75), 1, -0.7) + between(
         -0.15, 0.15, 3
     )
-    tint = (hue * between(0, 1) ** 1.5 * 0.26 * natural).exp()
-    airlight = torch.where(natural, between(0.5, 0.97), between(0.7, 1)) * tint / tint.amax(1, keepdim=True)
-    glow = (airlight * (1 + field(3) * between(0, 0.06) * natural)).clamp(max=1)
+    tint = (hue * between(0, 1) ** 1.25 * 0.3 * natural).exp()
+    airlight = torch.where(natural, between(0.5, 0.93), between(0.7, 1)) * tint / tint.amax(1, keepdim=True)
+    # Thin haze is more coloured than the horizon, where all wavelengths have scattered.
+    glow = torch.lerp(airlight, airlight.amax(1, keepdim=True), sky * between(-0.5, 1).clamp(min=0))
+    glow = (glow * (1 + field(3) * between(0, 0.06) * natural)).clamp(max=1)
     # Natural haze lights the scene too: softly, and seldom brighter than itself.
     lit = clear ** between(0.7, 1) * (airlight.mean(1, keepdim=True) * between(1.1, 1.7)).clamp(max=1)
     clear = torch.where(natural, lit, clear)
