@@ -8,6 +8,7 @@ from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
+import imagecodecs
 import numpy as np
 from PIL import ExifTags, Image, ImageCms, UnidentifiedImageError
 
@@ -158,8 +159,6 @@ def _deep_pixels(image: Image.Image, file: io.BufferedReader, head: bytes) -> np
     """The pixels of a file with more than 8 bits, which Pillow would cut to 8."""
     file.seek(0)
     if image.format == "PNG" and head[24] == 16:
-        import imagecodecs
-
         return imagecodecs.png_decode(file.read())
     if image.format == "HEIF" and image.info.get("bit_depth", 8) > 8:
         import pillow_heif
@@ -170,8 +169,6 @@ def _deep_pixels(image: Image.Image, file: io.BufferedReader, head: bytes) -> np
         data = file.read()
         flags = data[data.find(b"av1C") + 6]
         if flags & 0x40:
-            import imagecodecs
-
             bits, pixels = 12 if flags & 0x20 else 10, imagecodecs.avif_decode(data, index=0)
             return pixels << (16 - bits) | pixels >> (2 * bits - 16)
     return None

@@ -6,6 +6,7 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+import imagecodecs
 import numpy as np
 from PIL import ExifTags, Image
 
@@ -23,7 +24,7 @@ FORMATS = {
     ".avif": "AVIF",
 }
 _DEEP = ("PNG", "TIFF", "HEIF", "AVIF")
-_PNG_LEVEL = 3  # about twice as fast as the usual 6, for a few percent more bytes
+_JPEG_SIDE = 65500
 
 
 def _as_integers(pixels: np.ndarray, dtype: type[np.uint8 | np.uint16]) -> np.ndarray:
@@ -35,10 +36,10 @@ def _chunk(kind: bytes, data: bytes) -> bytes:
     return struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
 
 
-def _deep_png(pixels: np.ndarray, picture: Picture) -> bytes:
-    import imagecodecs
-
-    data, extra = bytes(imagecodecs.png_encode(np.ascontiguousarray(pixels), level=_PNG_LEVEL)), b""
+def _png(pixels: np.ndarray, picture: Picture) -> bytes:
+    # On photographs this is as small as zlib's general search, and three times as fast.
+    fast = {"level": 3, "strategy": imagecodecs.PNG.STRATEGY.RLE, "filter": imagecodecs.PNG.FILTER.PAETH}
+    data, extra = bytes(imagecodecs.png_encode(pixels, **fast)), b""
     if picture.icc:
         extra += _chunk(b"iCCP", b"ICC\0\0" + zlib.compress(picture.icc))
     if picture.exif:
@@ -46,6 +47,24 @@ def _deep_png(pixels: np.ndarray, picture: Picture) -> bytes:
     if picture.dpi:
         extra += _chunk(b"pHYs", struct.pack(">IIB", *(round(d / 0.0254) for d in picture.dpi), 1))
     return data[:33] + extra + data[33:]  # after the header chunk
+
+
+def _jpeg_header_size(data: bytes) -> int:
+    """Where the metadata segments at the start of a JPEG end."""
+    end = 2
+    while data[end + 1] >= 0xE0:
+        end += 2 + int.from_bytes(data[end + 2 : end + 4])
+    return end
+
+
+def _jpeg(pixels: np.ndarray, quality: int, metadata: dict[str, Any]) -> bytes:
+    """Pillow holds the GIL while it encodes, so it writes only the metadata, on a stand-in pixel."""
+    if max(pixels.shape[:2]) > _JPEG_SIDE:
+        raise ValueError(f"JPEG cannot hold more than {_JPEG_SIDE:,} pixels a side; choose another --format")
+    Image.fromarray(pixels[:1, :1]).save(buffer := io.BytesIO(), "JPEG", **metadata)
+    subsampling = None if pixels.ndim == 2 else "444" if quality >= 90 else "420"
+    head, body = buffer.getvalue(), bytes(imagecodecs.jpeg8_encode(pixels, quality, subsampling=subsampling))
+    return head[: _jpeg_header_size(head)] + body[_jpeg_header_size(body) :]
 
 
 def _tiff(pixels: np.ndarray, picture: Picture) -> bytes:
@@ -105,7 +124,7 @@ def encode(picture: Picture, kind: str, quality: int = QUALITY) -> tuple[bytes, 
         if bits < 8 * pixels.itemsize:
             notices.append(f"stored with {bits} bits a channel in {kind}")
         pixels = _as_integers(pixels, np.uint16 if deep else np.uint8)
-    pixels = pixels[..., 0] if pixels.shape[-1] == 1 else pixels
+    pixels = np.ascontiguousarray(pixels[..., 0] if pixels.shape[-1] == 1 else pixels)
     options: dict[str, Any] = {"icc_profile": picture.icc, "exif": picture.exif and picture.exif.tobytes()}
     grey_profile = picture.icc is not None and picture.icc[16:20] == b"GRAY"
     for key, name in (("icc_profile", "ICC profile"), ("exif", "EXIF")):
@@ -120,11 +139,11 @@ def encode(picture: Picture, kind: str, quality: int = QUALITY) -> tuple[bytes, 
         options["enc_params"] = {"preset": "ultrafast"}
     if kind == "TIFF":
         return _tiff(pixels, picture), notices
-    if pixels.dtype == np.uint16 and kind == "PNG":
-        return _deep_png(pixels, picture), notices
+    if kind == "PNG":
+        return _png(pixels, picture), notices
+    if kind == "JPEG":
+        return _jpeg(pixels, quality, options), notices
     if pixels.dtype == np.uint16 and kind == "AVIF":
-        import imagecodecs
-
         return bytes(
             imagecodecs.avif_encode(pixels >> 6, level=quality, bitspersample=10, numthreads=1)
         ), notices
@@ -134,12 +153,9 @@ def encode(picture: Picture, kind: str, quality: int = QUALITY) -> tuple[bytes, 
         mode = {1: "I;16", 2: "LA;16", 3: "RGB;16", 4: "RGBA;16"}[picture.pixels.shape[-1]]
         pillow_heif.encode(mode, pixels.shape[1::-1], pixels.tobytes(), buffer, quality=quality, **options)
         return buffer.getvalue(), notices
-    tuning: dict[str, dict[str, Any]] = {
-        "JPEG": {"subsampling": 0 if quality >= 90 else 2},
-        "PNG": {"compress_level": _PNG_LEVEL},
-        "WEBP": {"lossless": picture.lossless, "exact": True},
-    }
-    Image.fromarray(pixels).save(buffer, kind, quality=quality, **options, **tuning.get(kind, {}))
+    if kind == "WEBP":
+        options |= {"lossless": picture.lossless, "exact": True}
+    Image.fromarray(pixels).save(buffer, kind, quality=quality, **options)
     return buffer.getvalue(), notices
 
 

@@ -53,6 +53,31 @@ def test_metadata_survives(tmp_path, suffix, dtype):
     assert decibels(image, RGB) > 30
 
 
+@pytest.mark.parametrize("pixels", [RGB, RGB[::-1, :3, 0], RGB[:1, :1]])
+@pytest.mark.parametrize(("quality", "subsampling"), [(95, 0), (70, 2)])
+def test_jpeg_decodes_as_pillows_own(tmp_path, pixels, quality, subsampling):
+    long_profile = ICC + bytes(150_000)  # takes three segments
+    picture = Picture(np.atleast_3d(pixels), icc=long_profile, dpi=(300, 150))
+    write_picture(tmp_path / "a.jpg", picture, quality=quality)
+    Image.fromarray(pixels).save(tmp_path / "b.jpg", quality=quality, subsampling=subsampling)
+    result = Image.open(tmp_path / "a.jpg")
+    assert np.array_equal(result, Image.open(tmp_path / "b.jpg"))
+    assert result.info["icc_profile"] == long_profile and result.info["dpi"] == (300, 150)
+
+
+def test_too_wide_for_jpeg(tmp_path):
+    with pytest.raises(ValueError, match="65,500 pixels a side"):
+        write_picture(tmp_path / "a.jpg", Picture(np.zeros((1, 70_000, 3), np.uint8)))
+
+
+@pytest.mark.parametrize("channels", [1, 2, 3, 4])
+@pytest.mark.parametrize("suffix", ["png", "tif"])
+def test_eight_bit_files_are_exact(tmp_path, suffix, channels):
+    path, pixels = tmp_path / f"a.{suffix}", (deep(channels) >> 8).astype(np.uint8)[:4, :3]
+    write_picture(path, Picture(pixels))
+    assert np.array_equal(np.atleast_3d(Image.open(path)), pixels)
+
+
 @pytest.mark.parametrize("channels", [1, 2, 3, 4])
 @pytest.mark.parametrize(("suffix", "dtype"), [("png", np.uint16), ("tif", np.uint16), ("tif", np.float32)])
 def test_deep_files_are_exact(tmp_path, suffix, dtype, channels):
