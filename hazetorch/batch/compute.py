@@ -70,7 +70,7 @@ class Compute:
         for i in reversed(places):
             del self._waiting[i]
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def _run(self, images: list[Tensor], maps: bool) -> list[list[Tensor]]:
         pinned = self.device.type == "cuda"
         if pinned:

@@ -16,6 +16,7 @@ from .contract import (
     per_image,
     working_dtype,
 )
+from .guided import apply_affine
 
 
 def _transmission_for(image: Tensor, transmission: Scalar) -> Tensor:
@@ -75,6 +76,15 @@ def recover_radiance(
     t = clamp_transmission(t.expand(*image.shape[:-3], *t.shape[-3:] or (1, 1, 1)), t0)
     radiance = torch.lerp(light, as_float(image), t.reciprocal())
     return as_dtype(radiance if image.dtype == torch.uint8 else radiance.clamp(0, 1), image.dtype)
+
+
+def recover_affine(image: Tensor, model: Tensor, airlight: Tensor, *, t0: Scalar) -> Tensor:
+    """`recover_radiance` under a transmission that is given as a `fit_affine` model."""
+    if kernels.usable(image, model, airlight, t0):
+        from ..kernels import resample
+
+        return resample.recover_affine(image, model, airlight, t0)
+    return recover_radiance(image, apply_affine(image, model), airlight, t0=t0)
 
 
 def depth_from_transmission(transmission: Tensor, *, beta: Scalar = 1.0) -> Tensor:

@@ -32,21 +32,36 @@ def mix(image: Tensor, weights: tuple[float, float, float]) -> Tensor:
 
 
 @jit
+def recover_row(
+    image: Array, t: Array, light: Array, t0: Array, white: np.float32, out: Array, n: int, y: int
+) -> None:
+    """Invert the scattering model on one row, using up the row of transmission `t`."""
+    zero, half, one = np.float32(0), np.float32(0.5), np.float32(1)
+    floor = max(t0[n, 0], np.float32(1e-6)) if white > 1 else t0[n, 0]  # so that int32 cannot overflow
+    for x in range(len(t)):
+        t[x] = one / clip(t[x], floor, one) - one
+    for c in range(image.shape[1]):
+        source, result, a = image[n, c, y], out[n, c, y], light[n, c] * white
+        if white > 1:
+            for x in range(len(t)):  # clipping integers compiles to a saturating pack
+                value = np.float32(source[x])
+                result[x] = min(max(np.int32(value + (value - a) * t[x] + half), np.int32(0)), np.int32(255))
+        else:
+            for x in range(len(t)):
+                value = np.float32(source[x])
+                result[x] = clip(value + (value - a) * t[x], zero, one)
+
+
+@jit
 def _recover(
     image: Array, t: Array, light: Array, t0: Array, white: np.float32, out: Array, n: int, top: int, end: int
 ) -> None:
-    one, floor = np.float32(1), t0[n, 0]
-    rounding = np.float32(0.5 if white > 1 else 0)
-    boost = np.empty(image.shape[3], np.float32)
+    row = np.empty(image.shape[3], np.float32)
     for y in range(top, end):
-        row = t[n, 0, y]
-        for x in range(len(boost)):
-            boost[x] = one / clip(row[x], floor, one) - one
-        for c in range(image.shape[1]):
-            source, result, a = image[n, c, y], out[n, c, y], light[n, c] * white
-            for x in range(len(boost)):
-                value = np.float32(source[x])
-                result[x] = clip(value + (value - a) * boost[x], np.float32(0), white) + rounding
+        source = t[n, 0, y]
+        for x in range(len(row)):
+            row[x] = source[x]
+        recover_row(image, row, light, t0, white, out, n, y)
 
 
 def recover(image: Tensor, transmission: Tensor, airlight: Tensor, t0: float | Tensor) -> Tensor:

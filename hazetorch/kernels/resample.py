@@ -3,7 +3,8 @@
 import numpy as np
 from torch import Tensor
 
-from .runtime import empty, jit, planes, run, tensor, unit
+from .pointwise import recover_row
+from .runtime import empty, jit, planes, run, table, tensor, unit
 
 Array = np.ndarray
 Cells = tuple[int, int, int]  # size, stride, padding
@@ -14,21 +15,23 @@ def _pool(
     image: Array, down: Cells, across: Cells, white: float, out: Array, n: int, top: int, end: int
 ) -> None:
     _, channels, height, width = image.shape
-    total = np.empty(width, np.float32)
+    size, stride, padding = across
+    padded, cells = np.zeros(width + 2 * padding, np.float32), np.empty(out.shape[3])
+    total, lefts = padded[padding : padding + width], np.arange(len(cells)) * stride - padding
+    widths = np.minimum(lefts + size, width) - np.maximum(lefts, 0)
     for c in range(channels):
         for i in range(top, end):
             y0, y1 = max(i * down[1] - down[2], 0), min(i * down[1] - down[2] + down[0], height)
-            total[:] = 0
+            total[:], cells[:] = 0, 0
             for y in range(y0, y1):
                 row = image[n, c, y]
                 for x in range(width):
                     total[x] += np.float32(row[x])
-            for j in range(out.shape[3]):
-                x0, x1 = max(j * across[1] - across[2], 0), min(j * across[1] - across[2] + across[0], width)
-                cell = 0.0
-                for x in range(np.uint64(x0), np.uint64(x1)):
-                    cell += total[x]
-                out[n, c, i, j] = cell / ((y1 - y0) * (x1 - x0) * white)
+            for k in range(size):  # across the cells, so that no addition waits for the last
+                for j in range(len(cells)):
+                    cells[j] += padded[np.uint64(j * stride + k)]
+            for j in range(len(cells)):
+                out[n, c, i, j] = cells[j] / ((y1 - y0) * widths[j] * white)
 
 
 def average_cells(image: Tensor, down: Cells, across: Cells) -> Tensor:
@@ -57,13 +60,52 @@ def _widen(coarse: Array, left: Array, right: Array, weight: Array, out: Array) 
 
 
 @jit
-def _affine(image: Array, model: Array, white: np.float32, out: Array, n: int, top: int, end: int) -> None:
+def _blend(
+    rows: Array, y: int, upper: Array, lower: Array, w: np.float32, scale: np.float32, out: Array
+) -> None:
+    """Row `y` of an image under a model that lies `w` of the way from `upper` to `lower`."""
+    if len(rows) == 1:
+        grey, u, u0, v, v0 = rows[0, y], upper[0], upper[1], lower[0], lower[1]
+        for x in range(len(out)):
+            level = np.float32(grey[x]) * scale
+            p, q = u0[x] + u[x] * level, v0[x] + v[x] * level
+            out[x] = p + w * (q - p)
+        return
+    red, green, blue = rows[0, y], rows[1, y], rows[2, y]
+    ur, ug, ub, u0, vr, vg, vb, v0 = (
+        upper[0],
+        upper[1],
+        upper[2],
+        upper[3],
+        lower[0],
+        lower[1],
+        lower[2],
+        lower[3],
+    )
+    for x in range(len(out)):
+        r, g, b = np.float32(red[x]), np.float32(green[x]), np.float32(blue[x])
+        p = u0[x] + (ur[x] * r + ug[x] * g + ub[x] * b) * scale
+        q = v0[x] + (vr[x] * r + vg[x] * g + vb[x] * b) * scale
+        out[x] = p + w * (q - p)
+
+
+@jit
+def _affine(
+    image: Array,
+    model: Array,
+    haze: tuple[Array, Array] | None,
+    white: np.float32,
+    out: Array,
+    n: int,
+    top: int,
+    end: int,
+) -> None:
     _, channels, height, width = image.shape
     left, right, weight = np.empty(width, np.uint32), np.empty(width, np.uint32), np.empty(width, np.float32)
     for x in range(width):
         left[x], right[x], weight[x] = _locate(x, model.shape[3], width)
     upper, lower = np.empty((channels + 1, width), np.float32), np.empty((channels + 1, width), np.float32)
-    held, scale = -2, np.float32(1) / white
+    held, scale, row = -2, np.float32(1) / white, np.empty(width, np.float32)
     for y in range(top, end):
         above, below, w = _locate(y, model.shape[2], height)
         if above != held:
@@ -72,18 +114,25 @@ def _affine(image: Array, model: Array, white: np.float32, out: Array, n: int, t
                 _widen(model[n, :, above], left, right, weight, upper)
             _widen(model[n, :, below], left, right, weight, lower)
             held = above
-        result, u, v = out[n, 0, y], upper[channels], lower[channels]
-        for x in range(width):
-            result[x] = u[x] + w * (v[x] - u[x])
-        for c in range(channels):
-            row, u, v = image[n, c, y], upper[c], lower[c]
-            for x in range(width):
-                result[x] += (u[x] + w * (v[x] - u[x])) * (np.float32(row[x]) * scale)
+        if haze is None:
+            _blend(image[n], y, upper, lower, w, scale, out[n, 0, y])
+        else:
+            _blend(image[n], y, upper, lower, w, scale, row)
+            recover_row(image, row, haze[0], haze[1], white, out, n, y)
 
 
 def apply_affine(image: Tensor, model: Tensor) -> Tensor:
     """Enlarge `model` (a slope per channel, then an offset) bilinearly and apply it to `image`."""
     source = planes(image)
     out = empty(source, 1)
-    run(_affine, source.shape, source, planes(model), unit(source), out)
+    run(_affine, source.shape, source, planes(model), None, unit(source), out)
+    return tensor(out, image)
+
+
+def recover_affine(image: Tensor, model: Tensor, airlight: Tensor, t0: float | Tensor) -> Tensor:
+    """The radiance under the transmission that `apply_affine` would give, which is never stored."""
+    source = planes(image)
+    out = empty(source, source.shape[1], source.dtype)
+    haze = table(airlight, image, source.shape[1]), table(t0, image)
+    run(_affine, source.shape, source, planes(model), haze, unit(source), out)
     return tensor(out, image)

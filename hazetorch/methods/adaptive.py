@@ -8,9 +8,10 @@ import safetensors.numpy
 import torch
 from torch import Tensor
 
-from ..functional.contract import flat, per_image
+from ..functional.contract import flat, per_image, unchanged
 from ..functional.guided import apply_affine, fit_affine
 from ..functional.resample import thumbnail
+from ..functional.scattering import recover_affine
 from .base import Dehazer, Haze, Steady
 from .options import Option
 from .prior_net import SIDE, PriorNet
@@ -42,7 +43,8 @@ class Adaptive(Dehazer):
         self.net.load_state_dict({k: torch.tensor(v) for k, v in _shipped_weights().items()}, assign=True)
         self._set_learnable(learnable)
 
-    def _estimate(self, image: Tensor, steady: Steady) -> Haze:
+    def _predict(self, image: Tensor, steady: Steady) -> tuple[Tensor, Tensor]:
+        """The transmission as a coarse affine model of the image's colour, and the airlight."""
         small = flat(thumbnail(image, SIDE))
         grey = image.shape[-3] == 1
         color, t, airlight = self.net(small.expand(-1, 3, -1, -1), steady)
@@ -50,5 +52,11 @@ class Adaptive(Dehazer):
             color, airlight = color[:, :1], airlight.mean(1, keepdim=True)
         t = t.clamp(min=1e-3) ** per_image(self.strength, t, "strength")
         model = fit_affine(color, t, _RADIUS, _EPS)
-        t = apply_affine(image, model.reshape(*image.shape[:-3], *model.shape[1:]))
-        return Haze(image, t, airlight.reshape(*image.shape[:-2], 1, 1))
+        return model.reshape(*image.shape[:-3], *model.shape[1:]), airlight.reshape(*image.shape[:-2], 1, 1)
+
+    def _estimate(self, image: Tensor, steady: Steady) -> Haze:
+        model, airlight = self._predict(image, steady)
+        return Haze(image, apply_affine(image, model), airlight)
+
+    def _radiance(self, image: Tensor) -> Tensor:
+        return recover_affine(image, *self._predict(image, unchanged), t0=self.t0)

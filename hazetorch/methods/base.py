@@ -59,6 +59,9 @@ class Dehazer(Tunable):
     def _restore(self, haze: Haze, steady: Steady) -> Tensor:
         return recover_radiance(haze.image, haze.transmission, haze.airlight, t0=self.t0)
 
+    def _radiance(self, image: Tensor) -> Tensor:
+        return self._restore(self._estimate(image, unchanged), unchanged)
+
     def _prepare(self, image: Tensor) -> Tensor:
         check_image(image)
         image = planar(image)
@@ -69,7 +72,7 @@ class Dehazer(Tunable):
         """The image without its haze."""
         prepared = self._prepare(image)
         with full_precision(image):
-            return as_dtype(self._restore(self._estimate(prepared, unchanged), unchanged), image.dtype)
+            return as_dtype(self._radiance(prepared), image.dtype)
 
     def decompose(self, image: Tensor) -> Scene:
         """The image without its haze, and the haze."""
