@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 
 import cv2
+import numpy as np
 from PIL import Image
 
 import peers
@@ -19,7 +20,7 @@ from hazetorch.io.decode import read_picture
 from hazetorch.io.encode import QUALITY, write_picture
 from measure import describe, photograph, seconds, table
 
-FILES = 100
+FILES = 200
 _PEAK = """
 import sys
 from measure import resident
@@ -39,6 +40,11 @@ def make_folder(folder: Path, count: int, size: tuple[int, int] = (1920, 1080)) 
 
 def codecs_alone(source: Path, target: Path) -> None:
     write_picture(target, read_picture(source))
+
+
+def pillow(source: Path, target: Path) -> None:
+    pixels = np.asarray(Image.open(source))
+    Image.fromarray(pixels).save(target, quality=QUALITY, subsampling=0)
 
 
 def opencv(source: Path, target: Path, dehaze: bool = True) -> None:
@@ -69,6 +75,7 @@ def main(root: Path) -> None:
     job = partial(dehaze_files, folder, out, overwrite=True, device="cpu")
     calls = {
         "Decoding and encoding alone": partial(on_threads, codecs_alone, folder, out, threads),
+        "The same with Pillow's codecs": partial(on_threads, pillow, folder, out, threads),
         "The same with OpenCV's codecs": partial(
             on_threads, partial(opencv, dehaze=False), folder, out, threads
         ),

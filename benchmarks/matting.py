@@ -1,7 +1,9 @@
 """Soft matting beside pymatting at equal error, and how it scales."""
 
 import argparse
-from contextlib import suppress
+import io
+from collections.abc import Callable
+from contextlib import redirect_stdout, suppress
 from functools import partial
 from pathlib import Path
 
@@ -18,10 +20,7 @@ from measure import describe, peak_bytes, photograph, seconds, table, tensor
 from speed import unfused
 
 LAM, EPS, TARGET = 1e-4, 1e-7, 2e-3
-PRECONDITIONERS = {
-    "Jacobi": pymatting.jacobi,
-    **{f"ichol {drop:g}": partial(pymatting.ichol, discard_threshold=drop) for drop in (1e-2, 1e-3, 1e-4)},
-}
+Preconditioner = Callable[[sparse.csr_matrix], object]
 
 
 class Reached(Exception):
@@ -32,17 +31,40 @@ def coarse_map(image: torch.Tensor) -> torch.Tensor:
     return HF.estimate_transmission(image, HF.estimate_airlight(image, HF.dark_channel(image)))
 
 
-def peer(image: np.ndarray, coarse: np.ndarray, name: str, steps: int, callback: object = None) -> None:
-    matrix = (pymatting.cf_laplacian(image, EPS) + LAM * sparse.identity(coarse.size)).tocsr()
+def peer_matrix(image: np.ndarray) -> sparse.csr_matrix:
+    return (pymatting.cf_laplacian(image, EPS) + LAM * sparse.identity(image[..., 0].size)).tocsr()
+
+
+def preconditioners(image: np.ndarray) -> dict[str, Preconditioner]:
+    """Each ichol gets the least shift that works, so that its failed tries are not timed."""
+    matrix, found = peer_matrix(image), {"Jacobi": pymatting.jacobi}
+    for drop in (1e-3, 3e-4, 1e-4):
+        for shift in (0, 1e-4, 1e-3, 1e-2, 1e-1):
+            ichol = partial(pymatting.ichol, discard_threshold=drop, shifts=[shift])
+            with suppress(ValueError), redirect_stdout(io.StringIO()):
+                ichol(matrix)
+                found[f"ichol {drop:g}"] = ichol
+                break
+    return found
+
+
+def peer(
+    image: np.ndarray, coarse: np.ndarray, make: Preconditioner, steps: int, callback: object = None
+) -> None:
+    matrix = peer_matrix(image)
+    precondition = make(matrix)
     try:
-        precondition = PRECONDITIONERS[name](matrix)
-        pymatting.cg(matrix, LAM * coarse.ravel(), coarse.flatten(), 0, 0, steps, precondition, callback)
+        pymatting.cg(
+            matrix, LAM * coarse.ravel(), coarse.flatten(), 0, 0, steps, callback=callback, M=precondition
+        )
     except ValueError as error:
         if "did not converge" not in str(error):  # it always runs to its limit here
             raise
 
 
-def peer_steps(image: np.ndarray, coarse: np.ndarray, name: str, truth: np.ndarray, error: float) -> int:
+def peer_steps(
+    image: np.ndarray, coarse: np.ndarray, make: Preconditioner, truth: np.ndarray, error: float
+) -> int:
     """The very iteration at which the peer is within `error` of the exact solution of its own matrix."""
     errors = []
 
@@ -52,7 +74,7 @@ def peer_steps(image: np.ndarray, coarse: np.ndarray, name: str, truth: np.ndarr
             raise Reached
 
     with suppress(Reached):
-        peer(image, coarse, name, 5000, watch)
+        peer(image, coarse, make, 5000, watch)
     return len(errors)
 
 
@@ -66,11 +88,13 @@ def against_pymatting(name: str, pixels: np.ndarray) -> list[object]:
     truth = reference.direct_solve(pymatting.cf_laplacian(arrays[0], EPS), arrays[1], LAM).ravel()
     calls = {"ours": partial(HF.soft_matting, image, coarse)}
     calls["torch"] = partial(unfused, partial(HF.soft_matting, coarse=coarse), image)
+    options = preconditioners(arrays[0])
     calls |= {
-        key: partial(peer, *arrays, key, peer_steps(*arrays, key, truth, error)) for key in PRECONDITIONERS
+        key: partial(peer, *arrays, make, peer_steps(*arrays, make, truth, error))
+        for key, make in options.items()
     }
     times = seconds(calls, rounds=2)
-    best = min(PRECONDITIONERS, key=times.__getitem__)
+    best = min(options, key=times.__getitem__)
     ours = [f"{times[key]:.2f} ({times[best] / times[key]:.1f}×)" for key in ("ours", "torch")]
     return [name, int(solution.iterations), f"{error:.0e}", f"{times[best]:.2f} ({best})", *ours]
 
