@@ -58,6 +58,17 @@ def seconds(calls: Mapping[str, Call], device: torch.device = CPU, rounds: int =
     return {name: statistics.median(times) for name, times in samples.items()}
 
 
+def keep_freed_memory() -> None:
+    """Stop glibc from handing memory back, so that no timed call pays for page faults.
+
+    Otherwise OpenCV, which allocates most, is up to twice as slow, depending on what ran before it.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_max, arena_max = -1, -4, -8
+        for option, value in ((trim_threshold, -1), (mmap_max, 0), (arena_max, 1)):
+            ctypes.CDLL(None).mallopt(option, value)
+
+
 def resident(field: str) -> int:
     """VmRSS or VmHWM of this process in bytes. Linux only."""
     return int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) * 1024

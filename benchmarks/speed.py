@@ -12,7 +12,7 @@ from torch import Tensor
 import hazetorch
 import peers
 from hazetorch.methods import METHODS
-from measure import CPU, Call, describe, parse_size, peak_bytes, photograph, seconds, table, tensor
+from measure import CPU, Call, describe, keep_freed_memory, parse_size, peak_bytes, photograph, seconds, table, tensor
 
 Layer = Callable[[Tensor], Tensor]
 _SLOW_PEER_PIXELS = 13_000_000
@@ -92,6 +92,7 @@ def main() -> None:
     parser.add_argument("--no-compile", action="store_true")
     args = parser.parse_args()
     cv2.setNumThreads(torch.get_num_threads())
+    keep_freed_memory()
     describe(args.device)
     if "inference" in args.parts:
         rows = (row for size in args.sizes for row in inference(size, args.device, not args.no_compile))
