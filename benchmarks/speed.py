@@ -12,7 +12,18 @@ from torch import Tensor
 import hazetorch
 import peers
 from hazetorch.methods import METHODS
-from measure import CPU, Call, describe, keep_freed_memory, parse_size, peak_bytes, photograph, seconds, table, tensor
+from measure import (
+    CPU,
+    Call,
+    describe,
+    keep_freed_memory,
+    parse_size,
+    peak_bytes,
+    photograph,
+    seconds,
+    table,
+    tensor,
+)
 
 Layer = Callable[[Tensor], Tensor]
 _SLOW_PEER_PIXELS = 13_000_000

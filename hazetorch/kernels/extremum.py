@@ -29,7 +29,7 @@ def _lower(out: Array, other: Array) -> None:
 
 @jit
 def _load(image: Array, y: int, gain: Array, lanes: int, rx: int, row: Array) -> None:
-    """Row `y` into `row`: the least of the channels, or in three `lanes` each channel after its own margin."""
+    """Row `y` into `row`: the least of the channels, or in three `lanes` each after its own margin."""
     channels, _, width = image.shape
     a, b, c, out = image[0, y], image[channels // 2, y], image[channels - 1, y], row[rx:]
     if lanes > 1:
@@ -62,7 +62,16 @@ def _store(row: Array, gain: Array, lanes: int, rx: int, line: Array, out: Array
 
 @jit
 def _strip(
-    image: Array, gain: Array, line: Array, radius: int, lanes: int, far: Any, out: Array, n: int, top: int, end: int
+    image: Array,
+    gain: Array,
+    line: Array,
+    radius: int,
+    lanes: int,
+    far: Any,
+    out: Array,
+    n: int,
+    top: int,
+    end: int,
 ) -> None:
     """`far` is the largest value of the type to work in."""
     _, _, height, width = image.shape

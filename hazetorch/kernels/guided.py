@@ -7,20 +7,9 @@ import numpy as np
 from torch import Tensor
 
 from .runtime import empty, jit, planes, run, table, tensor
+from .scan import LANES, window_sums
 
 Array = np.ndarray
-
-
-@jit
-def _slide(u: Array, v: Array, size: int, u_out: Array, v_out: Array) -> None:
-    """Window sums along two zero-padded rows; two independent chains hide the latency of addition."""
-    su, sv = 0.0, 0.0
-    for x in range(size):
-        su, sv = su + u[x], sv + v[x]
-    u_next, v_next = u[size:], v[size:]
-    for x in range(len(u_out)):
-        su, sv = su + (u_next[x] - u[x]), sv + (v_next[x] - v[x])
-        u_out[x], v_out[x] = su, sv
 
 
 @jit
@@ -68,10 +57,10 @@ def _strip(
     ry, rx = min(radius, height - 1), min(radius, width - 1)
     size, slots = 2 * rx + 1, 2 * ry + 2
     across, down = _inverse_counts(width, rx), _inverse_counts(height, ry)
-    box, zero = np.empty((4, width)), np.zeros(width, np.float32)
+    box, zero = np.empty((4, width + -width % LANES)), np.zeros(width, np.float32)
     for c in range(channels):
         g, p = guide[n, 0], source[n, c]
-        sums = np.zeros((6, width + size))
+        sums = np.zeros((6, box.shape[1] + size))
         fits = np.zeros((slots, 2, width), np.float32)
         first = max(top - ry, 0)
         for y in range(max(first - ry - 1, 0), min(first + ry, height)):
@@ -83,8 +72,8 @@ def _strip(
                 new_g, new_p = (g[enter], p[enter]) if enter < height else (zero, zero)
                 old_g, old_p = (g[leave], p[leave]) if leave >= 0 else (zero, zero)
                 _exchange(new_g, new_p, old_g, old_p, sums, rx + 1)
-                _slide(sums[0], sums[1], size, box[0], box[1])
-                _slide(sums[2], sums[3], size, box[2], box[3])
+                for k in range(4):
+                    window_sums(sums[k], size, box[k])
                 _fit(box, across, down[y], eps[n, 0], new[0], new[1])
             else:
                 new[:] = 0
@@ -92,7 +81,8 @@ def _strip(
             _replace(sums[5, rx + 1 :], new[1], old[1])
             if y - ry >= top:
                 slope, offset, row, result, scale = box[0], box[1], g[y - ry], out[n, c, y - ry], down[y - ry]
-                _slide(sums[4], sums[5], size, slope, offset)
+                window_sums(sums[4], size, slope)
+                window_sums(sums[5], size, offset)
                 for x in range(width):
                     result[x] = (slope[x] * row[x] + offset[x]) * (across[x] * scale)
 

@@ -1,9 +1,11 @@
 """Compiling kernels, handing them tensors, and running them over row strips on several threads."""
 
 import os
+import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -12,10 +14,13 @@ import torch
 from torch import Tensor
 
 _MIN_STRIP_PIXELS = 60_000  # below this, waking a thread costs more than it saves
+_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
 
 
 def jit(function: Callable[..., Any], fastmath: Any = None) -> Any:
     """Compile without the GIL. Numba's own `parallel=True` would hang forked DataLoader workers."""
+    # Numba's cache notices a change only in a kernel's own file, and kernels call across files.
+    function.__qualname__ += f"_{_SOURCES:08x}"
     kernel = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath or {"contract"})(function)
     with suppress(RuntimeError):  # no writable cache folder: compile in each process
         kernel.enable_caching()

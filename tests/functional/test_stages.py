@@ -24,6 +24,16 @@ def test_extrema_match_scipy(backend, height, width, count, radius, seed):
     assert torch.equal(HF.max_pool(x, size), -HF.min_pool(-x, size))
 
 
+@given(sides, sides, channels, st.integers(0, 45), seeds)
+def test_priors_of_uint8_images_match_float64(backend, height, width, count, radius, seed):
+    pixels, size = (noise(seed, height, width, count) * 256).astype(np.uint8), 2 * radius + 1
+    image, light = chw(pixels, backend), noise(seed + 1, count) * 0.9 + 0.1
+    assert np.allclose(hwc(HF.dark_channel(image, size)), ref.dark(pixels / 255, size))
+    assert np.allclose(hwc(HF.bright_channel(image, size)), -ref.dark(pixels / -255, size))
+    t = HF.estimate_transmission(image, tuple(light), patch_size=size, omega=0.9)
+    assert np.allclose(hwc(t), 1 - 0.9 * ref.dark(pixels / 255 / light, size), atol=1e-5)
+
+
 @given(st.integers(1, 90), st.integers(1, 90), st.integers(0, 70), seeds)
 def test_the_gpu_way_of_pooling_matches_scipy(device, height, width, radius, seed):
     plane, size = noise(seed, height, width) - 0.5, 2 * radius + 1

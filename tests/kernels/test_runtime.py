@@ -1,5 +1,6 @@
 import multiprocessing
 import os
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -61,10 +62,10 @@ def test_threaded_kernels_survive_a_fork(threads):
         assert (pool.apply_async(hazetorch.dehaze, (image, "dark_channel")).get(120) == expected).all()
 
 
-def run(code, **environment):
+def run(code, cwd=None, **environment):
     command = [sys.executable, "-c", f"import sys, torch, hazetorch\n{code}"]
     return subprocess.run(
-        command, env=os.environ | environment, check=True, capture_output=True, text=True
+        command, cwd=cwd, env=os.environ | environment, check=True, capture_output=True, text=True
     ).stdout
 
 
@@ -82,3 +83,12 @@ def test_compilation_is_cached_if_it_can_be(tmp_path):
     assert list(tmp_path.rglob("*_mix*.nbc"))
     (tmp_path / "file").touch()
     assert run(code, NUMBA_CACHE_DIR=str(tmp_path / "file" / "cache"), **only) == "1.0\n"
+
+
+def test_cache_notices_a_change_in_another_file(tmp_path):
+    package = shutil.copytree(hazetorch.__path__[0], tmp_path / "hazetorch")
+    code = "print(hazetorch.functional.split_light(torch.ones(3, 1, 1), 0.5)[0].max().item())"
+    assert run(code, tmp_path) == "0.5\n"
+    source = package / "kernels" / "pointwise.py"
+    source.write_text(source.read_text("utf-8").replace("return high if", "return low if"), "utf-8")
+    assert run(code, tmp_path) == "0.0\n"
