@@ -21,13 +21,11 @@ class FitReport(NamedTuple):
     pixels: int
 
 
-def value_saturation(image: Tensor) -> tuple[Tensor, Tensor]:
+def _value_saturation(image: Tensor) -> tuple[Tensor, Tensor]:
     """HSV value and saturation, each `(..., 1, H, W)`. A grey image has saturation 0."""
-    check_image(image)
     pixels = as_float(image)
     value = pixels.amax(-3, keepdim=True)
-    saturation = (value - pixels.amin(-3, keepdim=True)) / value.clamp(min=_VALUE_FLOOR)
-    return like(value, image), like(saturation, image)
+    return value, (value - pixels.amin(-3, keepdim=True)) / value.clamp(min=_VALUE_FLOOR)
 
 
 def attenuation_depth(image: Tensor, theta: Tensor) -> Tensor:
@@ -40,7 +38,7 @@ def attenuation_depth(image: Tensor, theta: Tensor) -> Tensor:
         from ..kernels import papers
 
         return papers.attenuation_depth(image, theta, _VALUE_FLOOR)
-    value, saturation = value_saturation(as_float(image))
+    value, saturation = _value_saturation(image)
     offset, by_value, by_saturation = theta.split(1, -3)
     return like(torch.addcmul(torch.addcmul(offset, value, by_value), saturation, by_saturation), image)
 
@@ -55,7 +53,7 @@ def depth_moments(image: Tensor, depth: Tensor) -> Tensor:
         from ..kernels import papers
 
         return papers.depth_moments(image, depth, _VALUE_FLOOR)
-    rows = torch.stack([x.flatten() for x in (*value_saturation(as_float(image)), depth)])
+    rows = torch.stack([x.flatten() for x in (*_value_saturation(image), depth)])
     valid = rows.isfinite().all(0)
     count = valid.sum()
     # Centred sums keep their accuracy in float32; the host then undoes the centring in float64.

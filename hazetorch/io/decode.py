@@ -19,8 +19,7 @@ MAX_PIXELS = 250_000_000
 _DECODERS = ("JPEG", "PNG", "TIFF", "WEBP", "BMP", "AVIF", "HEIF", "PPM")
 _TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _ORIENTATION = ExifTags.Base.Orientation
-# What of a TIFF's first directory describes the photograph, not the storage.
-TIFF_TEXT_TAGS = (270, 271, 272, 305, 306, 315, 33432)
+_TEXT_TAGS = (270, 271, 272, 305, 306, 315, 33432)
 # libpng says this of every interlaced file, and decodes it correctly.
 logging.getLogger("imagecodecs").addFilter(lambda record: "Interlace handling" not in record.getMessage())
 
@@ -94,6 +93,14 @@ def copy_exif(exif: Image.Exif) -> Image.Exif:
     return copy
 
 
+def descriptive_tags(directory: Image.Exif) -> Image.Exif:
+    """What of a TIFF's first directory describes the photograph, not the storage."""
+    exif, folders = Image.Exif(), (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
+    exif.update({tag: directory[tag] for tag in _TEXT_TAGS if tag in directory})
+    exif.update({tag: directory.get_ifd(tag) for tag in folders if tag in directory})
+    return exif
+
+
 def _read_tiff(file: io.BufferedReader, check: SizeCheck) -> tuple[Picture, int]:
     """Pillow reads 16-bit RGB as 8-bit, and float RGB not at all."""
     import tifffile
@@ -138,18 +145,10 @@ def _read_tiff(file: io.BufferedReader, check: SizeCheck) -> tuple[Picture, int]
             pixels = np.concatenate([color.astype(pixels.dtype), pixels[..., -1:]], -1)
         picture.pixels = pixels
     file.seek(0)
-    directory, exif = Image.Exif(), Image.Exif()
+    directory = Image.Exif()
     try:
         directory.load_from_fp(file)
-        exif.update({tag: directory[tag] for tag in TIFF_TEXT_TAGS if tag in directory})
-        exif.update(
-            {
-                tag: directory.get_ifd(tag)
-                for tag in (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
-                if tag in directory
-            }
-        )
-        picture.exif = copy_exif(exif)
+        picture.exif = copy_exif(descriptive_tags(directory))
     except Exception:  # Pillow raises many kinds for odd tags
         picture.notices.append("its EXIF is unreadable and was dropped")
     return picture, orientation

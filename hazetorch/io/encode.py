@@ -8,10 +8,10 @@ from typing import Any
 
 import imagecodecs
 import numpy as np
-from PIL import ExifTags, Image
+from PIL import Image
 
 from .atomic import write_bytes
-from .decode import TIFF_TEXT_TAGS, Picture, copy_exif, has_heif
+from .decode import Picture, copy_exif, descriptive_tags, has_heif
 
 QUALITY = 95
 FORMATS = {
@@ -91,10 +91,8 @@ def _tiff(pixels: np.ndarray, picture: Picture) -> bytes:
 
 def _with_exif(tiff: bytes, exif: Image.Exif) -> bytes:
     """Append a new first directory that also holds the EXIF; tifffile writes no EXIF directories."""
-    extra = Image.Exif()
+    extra = descriptive_tags(exif)
     extra.endian = "<"
-    extra.update({tag: exif[tag] for tag in TIFF_TEXT_TAGS if tag in exif})
-    extra.update({tag: exif.get_ifd(tag) for tag in (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo) if tag in exif})
 
     def entries(start: int) -> list[bytes]:
         (count,) = struct.unpack_from("<H", tiff, start)

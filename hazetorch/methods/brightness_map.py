@@ -16,7 +16,6 @@ from ..functional.contract import as_float, check_patch, radius_for
 from ..functional.guided import guided_filter
 from ..functional.histogram import first_trough
 from ..functional.priors import bright_channel, dark_channel, estimate_transmission
-from ..functional.scattering import recover_radiance
 from .base import Dehazer, Haze, Steady, unchanged
 from .options import Option
 
@@ -80,5 +79,5 @@ class BrightnessMap(Dehazer):
 
     def _restore(self, haze: Haze, steady: Steady) -> Tensor:
         assert haze.gain is not None
-        radiance = recover_radiance(haze.image, haze.transmission, haze.airlight, t0=self.t0)
+        radiance = super()._restore(haze, steady)
         return unsharp_mask(radiance, haze.gain, radius=scale_radii(radiance)[0], eps=self.eps)
