@@ -42,7 +42,6 @@ def dehaze(
     `method` is a name, whose `options` are those of its class, or a ready layer. The result is of the
     input's kind, size and dtype. Where `mask` is false or alpha is 0, pixels stay and influence nothing.
     """
-
     if isinstance(image, Proxy):
         tracer: Any = image.tracer
         return tracer.create_proxy("call_function", dehaze, (image, method), {"mask": mask, **options})
@@ -112,13 +111,17 @@ class VideoDehazer:
     @torch.no_grad()
     def step(self, frame: Tensor, mask: Mask = None) -> Tensor:
         """The same for a tensor, without a check of its values."""
+        image, mask = self._advance(frame, mask)
+        radiance, _ = self.layer._dehaze(image, mask, self._memory)
+        return radiance.to(frame.device)
+
+    def _advance(self, frame: Tensor, mask: Mask) -> tuple[Tensor, Mask]:
+        """Begin a frame, and bring it, its mask and the layer to one device."""
         check_image(frame)
         image = frame.to(self._device)
         mask = mask_for(frame, mask)
         mask = None if mask is None else mask.to(image.device)
         if next(self.layer.parameters(), image).device != image.device:
-            self.layer = copy.deepcopy(self.layer).to(
-                image.device
-            )  # a copy, since the caller may hold it too
+            self.layer = copy.deepcopy(self.layer).to(image.device)  # the caller may hold it too
         self._memory.advance(image, mask, self.smoothing)
-        return self.layer._dehaze(image, mask, self._memory)[0].to(frame.device)
+        return image, mask

@@ -1,6 +1,7 @@
 """torchvision v2 transforms. Images and videos keep their type; boxes, masks and keypoints pass untouched."""
 
 from collections.abc import Callable, Mapping
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -26,27 +27,45 @@ def _on_picture(function: Callable[[Any], Any], item: Any) -> Any:
     return function(item)
 
 
-def _likeness(item: Any) -> int:
+class _Likeness(IntEnum):
     """How surely an item of a sample is a photograph, and not its labels."""
+
+    NONE = 0
+    FLAT_ARRAY = 1  # "array" is a bare tensor too
+    PALETTE_IMAGE = 2
+    GREY_ARRAY = 3
+    GREY_IMAGE = 4
+    RGB_ARRAY = 5
+    IMAGE = 6
+
+
+_ARRAYS = (_Likeness.FLAT_ARRAY, _Likeness.GREY_ARRAY, _Likeness.RGB_ARRAY)
+
+
+def _likeness(item: Any) -> _Likeness:
     if isinstance(item, Image.Image):
         if item.mode in ("P", "1", "I"):
-            return 2
-        return 4 if len(item.getbands()) == 1 else 6
-    if isinstance(item, tv_tensors.TVTensor):
-        return 6 if isinstance(item, tv_tensors.Image | tv_tensors.Video) else 0
-    if not isinstance(item, Tensor | np.ndarray):
-        return 0
+            return _Likeness.PALETTE_IMAGE
+        return _Likeness.GREY_IMAGE if len(item.getbands()) == 1 else _Likeness.IMAGE
+    if isinstance(item, tv_tensors.Image | tv_tensors.Video):
+        return _Likeness.IMAGE
+    if isinstance(item, tv_tensors.TVTensor) or not isinstance(item, Tensor | np.ndarray):
+        return _Likeness.NONE
     if item.ndim < 3:
-        return 3 if isinstance(item, np.ndarray) and item.ndim == 2 and item.dtype == np.uint8 else 1
-    return 5 if item.shape[-3 if isinstance(item, Tensor) else -1] == 3 else 3
+        is_grey = isinstance(item, np.ndarray) and item.ndim == 2 and item.dtype == np.uint8
+        return _Likeness.GREY_ARRAY if is_grey else _Likeness.FLAT_ARRAY
+    channels = item.shape[-3 if isinstance(item, Tensor) else -1]
+    return _Likeness.RGB_ARRAY if channels == 3 else _Likeness.GREY_ARRAY
 
 
 class _OnPictures(v2.Transform):
     def _needs_transform_list(self, flat_inputs: list[Any]) -> list[bool]:
         """The likeliest items; but of bare tensors and arrays only the first, as torchvision has it."""
         ranks = [_likeness(item) for item in flat_inputs]
-        best = max([1, *ranks])
-        return [rank == best and (best % 2 == 0 or i == ranks.index(best)) for i, rank in enumerate(ranks)]
+        best = max([_Likeness.FLAT_ARRAY, *ranks])
+        if best in _ARRAYS:
+            return [rank == best and i == ranks.index(best) for i, rank in enumerate(ranks)]
+        return [rank == best for rank in ranks]
 
 
 class Dehaze(_OnPictures):
@@ -114,14 +133,11 @@ class RandomHaze(_OnPictures):
         return [needed or isinstance(x, _Depth) for needed, x in zip(wanted, flat_inputs, strict=True)]
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
-        depth = next(
-            (torch.as_tensor(x.values).as_subclass(Tensor) for x in flat_inputs if isinstance(x, _Depth)),
-            None,
-        )
+        depths = (torch.as_tensor(x.values).as_subclass(Tensor) for x in flat_inputs if isinstance(x, _Depth))
         return {
             "apply": float(torch.rand(())) < self.p,
             "seed": int(torch.randint(2**62, ())),
-            "depth": depth,
+            "depth": next(depths, None),
         }
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
@@ -136,20 +152,23 @@ class RandomHaze(_OnPictures):
 
         def run(clear: Tensor, _: object) -> Tensor:
             check_values(clear)
-            depth = params["depth"]
-            if depth is not None and depth.shape[-2:] == clear.shape[-2:]:
-                depth = (
-                    depth.unsqueeze(-3)
-                    if depth.ndim == clear.ndim - 1 > 1 and depth.shape[-3:-2] != (1,)
-                    else depth
-                )
-                depth = depth.expand(*clear.shape[:-3], 1, -1, -1)
+            depth = _depth_for(clear, params["depth"])
             if not isinstance(inpt, tv_tensors.Video):
                 return haze(clear, depth)
             depths = [None] * clear.shape[-4] if depth is None else depth.unbind(-4)
             return torch.stack([haze(*frame) for frame in zip(clear.unbind(-4), depths, strict=True)], -4)
 
         return _on_picture(lambda image: apply(run, image), inpt)
+
+
+def _depth_for(clear: Tensor, depth: Tensor | None) -> Tensor | None:
+    """As `(..., 1, H, W)`. One of another size stays, for `synthesize` to name the fault."""
+    if depth is None or depth.shape[-2:] != clear.shape[-2:]:
+        return depth
+    lacks_channels = depth.ndim == clear.ndim - 1 and depth.shape[-3:-2] != (1,)
+    if lacks_channels:
+        depth = depth.unsqueeze(-3)
+    return depth.expand(*clear.shape[:-3], 1, -1, -1)
 
 
 class _Depth:

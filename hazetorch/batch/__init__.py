@@ -1,4 +1,9 @@
-"""Dehazing files and folders: the job behind `hazetorch dehaze`."""
+"""Dehazing files and folders: the job behind `hazetorch dehaze`.
+
+`plan` makes a `Task` of each file. `local` or `cluster` hands those to a `Worker`, which sends each its
+way: as a `still`, a `video`, or a `stream` of bands. The frames of a `sequence` go together, and a `pipe`
+needs no plan.
+"""
 
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -11,16 +16,22 @@ import torch
 from torch import Tensor
 
 from ..contract.arrays import AnyMask, to_mask
+from ..io.isolation import isolated
 from ..io.picture import MAX_PIXELS
 from ..io.tensors import read_mask
+from ..io.video import CONTAINERS, check_encoder
 from ..layer.base import Dehazer
 from ..methods import DEFAULT_METHOD, build
+from .cluster import run_on_ray
 from .collisions import protect_inputs
 from .compute import pick_device
-from .job import execute
+from .job import clear_partials, record, unfinished
+from .local import run_local
+from .pipe import PIPE, PipeJob
 from .plan import plan
 from .report import Outcome, Report
 from .settings import MAX_STREAMED_PIXELS, Settings, compare_with_first_run
+from .worker import Worker
 
 __all__ = ["Outcome", "Report", "dehaze_files"]
 AnyPath = str | PathLike[str]
@@ -33,6 +44,9 @@ def dehaze_files(
     *,
     format: str | None = None,
     quality: int | None = None,
+    codec: str | None = None,
+    encoder_preset: str | None = None,
+    sequence: bool = False,
     mask: AnyPath | AnyMask = None,
     bands: Sequence[int] | None = None,
     bit_depth: int | None = None,
@@ -56,7 +70,8 @@ def dehaze_files(
 
     A file that fails is recorded in the report and the rest go on. A plan that would lose data raises before
     anything is written. `progress` sees the growing report at the start and after each file, and
-    `file_progress` the source and the finished share of a picture that is streamed.
+    `file_progress` the source and the finished share of a picture that is streamed. The string "-" is
+    standard input or output.
     """
     settings = Settings(
         layer=build(method, **options),
@@ -64,6 +79,9 @@ def dehaze_files(
         bands=None if bands is None else tuple(bands),
         bit_depth=bit_depth,
         quality=quality,
+        codec=codec,
+        encoder_preset=encoder_preset,
+        sequence=sequence,
         overwrite=overwrite,
         max_pixels=max_pixels,
         max_streamed_pixels=max_streamed_pixels,
@@ -71,29 +89,58 @@ def dehaze_files(
         batch_size=batch_size,
         workers=workers,
     )
-    sources = [Path(inputs)] if isinstance(inputs, str | PathLike) else [Path(path) for path in inputs]
-    include, exclude = ([globs] if isinstance(globs, str) else globs for globs in (include, exclude))
+    sources = _as_list(inputs)
+    notify = progress or (lambda report: None)
+    if PIPE in (*sources, output):
+        if len(sources) != 1 or ray or include or exclude or copy_others:
+            raise ValueError(
+                "a pipe takes one input, and none of --ray, --include, --exclude and --copy-others"
+            )
+        job = PipeJob(sources[0], output, format, settings, transmission=save_transmission, depth=save_depth)
+        _check_encoder(settings, [job.target.suffix or ".nut"])
+        return record(job.run(Worker(settings, file_progress)), Report(1), notify)
+
     tasks, ignored = plan(
-        sources,
+        [Path(source) for source in sources],
         Path(output),
         format,
         transmission=save_transmission,
         depth=save_depth,
-        include=include,
-        exclude=exclude,
+        include=_as_list(include),
+        exclude=_as_list(exclude),
         copy_others=copy_others,
+        sequence=sequence,
     )
     if isinstance(mask, str | PathLike):
         protect_inputs([Path(mask)], (path for task in tasks for path in task.outputs))
-    if not ray:
+    if not ray:  # whose nodes may have what this machine lacks
         pick_device(device)
+        _check_encoder(settings, [task.target.suffix for task in tasks if task.is_video])
+
     report = Report(len(tasks), len(ignored), ignored_files=list(map(str, ignored)))
     if tasks[0].target != Path(output):  # it is a folder
         report.warnings = compare_with_first_run(Path(output), settings)
     if progress is None:  # or else that shows them
         for line in report.warnings:
             warnings.warn(line, stacklevel=2)
-    return execute(tasks, report, settings, ray, progress, file_progress)
+
+    clear_partials(tasks)
+    pending = tasks if overwrite else unfinished(tasks)
+    to_run = set(pending)
+    report.files += [task.skipped() for task in tasks if task not in to_run]
+    if ray and pending:
+        return record(run_on_ray(pending, settings, ray), report, notify)
+    return record(run_local(pending, Worker(settings, file_progress)), report, notify)
+
+
+def _as_list(one_or_many: Any) -> list[Any]:
+    return [one_or_many] if isinstance(one_or_many, str | PathLike) else list(one_or_many)
+
+
+def _check_encoder(settings: Settings, suffixes: list[str]) -> None:
+    containers = {CONTAINERS[suffix.lower()] for suffix in suffixes if suffix.lower() in CONTAINERS}
+    if containers and (settings.codec or settings.encoder_preset):
+        isolated(check_encoder, settings.encoding, sorted(containers))
 
 
 def _fixed_mask(mask: AnyPath | AnyMask) -> np.ndarray | None:
@@ -102,10 +149,7 @@ def _fixed_mask(mask: AnyPath | AnyMask) -> np.ndarray | None:
     valid = to_mask(mask)
     if valid is None:
         return None
-    if (
-        not isinstance(valid, Tensor)
-        or valid.dtype != torch.bool
-        or valid.shape[-2:].numel() != valid.numel()
-    ):
+    is_bool = isinstance(valid, Tensor) and valid.dtype == torch.bool
+    if not is_bool or valid.shape[-2:].numel() != valid.numel():
         raise ValueError("mask must be a file, or one bool map of (H, W) or (1, H, W)")
     return valid.reshape(valid.shape[-2:]).cpu().numpy()

@@ -1,11 +1,12 @@
 """Running tasks on Ray Data: a pool of actors, each with one model, over a shared file system."""
 
 import logging
+import math
 import os
 import pickle
 import warnings
 from collections.abc import Generator, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,14 +15,13 @@ from unittest.mock import patch
 import numpy as np
 
 from .local import run_local
-from .plan import Task
 from .report import Outcome
 from .settings import Settings
+from .task import Task, sort_out
 from .worker import Worker, usable_cores
 
 _CHUNK = 64  # files; the most that a lost actor's successor does again
 _START_SECONDS = 600
-_ENVIRONMENT = {"RAY_USAGE_STATS_ENABLED": "0"}
 
 
 class RayStopped(Exception):
@@ -42,18 +42,38 @@ def _is_loopback(address: str) -> bool:
     return address == "local" or address.startswith(("127.", "localhost:"))
 
 
+def _environment(address: str) -> dict[str, str]:
+    environment = {
+        "RAY_USAGE_STATS_ENABLED": "0",
+        # Ray's core logs an alarming error about how Ray Data itself passes arguments to actors.
+        "RAY_BACKEND_LOG_LEVEL": os.environ.get("RAY_BACKEND_LOG_LEVEL", "fatal"),
+    }
+    if _is_loopback(address):
+        environment["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # keeps it on loopback
+    return environment
+
+
+def _connect(ray: Any, address: str, gpus: int | None) -> None:
+    options: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
+    if address == "local":
+        options |= {"include_dashboard": False, "num_cpus": usable_cores(), "num_gpus": gpus}
+        options["resources"] = {"TPU": 0}
+    with ExitStack() as patches:
+        # Even with the dashboard and usage statistics off, Ray starts an API server that asks cloud
+        # metadata addresses where it runs. No option turns that off, and this job does not need it.
+        patches.enter_context(patch("ray._private.node.Node.start_api_server"))
+        if _is_loopback(address):
+            patches.enter_context(patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))
+        ray.init(address, **options)
+
+
 @contextmanager
 def connection(address: str, *, gpus: int | None = None) -> Iterator[Any]:
     """Ray, as it is if this process uses it already; else connected to `address`, or started for "local".
 
     `gpus` is how many a local Ray declares, in place of those that it finds.
     """
-    local = (
-        {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"} if _is_loopback(address) else {}
-    )  # keeps it on loopback
-    # Ray's core logs an alarming error about how Ray Data itself passes arguments to actors.
-    level = {"RAY_BACKEND_LOG_LEVEL": os.environ.get("RAY_BACKEND_LOG_LEVEL", "fatal")}
-    with patch.dict(os.environ, _ENVIRONMENT | local | level):
+    with patch.dict(os.environ, _environment(address)):
         try:
             import ray
             import ray.data
@@ -62,23 +82,8 @@ def connection(address: str, *, gpus: int | None = None) -> Iterator[Any]:
         if ray.is_initialized():
             yield ray
             return
-        quiet: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
         try:
-            own: dict[str, Any] = {
-                "include_dashboard": False,
-                "num_cpus": usable_cores(),
-                "num_gpus": gpus,
-                "resources": {"TPU": 0},
-            }
-            # Even with the dashboard and usage statistics off, Ray starts an API server that asks cloud
-            # metadata addresses where it runs. No option turns that off, and this job does not need it.
-            with (
-                patch("ray._private.node.Node.start_api_server"),
-                patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False)
-                if _is_loopback(address)
-                else nullcontext(),
-            ):
-                ray.init(address, **(own if address == "local" else {}), **quiet)
+            _connect(ray, address, gpus)
             yield ray
         finally:
             ray.shutdown()
@@ -92,46 +97,61 @@ def run_on_ray(tasks: list[Task], settings: Settings, address: str) -> Generator
         from_ray = any(kind.__module__.startswith("ray.") for kind in type(error).__mro__)
         if not from_ray and not isinstance(error, TimeoutError | ConnectionError):
             raise
-        raise RayStopped(
-            f"Ray could not finish the job ({str(error).strip() or type(error).__name__})"
-        ) from error
+        reason = str(error).strip() or type(error).__name__
+        raise RayStopped(f"Ray could not finish the job ({reason})") from error
+
+
+def _chunks(tasks: list[Task], actors: int) -> list[list[Task]]:
+    """What an actor takes at a time: a whole sequence, or some files that stand alone."""
+    singles, sequences = sort_out([task.absolute() for task in tasks])
+    size = max(1, min(_CHUNK, math.ceil(len(singles) / (4 * actors))))
+    return sequences + [singles[i : i + size] for i in range(0, len(singles), size)]
+
+
+def _room(resources: dict[str, float], on_gpus: bool) -> int:
+    """How many actors these resources hold."""
+    cores = int(resources.get("CPU", 0))
+    return min(cores, int(resources.get("GPU", 0))) if on_gpus else cores
+
+
+def _configure(ray: Any) -> None:
+    context = ray.data.DataContext.get_current()
+    context.enable_progress_bars = context.print_on_execution_start = False
+    context.wait_for_min_actors_s = _START_SECONDS  # by default it waits for ever
+    logging.getLogger("ray.data").setLevel(logging.ERROR)
+    warnings.filterwarnings("ignore", "`ray_remote_args` is deprecated", module=__name__)  # see setup.cfg
 
 
 def _map(tasks: list[Task], settings: Settings, address: str) -> Generator[Outcome, None, None]:
     with connection(address) as ray:
-        resources = ray.cluster_resources()
-        gpus = 0 if settings.device in ("cpu", "mps") else int(resources.get("GPU", 0))
-        if settings.device.startswith("cuda") and not gpus:
+        on_gpus = settings.device not in ("cpu", "mps") and ray.cluster_resources().get("GPU", 0) >= 1
+        if settings.device.startswith("cuda") and not on_gpus:
             raise ValueError(f"device {settings.device} is not available: the Ray cluster has no GPU")
-        actors = min(settings.workers or gpus or int(resources.get("CPU", 1)), len(tasks))
-        if gpus:
+        most = settings.workers or max(1, _room(ray.cluster_resources(), on_gpus))
+        chunks = [pickle.dumps(chunk) for chunk in _chunks(tasks, most)]
+        most = min(most, len(chunks))
+        # Ray waits for all its first actors, so they must fit what is free. It adds the rest as it can.
+        first = max(1, min(most, _room(ray.available_resources(), on_gpus)))
+        if on_gpus:
             settings = replace(settings, workers=None, device=settings.device.partition(":")[0])
         else:  # an actor has one core; its second thread covers the disk
             settings = replace(settings, workers=2, device="cpu")
-        size = min(_CHUNK, -(-len(tasks) // (4 * actors)))
-        absolute = [Task(*(x.absolute() if isinstance(x, Path) else x for x in task)) for task in tasks]  # type: ignore[arg-type]
-        given = {str(full.source): task for full, task in zip(absolute, tasks, strict=True)}
-        chunks = [pickle.dumps(absolute[i : i + size]) for i in range(0, len(tasks), size)]
-        context = ray.data.DataContext.get_current()
-        context.enable_progress_bars = context.print_on_execution_start = False
-        context.wait_for_min_actors_s = _START_SECONDS  # by default it waits for ever
-        logging.getLogger("ray.data").setLevel(logging.ERROR)
-        warnings.filterwarnings("ignore", "`ray_remote_args` is deprecated", module=__name__)  # see setup.cfg
+
+        _configure(ray)
         results = ray.data.from_items(chunks, override_num_blocks=len(chunks)).map_batches(
             _Actor,
             batch_size=1,  # one chunk; with GPUs, Ray insists on a number
             fn_constructor_args=(settings,),
-            compute=ray.data.ActorPoolStrategy(min_size=1, max_size=actors, initial_size=actors),
+            compute=ray.data.ActorPoolStrategy(min_size=1, max_size=most, initial_size=first),
             num_cpus=1,
-            num_gpus=1 if gpus else 0,
+            num_gpus=1 if on_gpus else 0,
             max_restarts=3,
             max_task_retries=3,
         )
+        # The actors saw absolute paths, and the report has them as they were given.
+        given = {str(task.source.absolute()): task for task in tasks}
         for row in results.iter_rows():
             for outcome in pickle.loads(row["item"]):
                 task = given[outcome.source]
-                yield replace(
-                    outcome,
-                    source=str(task.source),
-                    target=str(task.target.with_name(Path(outcome.target).name)),
-                )
+                target = task.target.with_name(Path(outcome.target).name)
+                yield replace(outcome, source=str(task.source), target=str(target))

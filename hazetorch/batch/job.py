@@ -1,42 +1,39 @@
 """Carrying out a plan: skip what is done, run the rest, and keep the report."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from contextlib import closing, suppress
 
 from ..io.atomic import partial_path
-from .cluster import RayStopped, run_on_ray
-from .local import run_local
-from .plan import Task
+from .cluster import RayStopped
 from .report import Outcome, Report
-from .settings import Settings
-from .worker import DISK_FULL, Worker
+from .task import DISK_FULL, Task, sort_out
 
 
-def execute(
-    tasks: list[Task],
-    report: Report,
-    settings: Settings,
-    ray: str | None,
-    progress: Callable[[Report], None] | None,
-    advance: Callable[[str, float], None] | None,
-) -> Report:
-    start = time.perf_counter()
-    notify = progress or (lambda report: None)
-    pending = []
+def clear_partials(tasks: list[Task]) -> None:
+    """Which a killed run left."""
     for task in tasks:
         for path in task.outputs:
             with suppress(OSError):
-                partial_path(path).unlink()  # left by a killed run
-        if settings.overwrite or not all(path.is_file() for path in task.outputs):
-            pending.append(task)
-        else:
-            report.files.append(Outcome(str(task.source), str(task.target), "skipped"))
-    outcomes = (
-        run_on_ray(pending, settings, ray)
-        if ray and pending
-        else run_local(pending, Worker(settings, advance))
-    )
+                partial_path(path).unlink()
+
+
+def unfinished(tasks: list[Task]) -> list[Task]:
+    """Those without their outputs, and the frames before any such frame, on which its result depends."""
+    singles, sequences = sort_out(tasks)
+    pending = [task for task in singles if not task.exists]
+    for frames in sequences:
+        while frames and frames[-1].exists:
+            frames.pop()
+        pending += frames
+    return pending
+
+
+def record(
+    outcomes: Generator[Outcome, None, None], report: Report, notify: Callable[[Report], None]
+) -> Report:
+    """Run a job, and keep its report up to date however it ends."""
+    start = time.perf_counter()
     try:
         notify(report)
         with closing(outcomes):

@@ -1,39 +1,23 @@
 """Deciding what becomes of each file, and every output's name, before anything is written."""
 
-import os
+import re
 from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import NamedTuple
 
 from ..io.encode import FORMATS
-from ..io.folders import walk
+from ..io.folders import natural_order, walk
 from ..io.video import CONTAINERS
 from .collisions import check_distinct, protect_inputs
+from .sidecars import SUFFIXES, sidecars
+from .task import Task
 
 _MEDIA = {**FORMATS, **CONTAINERS}
 _PREVIEWS = (".thm", ".thumb", ".tmp", ".bak", ".part")  # JPEG inside, but not the user's photographs
-_GEO_SIDECARS = (".tfw", ".tifw", ".jgw", ".jpgw", ".pgw", ".pngw", ".wld", ".prj", ".rpb", ".aux.xml")
 _SIGNATURES = {b"\xff\xd8\xff": ".jpg", b"\x89PNG": ".png"}
-
-
-class Task(NamedTuple):
-    source: Path
-    target: Path
-    transmission: Path | None = None
-    depth: Path | None = None
-    name: str | None = None  # within its folder, if it was found and not named by the user
-    copy: bool = False
-
-    @property
-    def outputs(self) -> list[Path]:
-        return [path for path in (self.target, self.transmission, self.depth) if path]
-
-    @property
-    def is_video(self) -> bool:
-        return self.target.suffix.lower() in CONTAINERS
-
-
+_ALSO_CODE = {".ts": b"G", ".nut": b"nut/"}  # TypeScript and Squirrel have these too
+_URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
 Tasks = dict[Path, Task]  # by source
 
 
@@ -51,11 +35,18 @@ def _sniff(path: Path) -> str | None:
     return next((suffix for magic, suffix in _SIGNATURES.items() if head.startswith(magic)), None)
 
 
+def image_suffix(path: Path) -> str:
+    """For the output of an image that the user named."""
+    if path.suffix.lower() in FORMATS:
+        return path.suffix.lower()
+    return _sniff(path) or ".png"
+
+
 def _ending(file: Path) -> str | None:
     """What to add to a found file's name for its output; None if it is not media."""
     suffix = file.suffix.lower()
-    if suffix == ".ts":  # a transport stream, or TypeScript
-        return "" if file.is_file() and _head(file).startswith(b"G") else None
+    if suffix in _ALSO_CODE:
+        return "" if file.is_file() and _head(file).startswith(_ALSO_CODE[suffix]) else None
     if suffix in _MEDIA:
         return ""
     if suffix in _PREVIEWS or not file.is_file():
@@ -85,7 +76,7 @@ def _entries(inputs: list[Path], output: Path) -> Iterator[_Entry]:
     several_folders = sum(path.is_dir() for path in inputs) > 1
     for path in inputs:
         if not path.is_dir():
-            ending = "" if path.suffix.lower() in _MEDIA else _sniff(path) or ".png"
+            ending = "" if path.suffix.lower() in _MEDIA else image_suffix(path)
             yield _Entry(path, Path(path.name), ending, found=False)
             continue
         if path.resolve() == output.resolve():
@@ -97,28 +88,13 @@ def _entries(inputs: list[Path], output: Path) -> Iterator[_Entry]:
             yield _Entry(file, parent / file.relative_to(path), _ending(file), found=True)
 
 
-def _sidecar_name(image: Path, suffix: str) -> Path:
-    """GDAL's own keeps the image's extension, and the others replace it."""
-    base = str(image) if suffix == ".aux.xml" else os.path.splitext(image)[0]
-    return Path(base + suffix)
-
-
-def _sidecars(task: Task) -> Iterator[Task]:
-    """Copies of the files beside an image that place it on the map."""
-    for suffix in _GEO_SIDECARS:
-        source = _sidecar_name(task.source, suffix)
-        for candidate in (source, source.with_suffix(source.suffix.upper())):
-            if os.path.isfile(candidate):
-                yield Task(candidate, _sidecar_name(task.target, suffix), copy=True)
-                break
-
-
 def _format_suffix(format: str | None) -> str | None:
     if not format:
         return None
     suffix = f".{format.lower().lstrip('.')}"
     if suffix not in FORMATS:
-        raise ValueError(f"unknown format {format!r}; choose one of {', '.join(s[1:] for s in FORMATS)}")
+        known = ", ".join(name[1:] for name in FORMATS)
+        raise ValueError(f"unknown format {format!r}; choose one of {known}")
     return suffix
 
 
@@ -167,7 +143,7 @@ def _tasks_for_folder(
     return media, others
 
 
-def _with_maps(task: Task, transmission: bool, depth: bool) -> Task:
+def with_maps(task: Task, *, transmission: bool, depth: bool) -> Task:
     if task.target.suffix.lower() not in FORMATS:
         return task
     stem = task.target.stem
@@ -178,10 +154,27 @@ def _with_maps(task: Task, transmission: bool, depth: bool) -> Task:
 
 
 def _may_have_sidecars(inputs: list[Path], others: Tasks) -> bool:
-    """Folders have been listed already, which saves asking for twenty names beside each of their files."""
+    """Folders have been listed already, which saves asking for fifty names beside each of their files."""
     if not all(path.is_dir() for path in inputs):
         return True
-    return any(path.name.lower().endswith(_GEO_SIDECARS) for path in others)
+    return any(path.name.lower().endswith(SUFFIXES) for path in others)
+
+
+def _as_sequences(tasks: list[Task]) -> list[Task]:
+    """The images of each folder as its frames, in order."""
+    marked = [task._replace(is_frame=not task.is_video) for task in tasks]
+    return sorted(marked, key=lambda task: (task.source.parent, natural_order(task.source)))
+
+
+def check_exists(path: Path) -> None:
+    if path.exists():
+        return
+    if _URL.match(path.as_posix()):  # not repeated here, since it may hold a password
+        raise ValueError(
+            "hazetorch opens no URLs, but reads a pipe: "
+            "ffmpeg -i URL -c copy -f nut - | hazetorch dehaze - -o clear.mkv"
+        )
+    raise FileNotFoundError(f"{path} does not exist")
 
 
 def plan(
@@ -194,12 +187,12 @@ def plan(
     include: Sequence[str] = (),
     exclude: Sequence[str] = (),
     copy_others: bool = False,
+    sequence: bool = False,
 ) -> tuple[list[Task], list[Path]]:
     """The tasks of a job, and the files that it ignores."""
     suffix = _format_suffix(format)
     for path in inputs:
-        if not path.exists():
-            raise FileNotFoundError(f"{path} does not exist")
+        check_exists(path)
     if output.suffix.lower() in _MEDIA and not output.is_dir():
         task = _task_for_file(inputs, output, format)
         media = {task.source: task}
@@ -207,12 +200,18 @@ def plan(
     else:
         media, others = _tasks_for_folder(inputs, output, suffix, include, exclude)
 
-    tasks = [_with_maps(task, transmission, depth) for task in media.values()]
-    copies = dict(others) if copy_others else {}
+    tasks = [with_maps(task, transmission=transmission, depth=depth) for task in media.values()]
+    if sequence:
+        tasks = _as_sequences(tasks)
     if _may_have_sidecars(inputs, others):
-        copies |= {sidecar.source: sidecar for task in tasks for sidecar in _sidecars(task)}
-    tasks += copies.values()
+        # Two images of one name may share a sidecar.
+        tasks += dict.fromkeys(sidecar for task in tasks for sidecar in sidecars(task))
+    used = {task.source for task in tasks}
+    ignored = [path for path in others if path not in used]
+    if copy_others:
+        tasks += [others[path] for path in ignored]
+        ignored = []
 
-    protect_inputs([*media, *others, *copies], (path for task in tasks for path in task.outputs))
+    protect_inputs([*used, *others], (path for task in tasks for path in task.outputs))
     check_distinct((task.source, path) for task in tasks for path in task.outputs)
-    return tasks, [path for path in others if path not in copies]
+    return tasks, ignored

@@ -9,7 +9,10 @@ Status = Literal["done", "skipped", "failed"]
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
-    """One input. "skipped" means that its output existed already; `copied`, that it is no photograph."""
+    """One input. "skipped" means that its output existed already; `copied`, that it is no photograph.
+
+    `haze` is `metrics.haze` of an image that was dehazed.
+    """
 
     source: str
     target: str
@@ -17,6 +20,7 @@ class Outcome:
     error: str | None = None
     notices: tuple[str, ...] = ()
     copied: bool = False
+    haze: float | None = None
 
 
 @dataclass

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..contract.checks import check_count
 from ..io.atomic import write_bytes
+from ..io.video import Encoding
 from ..layer.base import Dehazer
 from ..layer.options import Tunable
 
@@ -27,6 +28,9 @@ class Settings:
     bands: tuple[int, ...] | None
     bit_depth: int | None
     quality: int | None
+    codec: str | None
+    encoder_preset: str | None
+    sequence: bool
     overwrite: bool
     max_pixels: int
     max_streamed_pixels: int
@@ -47,6 +51,10 @@ class Settings:
             if len(self.bands) not in (1, 3) or len(set(self.bands)) < len(self.bands):
                 raise ValueError(f"bands must be one number or three different ones, not {self.bands}")
 
+    @property
+    def encoding(self) -> Encoding:
+        return Encoding(self.codec, self.encoder_preset, self.quality)
+
     def mask_for(self, height: int, width: int) -> np.ndarray | None:
         if self.mask is not None and self.mask.shape != (height, width):
             tall, wide = self.mask.shape
@@ -57,11 +65,14 @@ class Settings:
         """All that decides the pixels of the results."""
         values: dict[str, Any] = {"method": type(self.layer).__name__}
         for prefix, module in self.layer.named_modules():
-            for name, value in module.options().items() if isinstance(module, Tunable) else ():
+            if not isinstance(module, Tunable):
+                continue
+            for name, value in module.options().items():
                 values[f"{prefix}.{name}".lstrip(".")] = type(value).__name__ if callable(value) else value
         values["parameters"] = _digest(*(p.detach().cpu().float().numpy() for p in self.layer.parameters()))
         values["mask"] = self.mask if self.mask is None else _digest(self.mask)
-        values |= {name: getattr(self, name) for name in ("bands", "bit_depth", "quality")}
+        for name in ("bands", "bit_depth", "quality", "codec", "encoder_preset", "sequence"):
+            values[name] = getattr(self, name)
         return {name: str(value) for name, value in values.items()}
 
 

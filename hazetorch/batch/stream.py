@@ -19,19 +19,21 @@ from ..contract.steady import unchanged
 from ..functional.grain import REACH
 from ..functional.grid import box_around, cell_means, line_peaks, probes
 from ..io.atomic import atomic
-from ..io.decode import TIFF_MAGIC
 from ..io.encode import FORMATS
-from ..io.formats.tiff.reader import Storage, read_bands
-from ..io.formats.tiff.reader import survey as read_header
+from ..io.formats.tiff.reader import Header, read_bands, read_header
 from ..io.formats.tiff.writer import Writer
 from ..io.isolation import isolated
+from ..io.metadata import ifd
+from ..io.metadata.xmp import is_full_panorama
 from ..io.picture import Bands, Picture, check_size, full_scale
 from ..io.samples import brightest, choose_bands, from_image, own_scale, scene_of, to_image
 from ..methods.adaptive import Adaptive, Field
 from ..methods.adaptive.parts import SIDE
+from ..metrics.haziness import haze_in_thumbnail
 from .compute import Compute
-from .plan import Task
+from .report import Outcome
 from .settings import Settings
+from .task import Task
 
 _STREAM_ABOVE = 32_000_000  # pixels
 
@@ -72,7 +74,7 @@ class Stream:
     layer: Adaptive
     task: Task
     picture: Picture
-    size: Storage
+    size: Header
     bands: Bands
     mask: np.ndarray | None
     device: torch.device
@@ -159,7 +161,7 @@ class Stream:
         self._read(visit, 0.45, 1)
 
     @torch.inference_mode()
-    def run(self) -> list[str]:
+    def run(self) -> Outcome:
         whole = torch.tensor([0, self.size.height, 0, self.size.width], device=self.device)
         survey = self._survey(whole, 0, 0.3)
         notices: list[str] = []
@@ -177,7 +179,8 @@ class Stream:
             picture = replace(self.picture, stated=self.bands)
             writer = Writer(file, picture, self.size.height, self.size.width, pool)
             self._treat(field, writer)
-        return self.picture.notices + notices + writer.notices
+        haze = haze_in_thumbnail(survey.means, len(survey.means) - 1)
+        return self.task.done(self.picture.notices + notices + writer.notices, haze=float(haze))
 
 
 def stream_for(
@@ -190,18 +193,19 @@ def stream_for(
     if [FORMATS[path.suffix.lower()] for path in task.outputs] != ["TIFF"]:
         return None
     with task.source.open("rb") as file:
-        if file.read(4) not in TIFF_MAGIC:
+        if file.read(4) not in ifd.MAGIC:
             return None
     header = isolated(read_header, task.source)
     if header is None:
         return None
-    picture, rows_at_once = header
-    size = picture.meta.blocks("TIFF")[-1]
-    if size.height * size.width <= min(_STREAM_ABOVE, settings.max_pixels) or rows_at_once >= size.height:
+    picture, height, width, rows_at_once = header
+    if height * width <= min(_STREAM_ABOVE, settings.max_pixels) or rows_at_once >= height:
         return None
 
-    check_size(size.width, size.height, settings.max_streamed_pixels, "--max-streamed-pixels")
-    check_size(size.width, rows_at_once, settings.max_pixels)
+    check_size(width, height, settings.max_streamed_pixels, "--max-streamed-pixels")
+    check_size(width, rows_at_once, settings.max_pixels)
     bands = choose_bands(picture.pixels, picture.bands, settings.bands, settings.bit_depth)
-    mask = settings.mask_for(size.height, size.width)
-    return Stream(layer, task, picture, size, bands, mask, compute.device, advance)
+    layer = compute.layer_for(is_full_panorama(picture.meta.xmp, width, height))
+    assert isinstance(layer, Adaptive)
+    mask = settings.mask_for(height, width)
+    return Stream(layer, task, picture, header, bands, mask, compute.device, advance)

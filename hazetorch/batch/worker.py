@@ -1,34 +1,21 @@
 """One file from disk to disk. `Worker._attempt` picks its way, and `_still` is the usual one."""
 
-import errno
 import os
-import shutil
 import threading
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
-import numpy as np
-
-from ..api import VideoDehazer
-from ..contract.arrays import apply
-from ..io.atomic import atomic, partial_path
-from ..io.decode import read_picture
-from ..io.encode import FORMATS, write_map, write_picture
-from ..io.isolation import isolated, twice
-from ..io.labels import is_label_map
-from ..io.video import transcode
+from ..io.isolation import twice
+from . import still
 from .budget import Budget
 from .compute import Compute, pick_device
-from .plan import Task
 from .report import Outcome
 from .settings import Settings
-from .still import dehaze_picture
 from .stream import stream_for
+from .task import DISK_FULL, Task
+from .video import dehaze_video
 
-DISK_FULL = "the disk is full"
 _PIXELS_PER_THREAD = 12_000_000  # in memory at once; a larger image waits until it can be alone
-_LABEL_MAP = "copied as it is: it looks like a mask or map; name the file itself to dehaze it"
 _ACCELERATOR_BATCH = 8
 
 
@@ -36,16 +23,9 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _done(task: Task, notices: list[str], copied: bool = False) -> Outcome:
-    return Outcome(str(task.source), str(task.target), "done", notices=tuple(notices), copied=copied)
-
-
-def _in_its_own_format(task: Task) -> Task:
-    """For a file that is copied after all, and so cannot take another format's extension."""
-    own = FORMATS.get(task.source.suffix.lower())
-    if own in (None, FORMATS[task.target.suffix.lower()]):
-        return task
-    return task._replace(target=task.target.with_suffix(task.source.suffix))
+def check_is_file(task: Task) -> None:
+    if not task.source.is_file():
+        raise ValueError("not a regular file, or a broken link; for a pipe or a device, read - instead")
 
 
 class Worker:
@@ -65,56 +45,31 @@ class Worker:
     def __call__(self, task: Task, alone: bool = True) -> Outcome | None:
         """What became of the file; None if it wants the machine to itself and is not `alone`."""
         try:
-            if not task.source.is_file():
-                raise ValueError("not a regular file, or a broken link")
+            check_is_file(task)
             return twice(lambda: self._attempt(task, alone))
         except Exception as error:  # one bad file must not end the job
-            reason = str(error) or repr(error)
-            if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
-                reason = DISK_FULL
-                self.stop.set()
-            return Outcome(str(task.source), str(task.target), "failed", reason)
+            return self.fail(task, error)
+
+    def fail(self, task: Task, error: Exception) -> Outcome:
+        outcome = task.failed(error)
+        if outcome.error == DISK_FULL:
+            self.stop.set()
+        return outcome
 
     def _attempt(self, task: Task, alone: bool) -> Outcome | None:
         if task.copy:
-            return self._copy(task, [])
+            return still.copy(task, self.settings, [])
         if task.is_video:
-            return _done(task, self._video(task)) if alone else None
+            return dehaze_video(task, self.settings, self.compute) if alone else None
         advance = partial(self.advance, str(task.source))
         if stream := stream_for(task, self.settings, self.compute, advance):
-            return _done(task, stream.run()) if alone else None
+            return stream.run() if alone else None
         with self._budget.lease() as admit:
             return self._still(task, admit)
 
-    def _copy(self, task: Task, notices: list[str]) -> Outcome:
-        if self.settings.overwrite or not task.target.exists():
-            with atomic(task.target) as hidden:
-                shutil.copyfile(task.source, hidden)
-        return _done(task, notices, copied=True)
-
     def _still(self, task: Task, admit: Callable[[int], None]) -> Outcome:
-        settings = self.settings
-        picture = isolated(read_picture, task.source, settings.max_pixels, callback=admit)
-        if task.name and is_label_map(picture, Path(task.name)):
-            return self._copy(_in_its_own_format(task), [_LABEL_MAP])
-
-        maps = dehaze_picture(picture, settings, self.compute, maps=len(task.outputs) > 1)
-
-        for path, values in zip((task.transmission, task.depth), maps, strict=False):
-            if path and (settings.overwrite or not path.is_file()):
-                write_map(path, values)
-        if task.target.is_file() and not settings.overwrite:
-            return _done(task, ["its output existed and was kept"])
-        lost = write_picture(task.target, picture, quality=settings.quality)
-        return _done(task, picture.notices + lost)
-
-    def _video(self, task: Task) -> list[str]:
-        dehazer = VideoDehazer(self.compute.layer).to(self.compute.device)
-
-        def frame(pixels: np.ndarray) -> np.ndarray:
-            return apply(dehazer.step, pixels, self.settings.mask_for(*pixels.shape[:2]))
-
-        try:
-            return isolated(transcode, task.source, task.target, self.settings.max_pixels, callback=frame)
-        finally:
-            partial_path(task.target).unlink(missing_ok=True)  # left by a helper that died
+        picture = still.read(task, self.settings, admit)
+        if picture is None:
+            return still.copy_label_map(task, self.settings)
+        result = still.dehaze(task, self.settings, picture, self.compute)
+        return still.write(task, self.settings, picture, result)

@@ -47,15 +47,8 @@ def evaluate(
     overwrite: Overwrite = False,
 ) -> None:
     """Score methods on images, against their clear truth or blind."""
-    names = [
-        m
-        for name in method or ([] if model else [DEFAULT_METHOD])
-        for m in (("none", *METHODS) if name == "all" else (name,))
-    ]
-    layers: dict[str, nn.Module] = {name: nn.Identity() if name == "none" else build(name) for name in names}
-    layers |= {model.name: load(model)} if model else {}
     where = pick_device(device)
-    layers = {name: layer.to(where) for name, layer in layers.items()}
+    layers = {name: layer.to(where) for name, layer in _layers(method or [], model).items()}
     files, unmatched = match(hazy, clear)
     if output:
         check_outputs([output], [*files, *filter(None, [model, *files.values()])], overwrite)
@@ -83,27 +76,40 @@ def evaluate(
     raise typer.Exit(1 if failed else 0)
 
 
+def _layers(names: list[str], model: Path | None) -> dict[str, nn.Module]:
+    if not (names or model):
+        names = [DEFAULT_METHOD]
+    layers: dict[str, nn.Module] = {}
+    for given in names:
+        for name in ("none", *METHODS) if given == "all" else (given,):
+            layers[name] = nn.Identity() if name == "none" else build(name)
+    if model:
+        layers[model.name] = load(model)
+    return layers
+
+
 def _grid(rows: list[Row]) -> tuple[list[str], list[Row]]:
     columns = ["file", "method", *(key for key in METRICS if any(key in row for row in rows))]
     return columns, [*rows, *({"file": "mean", **row} for row in means(rows))]
 
 
+def _cell(value: str | float) -> str:
+    return printable(value) if isinstance(value, str) else f"{value:.3f}"
+
+
+def _aligned(cells: list[str], left: bool) -> list[str]:
+    """By the room that they take on a terminal, which is not their length."""
+    width = max(map(cell_len, cells))
+    pads = (" " * (width - cell_len(cell)) for cell in cells)
+    return [cell + pad if left else pad + cell for cell, pad in zip(cells, pads, strict=True)]
+
+
 def _table(rows: list[Row]) -> str:
-    columns, rows = _grid(rows)
-    cells = [
-        [printable(v) if isinstance(v := row.get(key, ""), str) else f"{v:.3f}" for key in columns]
-        for row in rows
+    keys, rows = _grid(rows)
+    columns = [
+        _aligned([key, *(_cell(row.get(key, "")) for row in rows)], key not in METRICS) for key in keys
     ]
-    widths = [max(map(cell_len, column)) for column in zip(columns, *cells, strict=True)]
-    lines = []
-    for line in (columns, *cells):
-        pads = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
-        lines.append(
-            "  ".join(
-                c + pad if i < 2 else pad + c for i, (c, pad) in enumerate(zip(line, pads, strict=True))
-            )
-        )
-    return "\n".join(lines) + "\n"
+    return "".join("  ".join(line) + "\n" for line in zip(*columns, strict=True))
 
 
 def _as_text(name: str) -> str:

@@ -51,16 +51,25 @@ def make_layer(method: str | None, model: Path | None, settings: list[str], **fl
             raise ValueError(f"--set takes NAME=VALUE, not {setting!r}")
         options[name.replace("-", "_")] = parse_value(value)
     if model:
-        layer = load(model)
-        if method and type(layer) is not METHODS.get(method):
-            raise ValueError(
-                f"{model} holds a {type(layer).__name__} model, not {method}; leave out --method"
-            )
-        for name, value in options.items():
-            if not isinstance(getattr(type(layer), name, None), Option):
-                raise ValueError(f"{name} cannot be set on the {type(layer).__name__} model in {model}")
-            setattr(layer, name, value)
-        return layer
+        return _stored_layer(model, method, options)
+    return build(method or DEFAULT_METHOD, **_with_refiner(options))
+
+
+def _stored_layer(model: Path, method: str | None, options: dict[str, Any]) -> Dehazer:
+    layer = load(model)
+    kind = type(layer)
+    if method and kind is not METHODS.get(method):
+        raise ValueError(f"{model} holds a {kind.__name__} model, not {method}; leave out --method")
+    for name, value in options.items():
+        if not isinstance(getattr(kind, name, None), Option):
+            raise ValueError(f"{name} cannot be set on the {kind.__name__} model in {model}")
+        setattr(layer, name, value)
+    return layer
+
+
+def _with_refiner(options: dict[str, Any]) -> dict[str, Any]:
+    """The options, with those that start with `refine.` made into a refiner."""
+    options = dict(options)
     inner = {
         name.removeprefix("refine."): options.pop(name)
         for name in list(options)
@@ -73,7 +82,7 @@ def make_layer(method: str | None, model: Path | None, settings: list[str], **fl
         if kind not in REFINERS:
             raise ValueError(f"{', '.join(inner)} needs --refine guided or matting")
         options["refine"] = REFINERS[kind](**inner)
-    return build(method or DEFAULT_METHOD, **options)
+    return options
 
 
 def check_depth_options(unit: Unit | None, scale: float, beta: object) -> Unit:

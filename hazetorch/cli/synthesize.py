@@ -39,6 +39,23 @@ def _png(image: torch.Tensor) -> bytes:
     return encode(Picture(interleaved(as_dtype(image, torch.uint8)).numpy()), "PNG")[0]
 
 
+def _names(photograph: Path, root: Path, count: int) -> list[str]:
+    stem = (photograph.relative_to(root) if root.is_dir() else Path(photograph.name)).with_suffix("")
+    return [f"{stem}_{k + 1}" for k in range(count)] if count > 1 else [str(stem)]
+
+
+def _files(output: Path, name: str) -> list[Path]:
+    return [output / kind / (name + suffix) for kind, suffix in _KINDS.items()]
+
+
+def _write(made: synthesis.Synthetic, truth: bytes, files: list[Path]) -> None:
+    hazy, clear, transmission, depth = files
+    write_bytes(hazy, _png(made.hazy))
+    write_bytes(clear, truth)
+    write_map(transmission, made.transmission[0].numpy())
+    write_map(depth, made.depth[0].numpy())
+
+
 def synthesize(
     clear: Annotated[Path, Argument(help="A clear photograph, or a folder of them.")],
     output: Annotated[
@@ -67,26 +84,12 @@ def synthesize(
     if depth:
         pairs, problems = pair_paths(clear, depth, "depth", SUFFIXES)
         sources = dict(pairs)
-    stems = {
-        path: (path.relative_to(clear) if clear.is_dir() else Path(path.name)).with_suffix("")
-        for path in sources
-    }
-    names = {
-        path: [f"{stem}_{k + 1}" if count > 1 else str(stem) for k in range(count)]
-        for path, stem in stems.items()
-    }
-    files = [
-        (path, output / kind / (name + end))
-        for path in names
-        for name in names[path]
-        for kind, end in _KINDS.items()
-    ]
+    names = {path: _names(path, clear, count) for path in sources}
+    files = [(path, file) for path in names for name in names[path] for file in _files(output, name)]
     check_distinct(files)
-    check_outputs(
-        [output / "haze.json", *(file for _, file in files)],
-        [*sources, *filter(None, sources.values())],
-        overwrite,
-    )
+    inputs = [*sources, *filter(None, sources.values())]
+    check_outputs([output / "haze.json", *(file for _, file in files)], inputs, overwrite)
+
     record = {}
     failed = False
     for path, map_path in track(sources.items(), len(sources)):
@@ -96,7 +99,7 @@ def synthesize(
             if map_path and unit:
                 distance = map_for(image, fill_holes(read_depth(map_path, unit, depth_scale)), path, map_path)
         except ValueError as error:
-            problems = [*problems, str(error)]
+            problems.append(str(error))
             failed = True
             continue
         truth = _png(image)
@@ -106,10 +109,7 @@ def synthesize(
             made = synthesis.synthesize(
                 image, distance, beta=betas, airlight=levels, tint=tint, generator=generator
             )
-            write_bytes(output / "hazy" / f"{name}.png", _png(made.hazy))
-            write_bytes(output / "clear" / f"{name}.png", truth)
-            write_map(output / "transmission" / f"{name}.png", made.transmission[0].numpy())
-            write_map(output / "depth" / f"{name}.tiff", made.depth[0].numpy())
+            _write(made, truth, _files(output, name))
             record[name] = {"beta": float(made.beta), "airlight": made.airlight.flatten().tolist()}
             if not 0.02 < (typical := float(made.transmission.median())) < 0.98:
                 problems.append(

@@ -29,7 +29,7 @@ def warn(text: str) -> None:
 def progress_bar() -> Progress:
     """Shown on a terminal only."""
     columns = BarColumn(), MofNCompleteColumn(), TaskProgressColumn(), TimeRemainingColumn()
-    return Progress(*columns, console=err, transient=True, disable=not err.is_terminal)
+    return Progress(*columns, console=err, transient=True, redirect_stdout=False, disable=not err.is_terminal)
 
 
 def track(items: Sequence[T] | Iterable[T], total: int | None = None) -> Iterator[T]:

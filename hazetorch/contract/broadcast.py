@@ -35,9 +35,8 @@ def per_channel(color: Scalar | tuple[float, ...], image: Tensor, name: str = "a
     color = (color / 255 if color.dtype == torch.uint8 else color).to(image.device, dtype)
     if color.ndim < 3 or given[-2:] != (1, 1):
         color = color[..., None, None]
-    if color.ndim > len(shape) or any(
-        n not in (1, m) for n, m in zip(color.shape[::-1], shape[::-1], strict=False)
-    ):
+    broadcasts = all(n in (1, m) for n, m in zip(color.shape[::-1], shape[::-1], strict=False))
+    if color.ndim > len(shape) or not broadcasts:
         raise ValueError(
             f"{name} has shape {given}; give one level, or one per channel: {shape[:-2]} or {shape}"
         )

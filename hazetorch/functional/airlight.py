@@ -52,6 +52,20 @@ def haziest_color(image: Tensor, score: Tensor, k: int, rank: Tensor | None, tie
     return mean_where(pixels, chosen & (total >= total.amax((-2, -1), keepdim=True) - tie), math.nan)
 
 
+def _candidates(score: Tensor, mask: Mask, fraction: float) -> tuple[int, Tensor | None]:
+    """How many there are. If only the device knows: a bound, and the number for each image."""
+    pixels = score.shape[-2] * score.shape[-1]
+    if mask is None and is_fixed(score):
+        return max(1, int(pixels * fraction)), None
+    parts = round(1 / fraction)
+    if abs(parts * fraction - 1) > 1e-9:
+        parts = _FINE
+    taken = round(fraction * parts)
+    count = side(score, -2) * side(score, -1) if mask is None else area(mask).squeeze(-1)
+    rank = (count * taken // parts).clamp(min=1).expand(*score.shape[:-2], 1)
+    return pixels * taken // parts + 2, rank
+
+
 def estimate_airlight(
     image: Tensor,
     score: Tensor,
@@ -72,16 +86,9 @@ def estimate_airlight(
     if not 0 < fraction <= 1:
         raise ValueError(f"fraction must be in (0, 1], not {fraction!r}")
     mask = mask_for(image, mask)
-    pixels = image.shape[-2] * image.shape[-1]
-    rank = None
-    if mask is None and is_fixed(image):
-        k = max(1, int(pixels * fraction))
-    else:  # how many candidates there are is known only on the device
-        scale = round(1 / fraction)
-        top, bottom = (1, scale) if abs(scale * fraction - 1) < 1e-9 else (round(fraction * _FINE), _FINE)
-        count = side(image, -2) * side(image, -1) if mask is None else area(mask).squeeze(-1)
-        k = pixels * top // bottom + 2
-        rank = (count * top // bottom).clamp(min=1).expand(*score.shape[:-2], 1)
+    k, rank = _candidates(score, mask, fraction)
     score = blank(as_float(score.detach()), mask, -math.inf)
     light = haziest_color(image, score, k, rank, _TIE if pick == "brightest" else math.inf)
-    return like(blank(light, None if mask is None else area(mask) > 0, 1).clamp(min=AIRLIGHT_FLOOR), image)
+    if mask is not None:
+        light = blank(light, area(mask) > 0, 1)
+    return like(light.clamp(min=AIRLIGHT_FLOOR), image)

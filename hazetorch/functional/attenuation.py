@@ -1,5 +1,6 @@
 """The colour attenuation prior: depth as a linear function of brightness and saturation, and its fit."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -70,6 +71,15 @@ def depth_moments(image: Tensor, depth: Tensor) -> Tensor:
     check_image(image)
     check_aligned(image, depth, "depth", channels=1)
     return sum_moments(image, as_float(depth), _VALUE_FLOOR)
+
+
+def explained(moments: Tensor, theta: Sequence[float]) -> float | None:
+    """R² of `theta` on the pixels of these `depth_moments`. None if their depth does not vary."""
+    total = float(moments[3, 3] - moments[0, 3] ** 2 / moments[0, 0])
+    residual = moments.new_tensor([*theta, -1])
+    if not total > _MIN_VARIANCE * moments[3, 3]:
+        return None
+    return 1 - float(residual @ moments @ residual) / total
 
 
 def solve_moments(moments: Tensor) -> FitReport:

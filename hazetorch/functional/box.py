@@ -15,9 +15,11 @@ from ..kernels import accelerated
 
 
 def _by_blocks(values: Tensor, radius: int) -> Tensor:
-    # A window is the head of one block and the tail of the last. No sum runs longer than a window, so float32
-    # keeps the variance that the guided filter compares with eps, even where cumsum adds serially, as on
-    # CUDA.
+    """A window is the head of one block and the tail of the last.
+
+    No sum runs longer than a window. So float32 keeps the variance that the guided filter compares with eps,
+    even where cumsum adds serially, as on CUDA.
+    """
     for dim in (-2, -1):
         length = values.shape[dim]
         reach = min(radius, length - 1)
@@ -43,9 +45,8 @@ def _by_gathering(values: Tensor, radius: Size) -> Tensor:
         leave = index - radius - 1
         change = values.index_select(-2, torch.minimum(enter, last)) * (enter <= last)[:, None]
         change = change - values.index_select(-2, leave.clamp(min=0)) * (leave >= 0)[:, None]
-        values = (change.cumsum(-2) + (values * (index < radius)[:, None]).sum(-2, keepdim=True)).transpose(
-            -2, -1
-        )
+        start = (values * (index < radius)[:, None]).sum(-2, keepdim=True)
+        values = (change.cumsum(-2) + start).transpose(-2, -1)
     return values
 
 
@@ -80,9 +81,8 @@ def box_averager(values: Tensor, radius: Size, mask: Mask = None) -> Callable[[T
     """A box mean over the scene for maps like `values`; its calls share one table of window areas."""
 
     def counts(dim: int) -> Tensor:
-        reach = (torch.arange(values.shape[dim], device=values.device, dtype=values.dtype) + 0.5).clamp(
-            max=radius + 0.5
-        )
+        middles = torch.arange(values.shape[dim], device=values.device, dtype=values.dtype) + 0.5
+        reach = middles.clamp(max=radius + 0.5)
         return reach + reach.flip(0)
 
     area = counts(-2)[:, None] * counts(-1) if mask is None else box_sum(mask.to(values), radius).clamp(min=1)

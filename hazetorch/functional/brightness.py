@@ -47,9 +47,9 @@ def fuse_transmission(
     check_aligned(coarse, brightness, "brightness", channels=1)
     t = as_float(coarse)
     b = as_float(brightness)
-    below, above, delta = (
-        per_image(x, t, n) for x, n in ((below, "below"), (above, "above"), (delta, "delta"))
-    )
+    below = per_image(below, t, "below")
+    above = per_image(above, t, "above")
+    delta = per_image(delta, t, "delta")
     return like(blend_maps(t, b, below, above, delta, _FLOOR), coarse)
 
 

@@ -5,7 +5,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..kernels import accelerated
-from .color import BT601, luma
+from ..kernels.geometry import BT601
+from .color import luma
 
 
 @accelerated

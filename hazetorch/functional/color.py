@@ -7,8 +7,7 @@ from ..contract.broadcast import Scalar, per_image
 from ..contract.checks import check_image
 from ..contract.precision import as_dtype, as_float, like
 from ..kernels import accelerated
-
-BT601 = (0.299, 0.587, 0.114)
+from ..kernels.geometry import BT601
 
 
 @accelerated

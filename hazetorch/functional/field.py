@@ -28,10 +28,8 @@ def remove_field(image: Tensor, maps: Tensor, box: Tensor, t0: Scalar) -> Tensor
     """The radiance, in the dtype of `image`."""
     pixels = as_float(image)
     channels = image.shape[-3]
-    model, light = (
-        spread(maps[..., i : i + n, :, :], box, image)
-        for i, n in ((0, channels + 1), (channels + 1, channels))
-    )
+    model = spread(maps[..., : channels + 1, :, :], box, image)
+    light = spread(maps[..., channels + 1 : 2 * channels + 1, :, :], box, image)
     radiance = invert_scattering(pixels, evaluate_affine(pixels, model), light, t0)
     if maps.shape[-3] > 2 * channels + 1:
         radiance = apply_tones(radiance, spread(maps[..., -3:, :, :], box, image))

@@ -14,11 +14,10 @@ REACH = 2  # pixels from the middle of a window to its edge
 
 
 def _window_means(values: Tensor) -> Tensor:
-    """Counting what lies beyond the border as 0."""
+    """Counting what lies beyond the border as 0. Unlike `box_sum`'s, they are the same in any strip."""
     size = 2 * REACH + 1
-    padded = F.pad(values, (REACH,) * 4).reshape(
-        -1, 1, values.shape[-2] + size - 1, values.shape[-1] + size - 1
-    )
+    height, width = values.shape[-2:]
+    padded = F.pad(values, (REACH,) * 4).reshape(-1, 1, height + size - 1, width + size - 1)
     return F.avg_pool2d(F.avg_pool2d(padded, (size, 1), 1), (1, size), 1).reshape(values.shape)
 
 

@@ -12,7 +12,7 @@ from ..contract.masks import Mask, blank
 from ..contract.precision import as_float, working_dtype
 from ..contract.sizes import side
 from ..kernels import accelerated
-from ..kernels.geometry import hats
+from ..kernels.geometry import hats, probe
 
 _PROBES = 16  # pixels of a line that are looked at to tell a black or white bar
 _BLACK = 0.02
@@ -21,9 +21,7 @@ _UNSEEN = -1.0  # and of one whose scene the probes miss
 
 
 def probes(length: Tensor, count: int = _PROBES) -> Tensor:
-    """Evenly spread indices that are their own mirror image."""
-    half = torch.arange(1, count, 2, device=length.device) * length // (2 * count)
-    return torch.cat([half, length - 1 - half])
+    return probe(torch.arange(count, device=length.device), length, count)
 
 
 def line_peaks(image: Tensor, mask: Mask, dim: int, index: Tensor) -> Tensor:

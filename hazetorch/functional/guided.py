@@ -54,7 +54,8 @@ def _fit_grey(g: Tensor, p: Tensor, mean: Mean, eps: Scalar) -> tuple[Tensor, Te
         mean_g, mean_p = means.split([1, p.shape[-3]], -3)
         variance, covariance = _less(products, means, mean_g).split([1, p.shape[-3]], -3)
     else:  # apart, so that backward skips the half that needs no gradient
-        (mean_g, gg), (mean_p, gp) = (mean(torch.cat([x, x * g], -3)).chunk(2, -3) for x in (g, p))
+        mean_g, gg = mean(torch.cat([g, g * g], -3)).chunk(2, -3)
+        mean_p, gp = mean(torch.cat([p, p * g], -3)).chunk(2, -3)
         variance = _less(gg, mean_g, mean_g)
         covariance = _less(gp, mean_p, mean_g)
     slope = covariance / (variance.abs() + eps)
@@ -132,17 +133,16 @@ def guided_filter(
     check_positive(eps, "eps")
     radius = radius_for(guide, radius, DEFAULT_RADIUS)
     eps = per_image(eps, guide, "eps")
-    g = guide
-    p = source
-    cells = mask = mask_for(guide, mask)
+    mask = mask_for(guide, mask)
     if subsample == 1 and guide.shape[-3] == 1:
-        return like(filter_by_grey(g, p, radius, eps, mask), source)
+        return like(filter_by_grey(guide, source, radius, eps, mask), source)
+
+    cells = mask
+    g, p = guide, source
     if subsample > 1:
         cells, (g, p) = shrink_scene(subsample, mask, g, p)
-        radius = at_least(
-            (radius + subsample // 2) // subsample, int(isinstance(radius, Tensor) or radius > 0)
-        )
-    channels = [
-        apply_affine(blank(guide, mask), fit_affine(g, x, radius, eps, cells)) for x in p.split(1, -3)
-    ]
+        least = 1 if isinstance(radius, Tensor) or radius > 0 else 0
+        radius = at_least((radius + subsample // 2) // subsample, least)
+    models = (fit_affine(g, channel, radius, eps, cells) for channel in p.split(1, -3))
+    channels = [apply_affine(blank(guide, mask), model) for model in models]
     return like(blank(channels[0] if len(channels) == 1 else torch.cat(channels, -3), mask), source)

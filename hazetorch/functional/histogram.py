@@ -32,6 +32,15 @@ def histogram(values: Tensor, mask: Mask = None) -> Tensor:
     return counts - F.pad((~mask).flatten(-3).sum(-1, keepdim=True) * values.shape[-3], (0, BINS - 1))
 
 
+def _smoothed(counts: Tensor) -> Tensor:
+    """By a bell, with the histogram mirrored at its ends."""
+    offsets = torch.arange(-_REACH, _REACH + 1, device=counts.device)
+    bell = (offsets.to(counts).square() / (-2 * _SIGMA**2)).exp()
+    padded = torch.cat([counts[..., :_REACH].flip(-1), counts, counts[..., -_REACH:].flip(-1)], -1)
+    near = torch.arange(_REACH, BINS + _REACH, device=counts.device)[:, None] + offsets
+    return (padded.index_select(-1, near.flatten()).unflatten(-1, (BINS, 2 * _REACH + 1)) * bell).sum(-1)
+
+
 def first_trough(values: Tensor, *, descending: bool = False, mask: Mask = None) -> Tensor:
     """The first trough after a peak in each map's smoothed histogram, as a level `(..., 1, 1, 1)`.
 
@@ -39,15 +48,7 @@ def first_trough(values: Tensor, *, descending: bool = False, mask: Mask = None)
     """
     dtype = working_dtype(values)
     counts = histogram(values, mask).to(dtype)
-    counts = counts.flip(-1) if descending else counts
-    bell = (
-        torch.arange(-_REACH, _REACH + 1, device=values.device, dtype=dtype).square() / (-2 * _SIGMA**2)
-    ).exp()
-    padded = torch.cat([counts[..., :_REACH].flip(-1), counts, counts[..., -_REACH:].flip(-1)], -1)
-    near = torch.arange(BINS, device=values.device)[:, None] + torch.arange(
-        2 * _REACH + 1, device=values.device
-    )
-    smooth = (padded.index_select(-1, near.flatten()).unflatten(-1, (BINS, 2 * _REACH + 1)) * bell).sum(-1)
+    smooth = _smoothed(counts.flip(-1) if descending else counts)
     falling = F.pad(smooth[..., 1:], (0, 1)) < smooth
     bins = torch.arange(BINS, device=values.device, dtype=dtype)
     tall = smooth >= _MIN_PEAK * smooth.amax(-1, keepdim=True)

@@ -36,6 +36,5 @@ def estimate_transmission(
     check_image(image)
     gain = torch.reciprocal(per_channel(airlight, image).clamp(min=AIRLIGHT_FLOOR))
     slope = -per_image(omega, image, "omega")
-    return like(
-        window_minimum(image, patch_for(image, patch_size), gain, 1, slope, mask_for(image, mask)), image
-    )
+    size = patch_for(image, patch_size)
+    return like(window_minimum(image, size, gain, 1, slope, mask_for(image, mask)), image)

@@ -45,9 +45,8 @@ def shrink(values: Tensor, down: int, across: int) -> Tensor:
     if is_fixed(values):
         return average_cells(values, _cells(values.shape[-2], down), _cells(values.shape[-1], across))
     x = as_float(values)
-    rows, columns = (
-        _cell_weights(x, dim, n, (x.shape[dim] + n - 1) // n) for dim, n in ((-2, down), (-1, across))
-    )
+    rows = _cell_weights(x, -2, down, (x.shape[-2] + down - 1) // down)
+    columns = _cell_weights(x, -1, across, (x.shape[-1] + across - 1) // across)
     return rows @ x @ columns.T
 
 
@@ -104,8 +103,7 @@ def thumbnail(image: Tensor, length: int) -> Tensor:
         count = (side(x, dim) + stride - 1) // stride
         slots = torch.arange(2 * length, device=x.device).to(x)
         position = ((slots[:length] + 0.5) * count / length - 0.5).clamp(min=0).minimum((count - 1).to(x))
-        return (1 - (position[:, None] - slots).abs()).clamp(min=0) @ _cell_weights(
-            x, dim, stride, 2 * length
-        )
+        interpolation = (1 - (position[:, None] - slots).abs()).clamp(min=0)
+        return interpolation @ _cell_weights(x, dim, stride, 2 * length)
 
     return weights(-2) @ x @ weights(-1).T

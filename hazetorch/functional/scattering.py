@@ -31,11 +31,9 @@ def clamp_transmission(transmission: Tensor, t0: Scalar) -> Tensor:
     """`transmission` held to [t0, 1]."""
     check_positive(t0, "t0")
     t0 = per_image(t0, transmission, "t0")
-    return (
-        transmission.clamp(min=t0).clamp(max=1)
-        if isinstance(t0, Tensor)
-        else transmission.clamp(float(t0), 1.0)
-    )
+    if isinstance(t0, Tensor):
+        return transmission.clamp(min=t0).clamp(max=1)
+    return transmission.clamp(float(t0), 1.0)
 
 
 def add_haze(clear: Tensor, transmission: Scalar, airlight: Scalar | tuple[float, ...]) -> Tensor:
@@ -61,7 +59,8 @@ def recover_radiance(
     check_image(image)
     check_positive(t0, "t0")
     t = _transmission_for(image, transmission)
-    t = t if t.ndim == image.ndim else t.expand(*image.shape[:-3], *t.shape[-3:] or (1, 1, 1))
+    if t.ndim == 0:
+        t = t.expand(*image.shape[:-3], 1, 1, 1)
     return invert_scattering(image, t, per_channel(airlight, image), per_image(t0, image, "t0"))
 
 

@@ -14,7 +14,7 @@ from ..contract.precision import as_float, like, needs_grad
 from ..contract.sizes import Size, is_fixed, patch_for, side
 from ..kernels import accelerated
 
-_ONE_POOLING = 47
+_ONE_POOLING = 47  # the widest window that takes only one
 _STRIDES = (1, 3, 9, 27, 81, 243, 729)  # together the radius of a patch at a 58,000 px short side
 
 
@@ -69,21 +69,25 @@ def _by_gathering(values: Tensor, size: Size) -> Tensor:
     return values
 
 
+def _slide(values: Tensor, size: Size) -> Tensor:
+    if isinstance(size, Tensor) or not is_fixed(values):
+        return _by_gathering(values, size)
+    return _by_doubling(values, size) if values.is_cpu else _by_pooling(values, size)
+
+
 @accelerated
 def window_minimum(
     image: Tensor, size: Size, gain: Scalar, offset: float, slope: Scalar, mask: Mask
 ) -> Tensor:
     """`offset + slope · min(gain · image)` over the channels and the scene in a window; 0 under the mask."""
     x = blank(as_float(image), mask)
-    x = blank(
-        (x * gain if isinstance(gain, Tensor) or gain != 1 else x).amin(-3, keepdim=True), mask, math.inf
-    )
-    if isinstance(size, Tensor) or not is_fixed(x):
-        x = _by_gathering(x, size)
-    else:
-        x = _by_doubling(x, size) if x.is_cpu else _by_pooling(x, size)
-    x = blank(x, mask)
-    return blank(x * slope + offset, mask) if isinstance(slope, Tensor) or (offset, slope) != (0, 1) else x
+    if isinstance(gain, Tensor) or gain != 1:
+        x = x * gain
+    x = blank(x.amin(-3, keepdim=True), mask, math.inf)
+    x = blank(_slide(x, size), mask)
+    if isinstance(slope, Tensor) or (offset, slope) != (0, 1):
+        x = blank(x * slope + offset, mask)
+    return x
 
 
 def _pool(values: Tensor, patch_size: Size | None, sign: int, mask: Mask) -> Tensor:
@@ -91,9 +95,8 @@ def _pool(values: Tensor, patch_size: Size | None, sign: int, mask: Mask) -> Ten
     planes = values.unsqueeze(-3)
     mask = mask_for(values, mask)
     mask = None if mask is None else mask.unsqueeze(-3).expand(planes.shape)
-    return like(
-        window_minimum(planes, patch_for(values, patch_size), sign, 0, sign, mask).squeeze(-3), values
-    )
+    pooled = window_minimum(planes, patch_for(values, patch_size), sign, 0, sign, mask)
+    return like(pooled.squeeze(-3), values)
 
 
 def min_pool(values: Tensor, patch_size: Size | None = None, *, mask: Mask = None) -> Tensor:

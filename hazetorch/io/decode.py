@@ -6,38 +6,26 @@ from pathlib import Path
 
 from .formats import heif, jpeg, pillow, png
 from .formats.tiff import reader as tiff
-from .metadata import exif
-from .picture import MAX_PIXELS, Picture, check_size, upright
+from .metadata import exif, ifd
+from .picture import MAX_PIXELS, Picture, SizeCheck, check_size, upright
 
-TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_RAW = [
-    ".3fr",
-    ".arw",
-    ".cr2",
-    ".cr3",
-    ".crw",
-    ".dng",
-    ".erf",
-    ".iiq",
-    ".nef",
-    ".nrw",
-    ".orf",
-    ".pef",
-    ".raf",
-    ".rw2",
-    ".sr2",
-    ".srw",
-]
-_READERS: dict[str | None, Callable[..., Picture]] = {
-    "JPEG": jpeg.read,
-    "MPO": jpeg.read,
-    "PNG": png.read,
-    "WEBP": pillow.read_webp,
-    "HEIF": heif.read_heic,
-    "AVIF": heif.read_avif,
-}
+_RAW = ".3fr .arw .cr2 .cr3 .crw .dng .erf .iiq .nef .nrw .orf .pef .raf .rw2 .sr2 .srw".split()  # noqa: SIM905
 # libpng says this of every interlaced file, and decodes it correctly.
 logging.getLogger("imagecodecs").addFilter(lambda record: "Interlace handling" not in record.getMessage())
+
+
+def _reader(head: bytes) -> Callable[[bytes, SizeCheck], Picture]:
+    if head.startswith(jpeg.MAGIC):
+        return jpeg.read
+    if head.startswith(png.MAGIC):
+        return png.read
+    if head[4:8] == b"ftyp":
+        return heif.read
+    if head[8:12] == b"WEBP":
+        return pillow.read_webp
+    if head.startswith((b"BM", b"P")):
+        return pillow.read_plain
+    raise ValueError(pillow.UNKNOWN if head else "the file is empty")
 
 
 def read_picture(
@@ -56,19 +44,14 @@ def read_picture(
     if path.suffix.lower() in _RAW:
         raise ValueError(tiff.RAW)
     with path.open("rb") as file:
-        head = file.read(32)
-        if head.startswith(TIFF_MAGIC):
-            picture = tiff.read(path, check)
-            orientation = tiff.orientation(picture)
-        else:
-            image = pillow.open_image(file, head)
-            check(*image.size)
-            picture = (
-                _READERS[image.format](image, path.read_bytes())
-                if image.format in _READERS
-                else pillow.read(image)
-            )
-            orientation = exif.orientation(picture.meta.exif)
+        head = file.read(16)
+    if head.startswith(ifd.MAGIC):
+        picture = tiff.read(path, check)
+        orientation = tiff.orientation(picture)
+    else:
+        picture = _reader(head)(path.read_bytes(), check)
+        orientation = exif.orientation(picture.meta.exif)
+
     picture.meta.refuse_hdr()
     if 1 < orientation <= 8:
         picture.pixels = upright(picture.pixels, orientation)

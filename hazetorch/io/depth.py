@@ -18,8 +18,9 @@ def _read_pfm(path: Path) -> np.ndarray:
             words += line.split(b"#")[0].split()
         if len(words) != 4 or words[0] not in (b"Pf", b"PF"):
             raise ValueError("not a PFM file")
-        values = np.frombuffer(file.read(), "<f4" if float(words[3]) < 0 else ">f4")
-    return values.reshape(int(words[2]), int(words[1]), 1 if words[0] == b"Pf" else 3)[::-1]
+        kind, width, height, scale = words
+        values = np.frombuffer(file.read(), "<f4" if float(scale) < 0 else ">f4")
+    return values.reshape(int(height), int(width), 1 if kind == b"Pf" else 3)[::-1]  # it begins at the bottom
 
 
 def _read_values(path: Path) -> np.ndarray:
@@ -54,7 +55,8 @@ def read_depth(path: Path, unit: Unit, scale: float = 1.0) -> np.ndarray:
         raise ValueError(f"{path} has no valid depth: every value is zero, negative or not finite")
     if unit == "disparity":
         return np.float32(scale) / values
-    return values * np.float32(scale / {"m": 1, "mm": 1000, "relative": float(np.nanmax(values))}[unit])
+    divisors = {"m": 1, "mm": 1000, "relative": float(np.nanmax(values))}
+    return values * np.float32(scale / divisors[unit])
 
 
 def read_transmission(path: Path) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Writing image files, keeping all that the format can hold and saying what it cannot."""
 
 import io
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from .atomic import write_bytes
 from .formats import heif, jpeg, pillow, png
 from .formats.tiff.tags import as_exif
 from .formats.tiff.writer import Writer
+from .metadata import NAMES, Metadata
 from .metadata.exif import with_preview
 from .picture import Picture, as_integers, full_scale
 
@@ -24,6 +26,7 @@ FORMATS = {
     ".avif": "AVIF",
 }
 _WRITERS = {
+    "JPEG": jpeg.write,
     "PNG": png.write,
     "HEIF": heif.write_heic,
     "AVIF": heif.write_avif,
@@ -31,58 +34,91 @@ _WRITERS = {
     "BMP": pillow.write_bmp,
 }
 _BITS = {"PNG": 16, "HEIF": 10, "AVIF": 10}
+_OPAQUE = ("JPEG", "BMP")
 _EXIF_ROOM = 60_000
 
 
-def _fitted(picture: Picture, family: str) -> tuple[Picture, list[str]]:
-    """As the formats other than TIFF need it: grey or RGB, then straight alpha, in 8 or 16 bits."""
+def _bits_held(family: str, meta: Metadata) -> int:
+    # The one AVIF encoder at hand that goes above 8 bits writes no metadata, which matters more.
+    if family == "AVIF" and (meta.icc or meta.exif or meta.xmp or meta.tags):
+        return 8
+    return _BITS.get(family, 8)
+
+
+def _bits_used(picture: Picture) -> int:
+    if picture.bits:
+        return picture.bits
+    if picture.bands.white and picture.pixels.dtype.kind != "f":
+        return int(picture.bands.white).bit_length()
+    return 8 * picture.pixels.itemsize
+
+
+def _plain_pixels(picture: Picture, family: str, notices: list[str]) -> np.ndarray:
+    """As the formats other than TIFF need them: grey or RGB, then straight alpha, in 8 or 16 bits."""
     pixels = picture.pixels
     bands = picture.bands
-    meta = replace(picture.meta)
-    notices = []
     assert bands.color
-    alpha = [] if bands.alpha is None or family in ("JPEG", "BMP") else [bands.alpha]
+    alpha = [] if bands.alpha is None or family in _OPAQUE else [bands.alpha]
     if bands.alpha is not None and not alpha:
         notices.append(f"alpha dropped: {family} cannot hold it")
     if len({*bands.color, bands.alpha} - {None}) < pixels.shape[-1]:
         notices.append(f"extra bands dropped: {family} cannot hold them")
-    # The one AVIF encoder at hand that goes above 8 bits writes no metadata, which matters more.
-    bits = (
-        8 if family == "AVIF" and (meta.icc or meta.exif or meta.xmp or meta.tags) else _BITS.get(family, 8)
-    )
-    full = full_scale(pixels.dtype)
-    order = [*bands.color, *alpha]
-    dtype = np.uint8 if bits == 8 or pixels.dtype == np.uint8 else np.uint16
-    if bits < (
-        picture.bits or (int(bands.white).bit_length() if bands.white and full > 1 else 8 * pixels.itemsize)
-    ):
+    bits = _bits_held(family, picture.meta)
+    if bits < _bits_used(picture):
         notices.append(f"stored with {bits} bits a channel in {family}")
-    white = full if family == "PNG" and pixels.dtype == dtype else bands.white or full
-    if pixels.dtype != dtype or white != full or bands.premultiplied:
-        color = pixels[..., list(bands.color)]
-        if bands.premultiplied and bands.alpha is not None:
-            color = color / np.maximum(pixels[..., bands.alpha, None] / full, 1e-6)
-        pixels = np.dstack([as_integers(color, white, dtype), as_integers(pixels[..., alpha], full, dtype)])
-    elif order != list(range(pixels.shape[-1])):
-        pixels = pixels[..., order]
-    if meta.tags or meta.exif:
-        meta.exif, more = with_preview(meta.exif, pixels) if meta.exif else as_exif(meta, _EXIF_ROOM)
-        notices += more
-    return replace(picture, pixels=np.ascontiguousarray(pixels), meta=meta, stated=None), notices
+
+    dtype = np.uint8 if bits == 8 or pixels.dtype == np.uint8 else np.uint16
+    full = full_scale(pixels.dtype)
+    white = bands.white or full
+    # 12-bit numbers stay the numbers that they were in a 16-bit PNG.
+    same_scale = pixels.dtype == dtype and (white == full or family == "PNG")
+    if same_scale and not bands.premultiplied:
+        order = [*bands.color, *alpha]
+        return pixels if order == list(range(pixels.shape[-1])) else pixels[..., order]
+
+    color = pixels[..., list(bands.color)]
+    if bands.premultiplied and bands.alpha is not None:
+        color = color / np.maximum(pixels[..., bands.alpha, None] / full, 1e-6)
+    color = as_integers(color, full if same_scale else white, dtype)
+    return np.dstack([color, as_integers(pixels[..., alpha], full, dtype)])
+
+
+def _encode(picture: Picture, family: str, quality: int | None) -> tuple[bytes, list[str]]:
+    if family == "TIFF":
+        buffer = io.BytesIO()
+        writer = Writer(buffer, picture, *picture.pixels.shape[:2])
+        writer.add(picture.pixels, last=True)
+        return buffer.getvalue(), writer.notices
+
+    notices: list[str] = []
+    pixels = np.ascontiguousarray(_plain_pixels(picture, family, notices))
+    meta = replace(picture.meta)
+    if meta.exif:
+        meta.exif, lost = with_preview(meta.exif, pixels)
+        notices += lost
+    elif meta.tags:
+        meta.exif, lost = as_exif(meta, _EXIF_ROOM)
+        notices += lost
+
+    plain = replace(picture, pixels=pixels, meta=meta, stated=None)
+    if quality:
+        plain.jpeg = None  # the source's settings give way
+    data, lost = _WRITERS[family](plain, quality or QUALITY)
+    return data, notices + lost
 
 
 def encode(picture: Picture, family: str, quality: int | None = None) -> tuple[bytes, list[str]]:
     """The bytes of a file in one of `FORMATS`, and notices of what it could not hold."""
-    if family == "TIFF":
-        writer = Writer(buffer := io.BytesIO(), picture, *picture.pixels.shape[:2])
-        writer.add(picture.pixels, last=True)
-        return buffer.getvalue(), writer.notices
-    picture, notices = _fitted(picture, family)
-    if family == "JPEG":
-        data, more = jpeg.write(picture, *((quality, None) if quality else picture.jpeg or (QUALITY, None)))
-    else:
-        data, more = _WRITERS[family](picture, quality or QUALITY)
-    return data, notices + more
+    try:
+        return _encode(picture, family, quality)
+    except Exception:  # encoders raise every kind, and some parse the metadata that they are given
+        meta = picture.meta
+        lesser = {name: replace(meta, **{key: None}) for key, name in NAMES.items() if getattr(meta, key)}  # type: ignore[arg-type]
+        for name, rest in (*lesser.items(), ("metadata", Metadata())):
+            with suppress(Exception):
+                data, notices = _encode(replace(picture, meta=rest), family, quality)
+                return data, [*notices, f"{name} dropped: it is damaged, or too large for {family}"]
+        raise
 
 
 def write_picture(path: Path, picture: Picture, *, quality: int | None = None) -> list[str]:

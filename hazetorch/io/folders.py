@@ -1,6 +1,7 @@
 """Finding files in folders."""
 
 import os
+import re
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
@@ -11,6 +12,12 @@ _SIDECAR_FOLDERS = ("__MACOSX", "@eaDir", "$RECYCLE.BIN")
 
 def _raise(error: OSError) -> None:
     raise error
+
+
+def natural_order(path: Path) -> tuple[list[str | int], str]:
+    """A key that sorts `f2` before `f10`."""
+    parts = re.split(r"([0-9]+)", path.name.casefold())
+    return [int(part) if i % 2 else part for i, part in enumerate(parts)], path.name
 
 
 def walk(folder: Path, *, skip: Path | None = None) -> Iterator[Path]:
@@ -33,11 +40,9 @@ def find(path: Path, suffixes: Collection[str] = FORMATS, *, skip: Path | None =
     """`path` itself, or the files under it that have one of `suffixes`."""
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
-    files = (
-        [file for file in walk(path, skip=skip) if file.suffix.lower() in suffixes]
-        if path.is_dir()
-        else [path]
-    )
+    if not path.is_dir():
+        return [path]
+    files = [file for file in walk(path, skip=skip) if file.suffix.lower() in suffixes]
     if not files:
         raise ValueError(f"{path} holds no file ending in {', '.join(suffixes)}")
     return files

@@ -69,11 +69,16 @@ def serve() -> None:
     os._exit(0)
 
 
+def _search_path() -> list[str]:
+    """This process's, less the working folder: a download may have a `types.py` of its own."""
+    here = os.getcwd()
+    folders = [os.path.abspath(folder) for folder in sys.path]
+    return [*(folder for folder in folders if folder != here), str(Path(__file__).parents[2])]
+
+
 class _Helper:
     def __init__(self) -> None:
-        search_path = [*map(os.path.abspath, sys.path), str(Path(__file__).parents[2])]
-        # -P keeps the working folder off the path: it may be a download, with a `types.py` of its own.
-        command = [sys.executable, "-P", "-c", _START, *search_path]
+        command = [sys.executable, "-P", "-c", _START, *_search_path()]
         environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
         self.process: Any = subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment
@@ -90,9 +95,8 @@ class _Helper:
             return _receive(self.process.stdout)
         except (EOFError, OSError, pickle.UnpicklingError):
             code = self.close()
-            raise DecoderDied(
-                f"its decoder crashed ({signal.strsignal(-code) if code < 0 else f'status {code}'})"
-            ) from None
+            cause = signal.strsignal(-code) if code < 0 else f"status {code}"
+            raise DecoderDied(f"its decoder crashed ({cause})") from None
 
     def close(self) -> int:
         with suppress(OSError):

@@ -20,8 +20,12 @@ def is_label_map(picture: Picture, name: Path) -> bool:
     single = picture.pixels.shape[-1] == 1
     if named and (single or picture.palette):
         return True
+    if not (named or single or picture.palette):
+        return False
+
     rows = picture.pixels[:: max(1, len(picture.pixels) // 64)]
     steps = (rows[:, 1:] != rows[:, :-1]).any(-1)
-    if not (named or single or picture.palette) or steps.size < 256 or steps.mean() > 0.15:
+    if steps.size < 256 or steps.mean() > 0.15:  # too small to tell, or not flat
         return False
-    return len(np.unique(np.concatenate([rows[:, 0], rows[:, 1:][steps]]), axis=0)) <= (256 if named else 24)
+    colors = np.unique(np.concatenate([rows[:, 0], rows[:, 1:][steps]]), axis=0)
+    return len(colors) <= (256 if named else 24)

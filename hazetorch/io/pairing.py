@@ -20,10 +20,8 @@ _ROLES: dict[Role, str] = {  # where a name has words of several, the first here
     "hazy": "hazy haze foggy fog foggydbf input",
 }
 _ROLE_OF = {word: role for role, words in _ROLES.items() for word in words.split()}
-_EMPTY = {
-    *_ROLE_OF,
-    *["rgb", "image", "images", "img", "data", "raw", "sync", "proj", "leftimg8bit"],
-}  # they name no scene
+# The words that name no scene.
+_EMPTY = {*_ROLE_OF, "rgb", "image", "images", "img", "data", "raw", "sync", "proj", "leftimg8bit"}
 _MAPS = ("depth", "transmission", "other")
 
 
@@ -35,6 +33,9 @@ class _File(NamedTuple):
     context: frozenset[str]  # and of those above, as far as the two sides differ
 
 
+_Index = dict[tuple[str, ...], list[_File]]  # by each start of their names
+
+
 def _words(name: str) -> list[str]:
     return re.split(r"[_\- ]+", name.casefold())
 
@@ -43,15 +44,20 @@ def _scenes(folders: Iterable[str]) -> frozenset[str]:
     return frozenset("_".join(w for w in _words(folder) if w not in _EMPTY) for folder in folders) - {""}
 
 
+def _role(names: Iterable[str]) -> Role | None:
+    """By the first name that has one: the file's, then its folders' from the inside out."""
+    role = None
+    for name in names:
+        found = {_ROLE_OF[word] for word in _words(name) if word in _ROLE_OF}
+        is_true_depth = role == "clear" and "depth" in found  # as in KITTI's proj_depth/groundtruth
+        if found and (role is None or is_true_depth):
+            role = min(found, key=list(_ROLES).index)
+    return role
+
+
 def _describe(path: Path, root: Path, above: Iterable[str] = ()) -> _File:
     folders = path.parent.relative_to(root).parts if path != root else ()
-    role = None
-    for words in map(_words, (path.stem, *reversed(folders))):
-        found = {_ROLE_OF[word] for word in words if word in _ROLE_OF}
-        if found and (
-            role is None or (role == "clear" and "depth" in found)
-        ):  # KITTI: proj_depth/groundtruth
-            role = min(found, key=list(_ROLES).index)
+    role = _role((path.stem, *reversed(folders)))
     name = tuple(word for word in _words(path.stem) if word not in _EMPTY)
     return _File(path, role, name, _scenes(folders), _scenes((*above, *folders)))
 
@@ -77,39 +83,60 @@ def _elsewhere(file: _File, partner: _File, common: frozenset[str]) -> bool:
     return bool({re.sub(r"\d+", "#", x) for x in own} & {re.sub(r"\d+", "#", x) for x in other})
 
 
+def _prefixes(name: tuple[str, ...]) -> list[tuple[str, ...]]:
+    """From the longest. Only an empty name has the empty one."""
+    return [name[:count] for count in range(len(name), 0, -1)] or [()]
+
+
+def _merit(file: _File, partner: _File, role: Role) -> tuple[int, ...]:
+    """What makes one partner better than another, the weightiest first."""
+    same_stem = partner.path.stem == file.path.stem
+    shared_folders = len(file.folders & partner.folders)
+    return _shared_name(file, partner), same_stem, shared_folders, partner.role == role, partner.role is None
+
+
+def _best(file: _File, by_prefix: _Index, common: frozenset[str], role: Role) -> list[Path]:
+    """The partners that fit best, among those that share the longest start of its name."""
+    for prefix in _prefixes(file.name):
+        merits = {
+            other.path: _merit(file, other, role)
+            for other in by_prefix.get(prefix, ())
+            if _shared_name(file, other) >= 0
+            and not _elsewhere(file, other, common)
+            and other.path.resolve() != file.path.resolve()
+        }
+        if merits:
+            most = max(merits.values())
+            return [path for path, merit in merits.items() if merit == most]
+    return []
+
+
 def _match(files: list[_File], partners: list[_File], role: Role) -> Pairs:
-    by_name = defaultdict(list)
+    by_prefix: _Index = defaultdict(list)
     for partner in partners:
-        for count in range(min(1, len(partner.name)), len(partner.name) + 1):
-            by_name[partner.name[:count]].append(partner)
-    common = frozenset().union(*(x.context for x in files)) & frozenset().union(
-        *(x.context for x in partners)
-    )
+        for prefix in _prefixes(partner.name):
+            by_prefix[prefix].append(partner)
+    ours, theirs = (frozenset().union(*(x.context for x in side)) for side in (files, partners))
+
     pairs = []
     left = []
     for file in files:
-        ranked: dict[tuple[int, ...], list[Path]] = defaultdict(list)
-        for count in range(len(file.name), min(1, len(file.name)) - 1, -1):
-            for other in () if ranked else by_name.get(file.name[:count], ()):
-                shared = _shared_name(file, other)
-                if (
-                    shared >= 0
-                    and not _elsewhere(file, other, common)
-                    and other.path.resolve() != file.path.resolve()
-                ):
-                    fitting = 2 if other.role == role else other.role is None
-                    ranked[
-                        shared, other.path.stem == file.path.stem, len(file.folders & other.folders), fitting
-                    ].append(other.path)
-        best = ranked[max(ranked)] if ranked else []
+        best = _best(file, by_prefix, ours & theirs, role)
         if len(best) == 1:
             pairs.append((file.path, best[0]))
+        elif best:
+            left.append(f"{file.path} matches both {best[0]} and {best[1]}")
         else:
-            left.append(
-                f"{file.path} matches both {best[0]} and {best[1]}" if best else f"{file.path} has no partner"
-            )
+            left.append(f"{file.path} has no partner")
     used = {partner for _, partner in pairs}
     return pairs, left + [f"{x.path} has no partner" for x in partners if x.path not in used]
+
+
+def _part(files: list[_File], others: list[_File], role: Role) -> tuple[list[_File], list[_File]]:
+    """The two sides, if they share one folder."""
+    if role == "clear" and not any(x.role == "clear" for x in others):  # Foggy Cityscapes names only its fog
+        return [x for x in files if x.role == "hazy"], [x for x in others if x.role is None]
+    return [x for x in files if x.role != role], [x for x in others if x.role == role]
 
 
 def sort_out(
@@ -119,25 +146,25 @@ def sort_out(
 
     The two may be one folder, or lie one within the other.
     """
-    roots = images.resolve(), partners.resolve()
-    shared = len(os.path.commonprefix([root.parts for root in roots]))
-    above = [(root if root.is_dir() else root.parent).parts[shared:] for root in roots]
-    files = [_describe(path, images, above[0]) for path in find(images)]
-    others = [_describe(path, partners, above[1]) for path in find(partners, suffixes)]
-    if roots[1].is_relative_to(roots[0]) and roots[0] != roots[1]:
-        files = [x for x in files if not x.path.resolve().is_relative_to(roots[1])]
-    elif roots[0] != roots[1]:
-        others = [x for x in others if not x.path.resolve().is_relative_to(roots[0])]
-    elif role == "clear" and not any(
-        x.role == "clear" for x in others
-    ):  # as Foggy Cityscapes: only fog is named
-        files = [x for x in files if x.role == "hazy"]
-        others = [x for x in others if x.role is None]
+    ours, theirs = images.resolve(), partners.resolve()
+    shared = len(os.path.commonprefix([ours.parts, theirs.parts]))
+
+    def above(root: Path) -> tuple[str, ...]:
+        return (root if root.is_dir() else root.parent).parts[shared:]
+
+    files = [_describe(path, images, above(ours)) for path in find(images)]
+    others = [_describe(path, partners, above(theirs)) for path in find(partners, suffixes)]
+    if ours == theirs:
+        files, others = _part(files, others, role)
+    elif theirs.is_relative_to(ours):
+        files = [x for x in files if not x.path.resolve().is_relative_to(theirs)]
     else:
-        files = [x for x in files if x.role != role]
-        others = [x for x in others if x.role == role]
-    # Maps and labels are no photographs, whatever folder they share with them.
-    files = [x for x in files if x.role not in _MAPS] or files * (roots[0] != roots[1])
+        others = [x for x in others if not x.path.resolve().is_relative_to(ours)]
+
+    # Maps and labels are no photographs, unless the user gave a folder of nothing else.
+    photographs = [x for x in files if x.role not in _MAPS]
+    if photographs or ours == theirs:
+        files = photographs
     others = [x for x in others if x.role == role or x.role not in _MAPS] or others
     return [x.path for x in files], _match(files, others, role)
 
@@ -150,7 +177,7 @@ def pair_paths(
         if images.samefile(partners):
             raise ValueError(f"{images} cannot be its own partner")
         return [(images, partners)], []
-    pairs, left = sort_out(images, partners, role, suffixes)[1]
+    _, (pairs, left) = sort_out(images, partners, role, suffixes)
     if not pairs:
         reason = left[0] if left else f"no file is named as {role}"
         raise ValueError(f"no name in {images} matches one in {partners}: {reason}")

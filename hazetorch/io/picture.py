@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,13 +35,31 @@ class Bands:
         return cls(color, alpha, white=white)
 
 
+class JpegSettings(NamedTuple):
+    quality: int
+    subsampling: str | None
+
+
+class Storage(NamedTuple):
+    """How a TIFF is stored."""
+
+    tile: tuple[int, int] | None
+    rows: int | None  # of a strip
+    compression: int
+    predictor: bool
+    rgb: bool  # or else it calls itself grey, with extra bands
+
+
 @dataclass
 class Picture:
+    """With enough about its source for the result to be stored alike."""
+
     pixels: np.ndarray  # (H, W, bands)
     meta: Metadata = field(default_factory=Metadata)
     stated: Bands | None = None
     lossless: bool = True
-    jpeg: tuple[int, str | None] | None = None  # the quality and chroma subsampling of a JPEG source
+    jpeg: JpegSettings | None = None
+    storage: Storage | None = None
     palette: bool = False
     bits: int | None = None  # that the file had, if they were widened to fill 16
     notices: list[str] = field(default_factory=list)
@@ -67,6 +86,5 @@ def full_scale(dtype: np.dtype) -> float:
 
 def as_integers(pixels: np.ndarray, white: float, dtype: type[np.uint8 | np.uint16]) -> np.ndarray:
     """Samples from 0 to `white` on the full scale of `dtype`."""
-    return np.rint(
-        np.nan_to_num(pixels).clip(0, white).astype(np.float32) * (np.iinfo(dtype).max / white)
-    ).astype(dtype)
+    clipped = np.nan_to_num(pixels).clip(0, white).astype(np.float32)
+    return np.rint(clipped * (np.iinfo(dtype).max / white)).astype(dtype)

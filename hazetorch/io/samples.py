@@ -25,11 +25,16 @@ def choose_bands(
         raise ValueError(
             f"it has {count} bands and does not say which are red, green and blue; give --bands, as in 3,2,1"
         )
-    floats = pixels.dtype.kind == "f"
-    white = bands.white
-    if white is None and (bit_depth or floats or pixels.itemsize == 1):
-        white = 2**bit_depth - 1 if bit_depth else full_scale(pixels.dtype)
-    return replace(bands, white=white if floats or white is None else min(white, full_scale(pixels.dtype)))
+    white = bands.white or _known_white(pixels.dtype, bit_depth)
+    if white and pixels.dtype.kind != "f":
+        white = min(white, full_scale(pixels.dtype))
+    return replace(bands, white=white)
+
+
+def _known_white(dtype: np.dtype, bit_depth: int | None) -> float | None:
+    if bit_depth:
+        return 2**bit_depth - 1
+    return full_scale(dtype) if dtype.kind == "f" or dtype.itemsize == 1 else None
 
 
 def own_scale(brightest: float, dtype: np.dtype) -> tuple[int, list[str]]:
@@ -41,29 +46,30 @@ def own_scale(brightest: float, dtype: np.dtype) -> tuple[int, list[str]]:
     return 2**bits - 1, [f"taken for {bits}-bit data; --bit-depth says otherwise"]
 
 
+def _holes(pixels: np.ndarray, bands: Bands) -> np.ndarray:
+    assert bands.color and bands.nodata is not None
+    samples = (pixels[..., band] for band in bands.color)
+    empty = [np.isnan(x) if np.isnan(bands.nodata) else x == bands.nodata for x in samples]
+    # Shadows and highlights reach 0 and 255 in single bands; any other value there is a hole.
+    return np.logical_and.reduce(empty) if bands.nodata in (0, 255) else np.logical_or.reduce(empty)
+
+
 def scene_of(pixels: np.ndarray, bands: Bands, mask: np.ndarray | None) -> np.ndarray | None:
     """Where there is neither nodata, nor alpha 0, nor the user's mask: `(H, W)`, or None for everywhere."""
     parts = [] if mask is None else [mask]
     if bands.alpha is not None:
         parts.append(pixels[..., bands.alpha] != 0)
     if bands.nodata is not None:
-        empty = [_is_nodata(pixels[..., i], bands.nodata) for i in bands.color or ()]
-        # Shadows and highlights reach 0 and 255 in single bands; any other value there is a hole.
-        parts.append(~(np.logical_and if bands.nodata in (0, 255) else np.logical_or).reduce(empty))
-    return None if not parts or (scene := np.logical_and.reduce(parts)).all() else scene
-
-
-def _is_nodata(samples: np.ndarray, nodata: float) -> np.ndarray:
-    return np.isnan(samples) if np.isnan(nodata) else samples == nodata
+        parts.append(~_holes(pixels, bands))
+    scene = np.logical_and.reduce(parts)
+    return None if scene.all() else scene
 
 
 def _color(pixels: np.ndarray, bands: Bands) -> np.ndarray:
     assert bands.color
-    return (
-        pixels[..., : len(bands.color)]
-        if bands.color in ((0,), (0, 1, 2))
-        else pixels[..., list(bands.color)]
-    )
+    if bands.color in ((0,), (0, 1, 2)):
+        return pixels[..., : len(bands.color)]  # a view, where a list would copy
+    return pixels[..., list(bands.color)]
 
 
 def brightest(pixels: np.ndarray, bands: Bands, scene: np.ndarray | None) -> float:
@@ -72,12 +78,13 @@ def brightest(pixels: np.ndarray, bands: Bands, scene: np.ndarray | None) -> flo
 
 def _scale(pixels: np.ndarray, bands: Bands) -> np.ndarray | np.float32 | None:
     """What the colour samples are divided by, unless they can serve as they are."""
-    white = np.float32(bands.white or full_scale(pixels.dtype))
+    full = np.float32(full_scale(pixels.dtype))
+    white = np.float32(bands.white or full)
     if bands.premultiplied and bands.alpha is not None:
-        return np.maximum(
-            pixels[..., bands.alpha, None] * (white / np.float32(full_scale(pixels.dtype))), 1e-6
-        )
-    return None if pixels.dtype == np.uint8 or (pixels.dtype == np.float32 and white == 1) else white
+        return np.maximum(pixels[..., bands.alpha, None] * (white / full), 1e-6)
+    if pixels.dtype == np.uint8 or (pixels.dtype == np.float32 and white == 1):
+        return None
+    return white
 
 
 def to_image(pixels: np.ndarray, bands: Bands, scene: np.ndarray | None) -> tuple[Tensor, Mask]:
@@ -85,31 +92,43 @@ def to_image(pixels: np.ndarray, bands: Bands, scene: np.ndarray | None) -> tupl
     scale = _scale(pixels, bands)
     if scale is not None:
         color = np.divide(color, scale, dtype=np.float32)
-        color = (
-            color.clip(0, 1 if bands.premultiplied else None, out=color)
-            if pixels.dtype.kind == "i" or bands.premultiplied
-            else color
-        )
+        if bands.premultiplied:
+            color.clip(0, 1, out=color)
+        elif pixels.dtype.kind == "i":
+            color.clip(0, None, out=color)
     return to_tensor(color), None if scene is None else torch.from_numpy(scene)[None]
+
+
+def _as_samples(result: Tensor, old: np.ndarray, scale: np.ndarray | np.float32 | None) -> np.ndarray:
+    if scale is None:
+        return to_array(result, old)
+    color = to_array(result, np.broadcast_to(np.float32(0), old.shape)) * scale
+    if old.dtype.kind == "f":
+        return color.astype(old.dtype)
+    # The float32 nearest to the largest 32-bit integer lies above it, and would wrap round.
+    most = np.nextafter(np.float32(full_scale(old.dtype)), 0)
+    color = np.rint(color.clip(None, most, out=color), out=color).astype(old.dtype)
+    if old.dtype.kind == "i":
+        np.copyto(color, old, where=old < 0)  # below black, as calibrated reflectance can be
+    return color
+
+
+def _keep_holes(color: np.ndarray, old: np.ndarray, bands: Bands) -> None:
+    """No valid sample may become nodata, nor the other way round."""
+    nodata = bands.nodata
+    white = bands.white or full_scale(old.dtype)
+    if nodata is None or not abs(nodata) <= max(white, full_scale(old.dtype)):
+        return
+    step = 1e-4 if old.dtype.kind == "f" else 1
+    color[color == nodata] = nodata + step if nodata < white / 2 else nodata - step
+    np.copyto(color, old, where=old == nodata)
 
 
 def from_image(result: Tensor, pixels: np.ndarray, bands: Bands, scene: np.ndarray | None) -> np.ndarray:
     """`pixels` with `result` in their colour bands, on the scene."""
     old = _color(pixels, bands)
-    scale = _scale(pixels, bands)
-    color = to_array(result, old if scale is None else np.broadcast_to(np.float32(0), old.shape))
-    if scale is not None:
-        color = color * scale
-        color = (color if pixels.dtype.kind == "f" else np.rint(color, out=color)).astype(pixels.dtype)
-        if pixels.dtype.kind == "i":
-            np.copyto(color, old, where=old < 0)  # below black, as calibrated reflectance can be
-    if bands.nodata is not None and abs(bands.nodata) <= max(bands.white or 0, full_scale(pixels.dtype)):
-        nodata = bands.nodata
-        step = 1e-4 if pixels.dtype.kind == "f" else 1
-        color[color == nodata] = nodata + (
-            step if nodata < (bands.white or full_scale(pixels.dtype)) / 2 else -step
-        )
-        np.copyto(color, old, where=old == nodata)
+    color = _as_samples(result, old, _scale(pixels, bands))
+    _keep_holes(color, old, bands)
     if scene is not None:
         np.copyto(color, old, where=~scene[..., None])
     if bands.color == tuple(range(pixels.shape[-1])):

@@ -36,9 +36,9 @@ def read_image(path: Path, max_side: int | None = None) -> Tensor:
     """A file's colour channels as float32 `(C, H, W)`. Errors name the file."""
     try:
         picture = read_safely(path)
-        image = as_float(
-            to_image(picture.pixels, choose_bands(picture.pixels, picture.bands, None, None), None)[0]
-        ).float()
+        bands = choose_bands(picture.pixels, picture.bands, None, None)
+        image, _ = to_image(picture.pixels, bands, None)
+        image = as_float(image).float()
         check_values(image)
     except Exception as error:  # decoders raise every kind
         raise ValueError(f"{path}: {error}") from error

@@ -1,6 +1,7 @@
 """The back ends, the kernels that they register, and the rule that picks one."""
 
 import os
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -18,18 +19,49 @@ from .tracing import is_plain
 
 Function = Callable[..., Any]
 Gradients = dict[str, Tensor]  # by the names of a stage's arguments
-_enabled = ContextVar("hazetorch_fused", default=os.environ.get("HAZETORCH_FUSED") != "0")
+_USUALLY = os.environ.get("HAZETORCH_FUSED") != "0"
+_enabled: ContextVar[bool] = ContextVar("hazetorch_fused")
+_open_blocks: dict[object, bool] = {}  # of `fused`, in any thread, with the latest last
 _EXACT = frozenset((torch.uint8, torch.bool, torch.int64, torch.float32))
 
 
 @contextmanager
-def fused(enabled: bool) -> Iterator[None]:
-    """Allow or forbid the fused kernels in this thread. `HAZETORCH_FUSED=0` forbids them everywhere."""
+def fused_here(enabled: bool) -> Iterator[None]:
+    """`fused`, for this thread alone."""
     token = _enabled.set(enabled)
     try:
         yield
     finally:
         _enabled.reset(token)
+
+
+@contextmanager
+def fused(enabled: bool) -> Iterator[None]:
+    """Allow or forbid the fused kernels in this thread, and in the backward passes that run meanwhile.
+
+    `HAZETORCH_FUSED=0` forbids them everywhere.
+    """
+    block = object()
+    _open_blocks[block] = enabled
+    try:
+        with fused_here(enabled):
+            yield
+    finally:
+        del _open_blocks[block]
+
+
+def _is_enabled() -> bool:
+    """On a GPU, a checkpoint is computed again on a thread of autograd's own, which has no setting.
+
+    Python did not start that thread, and so calls it a dummy.
+    """
+    own = _enabled.get(None)
+    if own is not None:
+        return own
+    blocks = list(_open_blocks.values())
+    if blocks and threading.current_thread().name.startswith("Dummy-"):
+        return blocks[-1]
+    return _USUALLY
 
 
 class Saving(NamedTuple):
@@ -106,6 +138,6 @@ def _backend_for(device: torch.device) -> Backend | None:
 def choose(tensors: list[Tensor]) -> Backend | None:
     """The back end that can take all of a call's tensors, if any may."""
     device = tensors[0].device
-    backend = _backend_for(device) if _enabled.get() else None
+    backend = _backend_for(device) if _is_enabled() else None
     fits = backend and all(x.dtype in backend.dtypes and x.device == device and is_plain(x) for x in tensors)
     return backend if fits else None

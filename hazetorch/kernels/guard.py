@@ -1,17 +1,36 @@
 """Trust, earned on the device: a kernel is compared with torch on first use, and retired if it ever fails."""
 
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .backends import Function, Kernel, Saving, fused
+from .backends import Function, Kernel, Saving, fused_here
 from .tracing import can_read
 
 _TOLERANCE = {torch.float32: 2e-3, torch.float16: 4e-3, torch.bfloat16: 2e-2}  # of the largest value
 _SUM_TOLERANCE = 5e-2  # for a gradient summed over an image, whose terms largely cancel
 _STRAYS = 1e-3  # share of gradients that may differ: rounding decides on which side of a clip a pixel lies
+_switching = threading.RLock()
+
+
+@contextmanager
+def _without_tf32() -> Iterator[None]:
+    """TF32 keeps ten bits, so with it the reference would be further from the truth than any kernel."""
+    switches: list[Any] = [torch.backends.cuda.matmul, torch.backends.cudnn.conv]  # type: ignore[attr-defined]
+    with _switching:  # they belong to the process
+        before = [switch.fp32_precision for switch in switches]
+        try:
+            for switch in switches:
+                switch.fp32_precision = "ieee"
+            yield
+        finally:
+            for switch, precision in zip(switches, before, strict=True):
+                switch.fp32_precision = precision
 
 
 def _parts(result: Any) -> list[Tensor]:
@@ -59,7 +78,7 @@ def guarded(kernel: Kernel, fast: Function, definition: Function, args: tuple[An
         result = fast(*args)
         if known or result is NotImplemented:
             return result
-        with fused(False):
+        with fused_here(False), _without_tf32():
             pairs = zip(_parts(result), _parts(definition(*args)), strict=True)
         if all(_agree(*pair, isinstance(result, dict)) for pair in pairs):
             kernel.verified.add(signature)

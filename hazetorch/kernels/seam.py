@@ -14,7 +14,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from .backends import Function, Gradients, Kernel, Saving, choose, fused
+from .backends import Function, Gradients, Kernel, Saving, choose, fused_here
 from .guard import guarded
 from .tracing import is_plain, traced
 
@@ -97,7 +97,7 @@ class _Substitute:
         """The body's own, which can be differentiated again."""
         again = torch.is_grad_enabled()
         given = dict(zip(self.names, args, strict=False))
-        with torch.enable_grad(), fused(False):
+        with torch.enable_grad(), fused_here(False):
             # Aliases, or an argument that was computed from another would pass its gradient on twice.
             inputs = {name: given[name].view_as(given[name]) for name in needs}
             result = self.body(*(given | inputs).values())

@@ -110,7 +110,10 @@ class Dehazer(Tunable, Opaque):
             return [self.decompose(one, mask=valid) for one, valid in each_with_mask(image, mask)]
         if isinstance(image, Proxy):
             return self._record("decompose", image, mask)
-        radiance, estimate = self._dehaze(image, mask)
+        return self._decompose(image, mask)
+
+    def _decompose(self, image: Tensor, mask: Mask, steady: Steady = unchanged) -> Scene:
+        radiance, estimate = self._dehaze(image, mask, steady)
         with full_precision(image):
             haze = self._describe(estimate)
             t = blank(clamp_transmission(haze.transmission, self.t0), mask, 1)

@@ -60,8 +60,7 @@ class Memory(Steady):
         weight: float | Tensor = 0.0
         if self._keep is not None:
             # Compared with the averaged frame, not the last one, so that a slow pan counts as motion.
-            weight = (
-                (self._guides[slot] - grey).abs_().mul_(-1 / _STILL).add_(2).clamp_(0, 1).mul_(self.smoothing)
-            )
+            change = (self._guides[slot] - grey).abs_()
+            weight = change.mul_(-1 / _STILL).add_(2).clamp_(0, 1).mul_(self.smoothing)
         self._blend(slot, self._guides, grey, weight)
         return self._blend(slot, self._averages, values, weight)

@@ -21,10 +21,9 @@ Levels = float | Sequence[float] | Tensor
 
 def _levels(value: Levels, name: str) -> tuple[float, ...]:
     levels = tuple(torch.as_tensor(value, dtype=torch.float64, device="cpu").flatten().tolist())
-    if len(levels) not in (1, 3) or not all(math.isfinite(x) and (x > 0 or name == "mean") for x in levels):
-        raise ValueError(
-            f"{name} must be 1 or 3 {'finite' if name == 'mean' else 'positive'} numbers, not {value!r}"
-        )
+    least, word = (-math.inf, "finite") if name == "mean" else (0, "positive")
+    if len(levels) not in (1, 3) or not all(least < x < math.inf for x in levels):
+        raise ValueError(f"{name} must be 1 or 3 {word} numbers, not {value!r}")
     return levels
 
 

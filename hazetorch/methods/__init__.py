@@ -35,8 +35,8 @@ def build(method: str | Dehazer, /, **options: Any) -> Dehazer:
     known = {name: inspect.signature(kind).parameters for name, kind in METHODS.items()}
     for option in options.keys() - known[method].keys():
         owners = [name for name in known if option in known[name]]
-        remedy = (
-            f"it belongs to method {' or '.join(owners)}" if owners else f"it has {', '.join(known[method])}"
-        )
+        remedy = f"it has {', '.join(known[method])}"
+        if owners:
+            remedy = f"it belongs to method {' or '.join(owners)}"
         raise TypeError(f"method {method} has no option {option!r}; {remedy}")
     return METHODS[method](**options)

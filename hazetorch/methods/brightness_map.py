@@ -1,5 +1,7 @@
 """Bi, Ren, Fu, Nie, Chen, Zhang: Image Dehazing Based on Accurate Estimation of Transmission, 2017."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -22,6 +24,13 @@ from ..functional.histogram import first_trough
 from ..functional.priors import bright_channel, dark_channel, estimate_transmission
 from ..layer.base import Dehazer, Haze
 from ..layer.options import Option
+
+
+class _Segments(NamedTuple):
+    airlight: Tensor  # the dark channel's
+    fused: Tensor  # the transmission
+    fails: Tensor  # where the dark channel does
+    sky: Tensor
 
 
 class BrightnessMap(Dehazer):
@@ -63,8 +72,7 @@ class BrightnessMap(Dehazer):
         self.sharpen = sharpen
         self._set_learnable(learnable)
 
-    def _segment(self, image: Tensor, mask: Mask, steady: Steady) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The first airlight, the fused transmission, where the dark channel fails, and the sky."""
+    def _segment(self, image: Tensor, mask: Mask, steady: Steady) -> _Segments:
         size = self.patch_size
         airlight = steady(estimate_airlight(image, dark_channel(image, size, mask=mask), mask=mask))
         coarse = estimate_transmission(image, airlight, patch_size=size, omega=self.omega, mask=mask).relu()
@@ -73,11 +81,11 @@ class BrightnessMap(Dehazer):
         above = steady(first_trough(brightness, descending=True, mask=mask))
         fused = fuse_transmission(coarse, brightness, below, above, delta=self.delta)
         fails = coarse < below
-        return airlight, fused, fails, blank(fails & (brightness >= above), mask, False)
+        return _Segments(airlight, fused, fails, sky=blank(fails & (brightness >= above), mask, False))
 
     def sky_mask(self, image: Tensor, *, mask: Mask = None) -> Tensor:
         """Boolean `(..., 1, H, W)`: bright regions where the dark channel fails. Often empty."""
-        return self._segment(*self._prepare(image, mask), unchanged)[3]
+        return self._segment(*self._prepare(image, mask), unchanged).sky
 
     def _estimate(self, image: Tensor, mask: Mask, steady: Steady) -> Haze:
         airlight, fused, fails, sky = self._segment(image, mask, steady)
@@ -88,9 +96,8 @@ class BrightnessMap(Dehazer):
         airlight = steady(mean_where(image, sky, airlight, (pixels + 999) // 1000))
         amount = torch.where(fails, fused.clamp(max=2).exp_() - 1, self.sharpen)  # lest it overflow unused
         amount = guided_filter(grey, amount, radius_for(image, None, 3), self.eps, mask=mask)
-        return Haze(
-            image, multiscale_guided_filter(grey, fused, eps=self.eps, mask=mask), airlight, gain=amount
-        )
+        t = multiscale_guided_filter(grey, fused, eps=self.eps, mask=mask)
+        return Haze(image, t, airlight, gain=amount)
 
     def _restore(self, haze: Haze, mask: Mask, steady: Steady) -> Tensor:
         assert haze.gain is not None

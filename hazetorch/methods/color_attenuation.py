@@ -1,7 +1,7 @@
 """Zhu, Mai, Shao: Single Image Dehazing Using Color Attenuation Prior, BMVC 2014, and its 2015 version."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -19,10 +19,17 @@ from ..layer.light import Airlight, find_airlight, parse_airlight
 from ..layer.options import Option
 from ..layer.refiners import Refiner, parse_refiner, refined
 
-# theta, beta, patch size, refiner
+
+class _Preset(NamedTuple):
+    theta: tuple[float, float, float]
+    beta: float
+    patch_size: int | None
+    refine: str | None
+
+
 _PRESETS = {
-    "zhu2014": ((0.1893, 1.0267, -1.2966), 0.95, 1, None),
-    "zhu2015": ((0.121779, 0.959710, -0.780245), 1.0, None, "guided"),
+    "zhu2014": _Preset((0.1893, 1.0267, -1.2966), beta=0.95, patch_size=1, refine=None),
+    "zhu2015": _Preset((0.121779, 0.959710, -0.780245), beta=1.0, patch_size=None, refine="guided"),
 }
 _MAX_TRANSMISSION = 0.9
 
@@ -61,8 +68,8 @@ class ColorAttenuation(Dehazer):
         if preset not in _PRESETS:
             raise ValueError(f"preset must be one of {', '.join(_PRESETS)}, not {preset!r}")
         check_patch(patch_size)
-        usual_theta, usual_beta, usual_patch, usual_refiner = _PRESETS[preset]
-        values = torch.as_tensor(usual_theta if theta is None else theta, dtype=torch.float32, device="cpu")
+        usual = _PRESETS[preset]
+        values = torch.as_tensor(usual.theta if theta is None else theta, dtype=torch.float32, device="cpu")
         if values.shape != (3,) or not values.isfinite().all():
             raise ValueError(f"theta must be three finite numbers, not {theta!r}")
         self._first_theta = values.tolist()
@@ -71,11 +78,11 @@ class ColorAttenuation(Dehazer):
             torch.tensor(self._first_theta, dtype=torch.float32, device=device), learnable
         )
         self.preset = preset
-        self.beta = usual_beta if beta is None else beta
+        self.beta = usual.beta if beta is None else beta
         self.t0 = t0
-        self.patch_size = patch_size or usual_patch
+        self.patch_size = patch_size or usual.patch_size
         self.airlight = parse_airlight(airlight)
-        self.refine = parse_refiner(usual_refiner if refine == "preset" else refine)
+        self.refine = parse_refiner(usual.refine if refine == "preset" else refine)
         self._set_learnable(learnable)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -110,16 +117,20 @@ class ColorAttenuation(Dehazer):
             raise ValueError(f"target must be 'depth' or 'transmission', not {target!r}")
         moments = torch.zeros(4, 4, dtype=torch.float64, device="cpu")
         for batch in batches:
-            hazy, depth = self._sample(batch)
-            if target == "transmission":
-                depth = depth_from_transmission(depth, beta=self.beta).where(depth > 0, torch.nan)
-            moments += depth_moments(hazy, depth)
+            moments += self._moments(batch, target)
         if dist.is_available() and dist.is_initialized():
             moments = moments.to(self.theta.device if dist.get_backend() == "nccl" else "cpu")
             dist.all_reduce(moments)
         report = solve_moments(moments.cpu())
         self.theta.copy_(torch.tensor(report.theta))
         return report
+
+    @torch.no_grad()
+    def _moments(self, batch: Sequence[Tensor], target: str) -> Tensor:
+        hazy, depth = self._sample(batch)
+        if target == "transmission":
+            depth = depth_from_transmission(depth, beta=self.beta).where(depth > 0, torch.nan)
+        return depth_moments(hazy, depth)
 
     def _sample(self, batch: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """A batch on this layer's device, with NaN for invalid pixels."""

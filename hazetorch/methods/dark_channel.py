@@ -52,15 +52,11 @@ class DarkChannel(Dehazer):
 
     def _estimate(self, image: Tensor, mask: Mask, steady: Steady) -> Haze:
         size = self.patch_size
-        airlight = steady(
-            find_airlight(self.airlight, image, mask, lambda: dark_channel(image, size, mask=mask))
-        )
+        found = find_airlight(self.airlight, image, mask, lambda: dark_channel(image, size, mask=mask))
+        airlight = steady(found)
         t = estimate_transmission(image, airlight, patch_size=size, omega=self.omega, mask=mask)
-        return Haze(
-            image if self.exposure is None else as_float(image),
-            refined(self.refine, image, t, mask),
-            airlight,
-        )
+        t = refined(self.refine, image, t, mask)
+        return Haze(image if self.exposure is None else as_float(image), t, airlight)
 
     def _restore(self, haze: Haze, mask: Mask, steady: Steady) -> Tensor:
         radiance = super()._restore(haze, mask, steady)

@@ -21,7 +21,7 @@ class Visibility(Adaptive):
         contrast: Local contrast grows by at most this many times itself.
         lift: How far each neighbourhood is drawn toward mid-grey.
         t0: Least transmission; higher amplifies less noise.
-        denoise, weights: As for `Adaptive`.
+        denoise, wrap, weights: As for `Adaptive`.
         learnable: Make these parameters, and let the network's weights take gradients.
     """
 
@@ -36,10 +36,11 @@ class Visibility(Adaptive):
         lift: float = 0.45,
         t0: float = 0.1,
         denoise: float | None = None,
+        wrap: bool = False,
         weights: Weights = "v3",
         learnable: bool = False,
     ) -> None:
-        super().__init__(strength=strength, t0=t0, denoise=denoise, weights=weights)
+        super().__init__(strength=strength, t0=t0, denoise=denoise, wrap=wrap, weights=weights)
         self.contrast = contrast
         self.lift = lift
         self.net.requires_grad_(learnable)

@@ -69,12 +69,14 @@ def visible_edges(grey: Tensor) -> Tensor:
     marked = torch.zeros(grey.numel(), dtype=torch.bool, device=grey.device)
     pixels = torch.arange(grey.numel(), device=grey.device).view(grey.shape)
     window = pixels[:_WINDOW, :_WINDOW]
-    corners = pixels[
-        : grey.shape[0] - window.shape[0] + 1 : _STRIDE, : grey.shape[1] - window.shape[1] + 1 : _STRIDE
-    ]
+    down, across = (whole - part + 1 for whole, part in zip(grey.shape, window.shape, strict=True))
+    corners = pixels[:down:_STRIDE, :across:_STRIDE]
+    # Each pair of neighbours in a window.
     first = torch.cat([window[:, :-1].flatten(), window[:-1].flatten()])
     second = torch.cat([window[:, 1:].flatten(), window[1:].flatten()])
-    for chunk in corners.reshape(-1, 1).split(_CHUNK) if len(first) else ():
+    if len(first) == 0:
+        return marked.view(grey.shape)
+    for chunk in corners.reshape(-1, 1).split(_CHUNK):
         p = chunk + first
         q = chunk + second
         u = grey.flatten()[p]
@@ -105,6 +107,5 @@ def visibility(image: Tensor, hazy: Tensor) -> Visibility:
     counted = new & (ratio > 0) & ratio.isfinite()
     gain = (ratio.where(counted, 1).log().sum((1, 2, 3)) / counted.sum((1, 2, 3)).clamp(min=1)).exp()
     clipped = ((after % 255 == 0) & (before % 255 != 0)).float().mean((1, 2, 3))
-    return Visibility(
-        *(x.reshape(image.shape[:-3]) for x in ((gained - pixels) / pixels.clamp(min=1), gain, clipped))
-    )
+    more_edges = (gained - pixels) / pixels.clamp(min=1)
+    return Visibility(*(x.reshape(image.shape[:-3]) for x in (more_edges, gain, clipped)))

@@ -11,9 +11,10 @@ from ..io.folders import find
 from ..io.pairing import pair_paths, sort_out
 from ..io.tensors import read_image, read_pair
 from .blind import contrast, entropy, visibility
+from .haziness import haze
 from .reference import ciede2000, psnr, ssim
 
-METRICS = ("psnr", "ssim", "ciede2000", "contrast", "entropy", "e", "r", "sigma")
+METRICS = ("psnr", "ssim", "ciede2000", "contrast", "entropy", "e", "r", "sigma", "haze")
 Row = dict[str, Any]
 
 
@@ -32,6 +33,16 @@ def match(hazy: Path, clear: Path | None) -> tuple[dict[Path, Path | None], list
     return {**dict.fromkeys(files), **dict(pairs)}, unmatched
 
 
+def _scores(result: Tensor, hazy: Tensor, clear: Tensor | None) -> dict[str, Tensor]:
+    if clear is None:
+        return {
+            "contrast": contrast(result),
+            "entropy": entropy(result),
+            **visibility(result, hazy)._asdict(),
+        }
+    return {"psnr": psnr(result, clear), "ssim": ssim(result, clear), "ciede2000": ciede2000(result, clear)}
+
+
 @torch.no_grad()
 def score(
     path: Path,
@@ -40,26 +51,13 @@ def score(
     max_side: int | None,
     device: torch.device,
 ) -> list[Row]:
-    """A row per method: full-reference scores if there is a `truth`, else blind ones."""
+    """A row per method: full-reference scores if there is a `truth`, else blind ones; and the file's haze."""
     hazy, clear = read_pair(path, truth, max_side) if truth else (read_image(path, max_side), None)
+    own = {"haze": haze(hazy)}
     rows = []
     for name, method in methods.items():
-        result = method(hazy.to(device)).cpu()
-        if clear is None:
-            scores = {
-                "contrast": contrast(result),
-                "entropy": entropy(result),
-                **visibility(result, hazy)._asdict(),
-            }
-        else:
-            scores = {
-                "psnr": psnr(result, clear),
-                "ssim": ssim(result, clear),
-                "ciede2000": ciede2000(result, clear),
-            }
-        rows.append(
-            {"file": str(path), "method": name, **{key: float(value) for key, value in scores.items()}}
-        )
+        scores = _scores(method(hazy.to(device)).cpu(), hazy, clear) | own
+        rows.append({"file": str(path), "method": name} | {key: float(x) for key, x in scores.items()})
     return rows
 
 

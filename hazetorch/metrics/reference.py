@@ -63,10 +63,5 @@ def ciede2000(image: Tensor, reference: Tensor) -> Tensor:
     dc = (chroma[1] - chroma[0]) / (1 + 0.045 * c)
     dh = 2 * chroma.prod(0).sqrt() * (turn / 2).sin() / (1 + 0.015 * c * hue_weight)
     rotation = -2 * _vividness(c) * (60 * torch.exp(-(((h - 275) / 25) ** 2))).deg2rad().sin()
-    return (
-        (dl**2 + dc**2 + dh**2 + rotation * dc * dh)
-        .clamp(min=0)
-        .sqrt()
-        .mean((-2, -1))
-        .reshape(image.shape[:-3])
-    )
+    difference = (dl**2 + dc**2 + dh**2 + rotation * dc * dh).clamp(min=0).sqrt()
+    return difference.mean((-2, -1)).reshape(image.shape[:-3])

@@ -3,6 +3,8 @@
 import os
 import subprocess
 import sys
+from contextlib import nullcontext
+from unittest.mock import MagicMock
 
 import pytest
 
@@ -31,6 +33,9 @@ with connection("local", gpus=1) as ray:
     assert not [c for c in commands if "dashboard/dashboard.py" in c], "it would ask cloud metadata addresses"
     report = dehaze_files(root / "in", root / "killed", DiesOnce(), ray="local", device="cpu")
     assert (report.count("done"), report.count("failed")) == (24, 1), report
+    # More actors than fit, so all but the first few would never start.
+    options = {"sequence": True, "ray": "local", "device": "cpu", "workers": 50}
+    assert dehaze_files(root / "frames", root / "steady", **options).ok
     # A second process joins by address. It asks for the GPU, which is only declared, so its actor takes the
     # CPU.
     address = ray.get_runtime_context().gcs_address
@@ -45,10 +50,24 @@ with connection("local", gpus=1) as ray:
 def test_ray_equals_the_local_runner_even_when_an_actor_dies(tmp_path):
     (fill_folder(tmp_path / "in", 24) / "broken.png").write_bytes(b"no")
     dehaze_files(tmp_path / "in", tmp_path / "local", device="cpu")
+    for camera in range(6):
+        fill_folder(tmp_path / "frames" / str(camera), 3)
+    dehaze_files(tmp_path / "frames", tmp_path / "steady here", sequence=True, device="cpu")
     fair = os.environ | {"RAY_worker_niceness": "0"}  # or the other tests would starve its workers
     subprocess.run([sys.executable, "-c", SCRIPT, tmp_path], check=True, timeout=600, env=fair)
     assert (tmp_path / "died").exists()
+    assert contents(tmp_path / "steady") == contents(tmp_path / "steady here")
     assert contents(tmp_path / "ray") == contents(tmp_path / "killed") == contents(tmp_path / "local")
+
+
+@pytest.mark.parametrize(("free", "first"), [({"CPU": 8, "GPU": 3}, 3), ({"CPU": 2, "GPU": 4}, 2), ({}, 1)])
+def test_ray_waits_only_for_actors_that_fit_the_free_gpus(tmp_path, monkeypatch, free, first):
+    ray = MagicMock()
+    ray.cluster_resources.return_value = {"CPU": 8, "GPU": 4}
+    ray.available_resources.return_value = free
+    monkeypatch.setattr("hazetorch.batch.cluster.connection", lambda address: nullcontext(ray))
+    dehaze_files(fill_folder(tmp_path / "in", 9), tmp_path / "out", ray="local")
+    ray.data.ActorPoolStrategy.assert_called_once_with(min_size=1, max_size=4, initial_size=first)
 
 
 def test_a_timeout_ends_in_the_usual_report(tmp_path, monkeypatch):

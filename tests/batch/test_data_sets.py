@@ -66,7 +66,7 @@ def test_a_resumed_job_names_what_changed(tmp_path, monkeypatch, attributes):
 
 
 def test_a_decoder_that_dies_fails_only_its_file(tmp_path, monkeypatch):
-    monkeypatch.setattr("hazetorch.batch.worker.read_picture", crash.dies_on_one)
+    monkeypatch.setattr("hazetorch.batch.still.read_picture", crash.dies_on_one)
     report = dehaze_files(fill_folder(tmp_path / "in", 6), tmp_path / "out")
     assert [(file.source[-7:], file.error) for file in report.files if file.error] == [
         ("002.png", "its decoder crashed (Killed)")

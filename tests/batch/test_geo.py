@@ -150,3 +150,58 @@ def test_world_files_follow_their_image(tmp_path):
     assert (
         dehaze_files(tmp_path / "a.jpg", tmp_path / "b.jpg").ok and (tmp_path / "b.jgw").read_text() == "0.5"
     )
+
+
+@pytest.mark.parametrize(
+    ("before", "format", "after"),
+    [
+        (["a.tif", "a.tfw"], "png", ["a.pgw", "a.png"]),
+        (["a.png", "a.PGW", "a.prj"], "jpg", ["a.jgw", "a.jpg", "a.prj"]),
+        (["a.jpg", "a.jpgw"], "tiff", ["a.tfw", "a.tiff"]),
+        (["a.tiff", "a.tiffw"], None, ["a.tiff", "a.tiffw"]),
+        (["a.bmp", "a.wld", "a.bmp.aux.xml"], "webp", ["a.webp", "a.webp.aux.xml", "a.wld"]),
+    ],
+)
+def test_a_world_file_gets_the_name_that_gdal_looks_for(tmp_path, before, format, after):
+    (tmp_path / "in").mkdir()
+    Image.fromarray(HAZY).save(tmp_path / "in" / before[0])
+    for name in before[1:]:
+        (tmp_path / "in" / name).write_text("0.5")
+    report = dehaze_files(tmp_path / "in", tmp_path / "out", format=format, copy_others=True)
+    assert report.ok and sorted(path.name for path in (tmp_path / "out").iterdir()) == after
+
+
+def converted(tmp_path, pixels, nodata, **storage):
+    tifffile.imwrite(tmp_path / "a.tif", pixels, extratags=[(42113, "s", 0, str(nodata))], **storage)
+    assert dehaze_files(tmp_path / "a.tif", tmp_path / "b.tif", overwrite=True).ok
+    with tifffile.TiffFile(tmp_path / "b.tif") as file:
+        return file.asarray(), file.pages[0].tags.valueof(42113)
+
+
+@pytest.mark.parametrize(
+    ("storage", "nodata"),
+    [
+        ({"bitspersample": 12}, 4095),
+        ({"bitspersample": 12}, 17),
+        ({"bitspersample": 10, "photometric": "miniswhite"}, 0),
+        ({"photometric": "miniswhite"}, 65535),
+    ],
+)
+def test_nodata_follows_samples_that_are_converted(tmp_path, storage, nodata):
+    scene = HAZY[..., 1].astype("u2") * ((2 ** storage.get("bitspersample", 16) - 1) // 255)
+    bare, _ = converted(tmp_path, scene, nodata, **storage)
+    result, stated = converted(
+        tmp_path, np.pad(scene, ((20, 0), (0, 0)), constant_values=nodata), nodata, **storage
+    )
+    assert (result[:20] == int(stated)).all() and not (result[20:] == int(stated)).any()
+    assert np.abs(result[20:] - bare.astype(int)).max() < 257
+
+
+def test_nodata_beyond_packed_samples_is_not_taken_for_their_white(tmp_path):
+    assert converted(tmp_path, np.full((9, 9), 4095, "u2"), 65535, bitspersample=12)[1] is None
+
+
+def test_a_palettes_nodata_becomes_alpha(tmp_path):
+    palette = np.tile(np.arange(256, dtype="u2") * 257, (3, 1))
+    result, stated = converted(tmp_path, np.pad(HAZY[..., 0], ((20, 0), (0, 0))), 0, colormap=palette)
+    assert stated is None and not result[:20, :, 3].any() and result[20:, :, 3].all()

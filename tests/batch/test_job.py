@@ -99,17 +99,28 @@ def test_full_disk_stops_cleanly(tmp_path, monkeypatch):
 
 
 class SmallMemory(hazetorch.DarkChannel):
-    sizes = []
+    sizes = None
+    error = None
 
     def forward(self, image):
         self.sizes.append(len(image))
         time.sleep(0.05)  # lets the queue fill
         if len(image) > 2:
-            raise torch.OutOfMemoryError("CUDA out of memory")
+            raise self.error
         return super().forward(image)
 
 
-def test_equal_sizes_are_batched_and_shrink_after_running_out_of_memory(tmp_path):
+@pytest.mark.parametrize(
+    "error",
+    [
+        torch.OutOfMemoryError("CUDA out of memory"),
+        RuntimeError("MPS backend out of memory (MPS allocated: 9.00 GB)"),
+        RuntimeError("Invalid buffer size: 12.00 GB"),
+    ],
+)
+def test_equal_sizes_are_batched_and_shrink_after_running_out_of_memory(tmp_path, monkeypatch, error):
+    monkeypatch.setattr(SmallMemory, "error", error)
+    monkeypatch.setattr(SmallMemory, "sizes", [])
     photos, threads = fill_folder(tmp_path / "in", 24), torch.get_num_threads()
     fill_folder(photos / "other", 3, (50, 40))
     assert dehaze_files(photos, tmp_path / "batched", SmallMemory(), batch_size=8, device="cpu").ok

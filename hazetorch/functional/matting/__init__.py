@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -39,8 +39,14 @@ def warn_unless_converged(solution: Solution, what: str) -> None:
         )
 
 
+class _Stopping(NamedTuple):
+    tol: float
+    limit: int
+    early_exit: bool
+
+
 def _solve(
-    image: Tensor, target: Tensor, lam: Tensor, eps: Tensor, mask: Mask, *stopping: Any, warm: bool
+    image: Tensor, target: Tensor, lam: Tensor, eps: Tensor, mask: Mask, stopping: _Stopping, warm: bool
 ) -> Solution:
     """`(L + lam·I) x = lam · target`, scaled so that neither a tiny nor a huge target leaves float32."""
     weights = laplacian.affinities(image, eps, mask)
@@ -63,24 +69,25 @@ class _Implicit(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, image: Tensor, coarse: Tensor, lam: Tensor, eps: Tensor, mask: Mask, stopping: Any
+        ctx: Any, image: Tensor, coarse: Tensor, lam: Tensor, eps: Tensor, mask: Mask, stopping: _Stopping
     ) -> Any:
-        solution = _solve(image, coarse, lam, eps, mask, *stopping, warm=True)
+        solution = _solve(image, coarse, lam, eps, mask, stopping, warm=True)
         ctx.stopping = stopping
         ctx.save_for_backward(image, coarse, lam, eps, mask, solution.value)
-        ctx.mark_non_differentiable(*solution[1:])
+        ctx.mark_non_differentiable(solution.converged, solution.iterations, solution.residual)
         return tuple(solution)
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, grad: Tensor, *_: Tensor) -> Any:
+    def backward(ctx: Any, grad: Tensor, *unused: Tensor) -> Any:
         image, coarse, lam, eps, mask, value = ctx.saved_tensors
-        adjoint = _solve(image, grad, lam, eps, mask, *ctx.stopping, warm=False)
-        if ctx.stopping[-1]:
+        adjoint = _solve(image, grad, lam, eps, mask, ctx.stopping, warm=False)
+        if ctx.stopping.early_exit:
             warn_unless_converged(adjoint, "the gradient of soft matting")
         u = adjoint.value / lam
         to_image = to_eps = None
-        if ctx.needs_input_grad[0] or ctx.needs_input_grad[3]:
+        needs_image, _, _, needs_eps, *_ = ctx.needs_input_grad
+        if needs_image or needs_eps:
             with torch.enable_grad():
                 image = image.detach().requires_grad_()
                 eps = eps.detach().requires_grad_()
@@ -145,15 +152,10 @@ def soft_matting(
             tol = 1e-9 if guide.dtype == torch.float64 else 2e-3
         # A cell stands for subsample² pixels, so this keeps the reach of the smoothing.
         weight = _column(lam, image, "lam", guide.dtype) * subsample**2
-        stopping = (tol, max_iterations, early_exit)
-        value, *status = _Implicit.apply(
-            flat(guide),
-            flat(target),
-            weight,
-            _column(eps, image, "eps", guide.dtype),
-            None if cells is None else flat(cells),
-            stopping,
-        )
+        regulariser = _column(eps, image, "eps", guide.dtype)
+        scene = None if cells is None else flat(cells)
+        stopping = _Stopping(tol, max_iterations, early_exit)
+        value, *status = _Implicit.apply(flat(guide), flat(target), weight, regulariser, scene, stopping)
         value = value.reshape(target.shape)
         if subsample > 1:
             value = apply_affine(image, fit_affine(guide, value, _UPSAMPLE_RADIUS, _UPSAMPLE_EPS, cells))

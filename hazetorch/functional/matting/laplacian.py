@@ -35,7 +35,7 @@ def _basis(image: Tensor, eps: Scalar) -> list[Tensor]:
         cells = _windows(image[:, c : c + 1])
         unit = (torch.arange(channels, device=image.device) == c).to(image.dtype)[:, None, None]
         column = torch.cat([cells, (unit * eps**0.5).expand(len(image), -1, *cells.shape[-2:])], 1)
-        for earlier in basis * 2:  # the second round restores what cancellation took
+        for earlier in (*basis, *basis):  # the second round restores what cancellation took
             column = torch.addcmul(column, earlier, (column * earlier).sum(1, keepdim=True), value=-1)
         basis.append(column * column.square().sum(1, keepdim=True).rsqrt())
     return [column[:, :9] - column[:, :9].mean(1, keepdim=True) for column in basis]

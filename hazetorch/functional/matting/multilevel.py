@@ -27,18 +27,16 @@ def _restrict(fine: Tensor) -> Tensor:
 
 def _prolong(coarse: Tensor, fine: Tensor) -> Tensor:
     size = [2 * n - 1 for n in coarse.shape[-2:]]
-    return F.interpolate(coarse, size, mode="bilinear", align_corners=True)[
-        ..., : fine.shape[-2], : fine.shape[-1]
-    ]
+    doubled = F.interpolate(coarse, size, mode="bilinear", align_corners=True)
+    return doubled[..., : fine.shape[-2], : fine.shape[-1]]
 
 
 class Multilevel:
     """Calling it on a residual `(N, 1, H, W)` estimates the error that left it."""
 
     def __init__(self, image: Tensor, diagonal: Tensor, lam: Scalar, eps: Scalar) -> None:
-        self.color = (
-            (image - image.mean(-1, keepdim=True).mean(-2, keepdim=True)).expand(-1, 3, -1, -1).contiguous()
-        )
+        centred = image - image.mean(-1, keepdim=True).mean(-2, keepdim=True)
+        self.color = centred.expand(-1, 3, -1, -1).contiguous()
         self.jacobi = (diagonal + lam).reciprocal()
         self.levels: list[Tensor] = []
         moments = torch.cat([torch.ones_like(diagonal), self.color, pair_products(self.color)], 1)

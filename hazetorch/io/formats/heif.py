@@ -1,18 +1,26 @@
 """HEIC and AVIF, which share a container, go to 10 or 12 bits, and tag their colours by number."""
 
 import io
+import re
 import struct
 from typing import Any
 
 import imagecodecs
 import numpy as np
 
-from ..metadata import exif
-from ..picture import Bands, Picture
+from ..metadata import Cicp, exif
+from ..picture import Bands, Picture, SizeCheck
 from . import pillow
 
 _COLOR_BOX = b"colrnclx"
+_EXIF_ITEM = re.compile(rb"(infe.{8,10}?)Exif", re.DOTALL)
+_NCLX = ("color_primaries", "transfer_characteristics", "matrix_coefficients")  # pillow-heif's names
 _HELD = ("icc", "exif", "xmp", "cicp")
+_AV1_SPEED = 6  # Pillow's; libavif's own default takes fifty times as long
+# HEVC's highest level ends here. Larger pictures are grids of tiles.
+_HEVC_PIXELS = 35_651_584
+_HEVC_SIDE = 8192
+_TILE = 1024
 
 
 def _head(data: bytes) -> bytes:
@@ -21,28 +29,26 @@ def _head(data: bytes) -> bytes:
     return data[: start + int.from_bytes(data[start : start + 4])] if start > 0 else b""
 
 
-def _read(image: Any, pixels: np.ndarray | None, bits: int) -> Picture:
-    if pixels is None:
-        return pillow.read(image)
-    picture = pillow.read(image, pixels | pixels >> bits)
+def _picture(image: Any, deep: np.ndarray | None, bits: int) -> Picture:
+    """`deep` pixels have their `bits` at the top of 16."""
+    meta = pillow.metadata_of(image)
+    if deep is None:
+        return pillow.decode(image, meta)
+    picture = pillow.decode(image, meta, deep | deep >> bits)
     picture.stated = Bands.usual(picture.pixels.shape[-1], 65535)
     picture.bits = bits
     return picture
 
 
-def read_heic(image: Any, data: bytes) -> Picture:
+def _read_heic(image: Any, data: bytes) -> Picture:
     import pillow_heif
 
-    bits = image.info.get("bit_depth", 8)
     info = image.info
+    bits = info.get("bit_depth", 8)
     deep = np.array(pillow_heif.open_heif(io.BytesIO(data), convert_hdr_to_8bit=False)) if bits > 8 else None
-    picture = _read(image, deep, bits)
+    picture = _picture(image, deep, bits)
     if tags := info.get("nclx_profile"):
-        picture.meta.cicp = (
-            tags["color_primaries"],
-            tags["transfer_characteristics"],
-            tags["matrix_coefficients"],
-        )
+        picture.meta.cicp = Cicp(*(tags[name] for name in _NCLX))
     others = {
         "auxiliary images (gain map or mattes)": info.get("aux"),
         "depth image": info.get("depth_images"),
@@ -52,21 +58,42 @@ def read_heic(image: Any, data: bytes) -> Picture:
     return picture
 
 
-def read_avif(image: Any, data: bytes) -> Picture:
+def _av1_bits(data: bytes) -> int:
     flags = data[data.find(b"av1C") + 6]
-    head = _head(data)
-    bits = 8
-    if flags & 0x40:  # high_bitdepth, and then twelve_bit
-        bits = 12 if flags & 0x20 else 10
+    if not flags & 0x40:  # high_bitdepth
+        return 8
+    return 12 if flags & 0x20 else 10
+
+
+def _read_avif(image: Any, data: bytes) -> Picture:
+    bits = _av1_bits(data)
     # For a sequence, imagecodecs writes every frame into the room of the one that was asked for.
-    deep = bits > 8 and image.n_frames == 1
-    picture = _read(image, imagecodecs.avif_decode(data) << (16 - bits) if deep else None, bits)
-    if bits > 8 and not deep:
+    is_deep = bits > 8 and image.n_frames == 1
+    picture = _picture(image, imagecodecs.avif_decode(data) << (16 - bits) if is_deep else None, bits)
+    if bits > 8 and not is_deep:
         picture.notices.append(f"read with 8 of its {bits} bits")
+    head = _head(data)
     if b"tmap" in head:
         picture.notices.append("gain map dropped")
     if _COLOR_BOX in head:
-        picture.meta.cicp = struct.unpack_from(">3H", head, head.find(_COLOR_BOX) + 8)
+        picture.meta.cicp = Cicp(*struct.unpack_from(">3H", head, head.find(_COLOR_BOX) + len(_COLOR_BOX)))
+    return picture
+
+
+def read(data: bytes, check: SizeCheck) -> Picture:
+    if not pillow.has_heif() and b"av1C" not in data:
+        raise ValueError("HEIC needs an extra: install hazetorch[heic]")
+    notices = []
+    try:
+        image = pillow.open_image(data, lambda width, height: None)
+    except Exception:  # both decoders parse the EXIF as they open the file, so hide it from them
+        head = _head(data)
+        data = _EXIF_ITEM.sub(rb"\1free", head) + data[len(head) :]
+        image = pillow.open_image(data, lambda width, height: None)
+        notices.append("EXIF dropped: it is damaged")
+    check(*image.size)
+    picture = _read_avif(image, data) if image.format == "AVIF" else _read_heic(image, data)
+    picture.notices += notices
     return picture
 
 
@@ -77,41 +104,52 @@ def write_heic(picture: Picture, quality: int) -> tuple[bytes, list[str]]:
 
     pixels = picture.pixels
     meta = picture.meta
-    buffer = io.BytesIO()
+    height, width, channels = pixels.shape
     # At high quality, nine times as fast as x265's default and no larger.
     settings = pillow.options(meta) | {"quality": quality, "enc_params": {"preset": "ultrafast"}}
     if meta.cicp:
-        settings |= dict(
-            zip(
-                ("color_primaries", "transfer_characteristics", "matrix_coefficients"), meta.cicp, strict=True
-            )
-        )
+        settings |= dict(zip(_NCLX, meta.cicp, strict=True))
         settings |= {"save_nclx_profile": True, "full_range_flag": 1}
-    mode = ("L", "LA", "RGB", "RGBA")[pixels.shape[-1] - 1]
-    if pixels.dtype == np.uint16:
-        mode += ";16"
-    pillow_heif.encode(mode.replace("L;", "I;"), pixels.shape[1::-1], pixels.tobytes(), buffer, **settings)
+    if height * width > _HEVC_PIXELS or max(height, width) > _HEVC_SIDE:
+        settings["tile_size"] = _TILE
+    modes = ("L", "LA", "RGB", "RGBA") if pixels.dtype == np.uint8 else ("I;16", "LA;16", "RGB;16", "RGBA;16")
+
+    buffer = io.BytesIO()
+    try:
+        pillow_heif.encode(modes[channels - 1], (width, height), pixels.tobytes(), buffer, **settings)
+    except RuntimeError as error:  # as for a large picture with alpha, which cannot be a grid
+        raise ValueError(f"the HEIC encoder refuses it ({error}); choose another --format") from error
     return buffer.getvalue(), meta.losses("HEIF", _HELD)
 
 
+def _write_avif_with_metadata(picture: Picture, quality: int) -> tuple[bytes, list[str]]:
+    meta = picture.meta
+    settings = pillow.options(meta)
+    if meta.exif:  # on meeting an orientation, Pillow would rebuild the block
+        settings["exif"] = pillow.EXIF_MARK + exif.turned(meta.exif, False)
+    data = pillow.save(picture.pixels, "AVIF", quality=quality, speed=_AV1_SPEED, **settings)
+    head = _head(data)
+    if _COLOR_BOX not in head:
+        return data, meta.losses("AVIF", ("icc", "exif", "xmp"))
+    if meta.cicp:  # Pillow has no argument for these
+        at = head.find(_COLOR_BOX) + len(_COLOR_BOX)
+        data = data[:at] + struct.pack(">2H", meta.cicp.primaries, meta.cicp.transfer) + data[at + 4 :]
+    return data, meta.losses("AVIF", _HELD)
+
+
 def write_avif(picture: Picture, quality: int) -> tuple[bytes, list[str]]:
+    """Pillow writes metadata, and imagecodecs writes 10 bits and any matrix."""
     pixels = picture.pixels
     meta = picture.meta
-    if meta.icc or meta.exif or meta.xmp or (pixels.dtype == np.uint8 and not meta.cicp):
-        settings = pillow.options(meta)
-        if meta.exif:  # on meeting an orientation, Pillow would rebuild the block
-            settings["exif"] = pillow.EXIF_MARK + exif.turned(meta.exif, False)
-        data = pillow.save(pixels, "AVIF", quality=quality, **settings)
-        if meta.cicp and (at := _head(data).find(_COLOR_BOX) + 8) > 8:
-            data = data[:at] + struct.pack(">2H", *meta.cicp[:2]) + data[at + 4 :]
-        return data, meta.losses("AVIF", _HELD if _COLOR_BOX in _head(data) else _HELD[:3])
-    tags: dict[str, Any] = dict(zip(("primaries", "transfer", "matrix"), meta.cicp or (), strict=False))
-    bits, pixels = (10, pixels >> 6) if pixels.dtype == np.uint16 else (8, pixels)
+    is_deep = pixels.dtype == np.uint16
+    if meta.icc or meta.exif or meta.xmp or not (is_deep or meta.cicp):
+        return _write_avif_with_metadata(picture, quality)
     encoded = imagecodecs.avif_encode(
-        pillow.squeezed(pixels),
+        pillow.squeezed(pixels >> 6 if is_deep else pixels),
         level=quality,
-        bitspersample=bits,
+        speed=_AV1_SPEED,
+        bitspersample=10 if is_deep else 8,
         numthreads=1,
-        **tags,
+        **(meta.cicp._asdict() if meta.cicp else {}),
     )
     return bytes(encoded), meta.losses("AVIF", _HELD)

@@ -1,140 +1,227 @@
-"""JPEG: its segments are copied, and the pixels are encoded as well as they were."""
+"""JPEG: its segments are copied, and the pixels are encoded as well as they were.
+
+Pillow sees only what decoding needs, so metadata that it could not parse does no harm.
+"""
 
 import re
 from collections.abc import Iterator
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import imagecodecs
 import numpy as np
 from PIL import JpegImagePlugin
 
-from ..picture import Picture
+from ..metadata import Extra, Metadata
+from ..picture import JpegSettings, Picture, SizeCheck
 from . import pillow
 
+MAGIC = b"\xff\xd8\xff"
 _SIDE = 65500
-_SEGMENT = 65533
-_XMP = b"http://ns.adobe.com/xap/1.0/\0"
-_PHOTOSHOP = b"Photoshop 3.0\0"
-_REBUILT = (
-    b"JFXX\0",
-    b"Adobe",
-    b"ICC_PROFILE\0",
-)  # these describe the encoding, or are written anew
+_ROOM = 65533  # in a segment
 _MARKER = re.compile(rb"\xff([^\x00\x01\xd0-\xd8\xff])")
 _END = 0xD9
+_TABLES = 0xDB
+_APP0 = 0xE0  # this and all above it are metadata
+_APP1 = 0xE1
+_APP11 = 0xEB
+_APP13 = 0xED
 _COMMENT = 0xFE
 
+# How the contents of segments begin.
+_JFIF = b"JFIF\0"
+_ADOBE = b"Adobe"
+_XMP = b"http://ns.adobe.com/xap/1.0/\0"
+_ICC = b"ICC_PROFILE\0"
+_PHOTOSHOP = b"Photoshop 3.0\0"
+_FURTHER_IMAGES = b"MPF\0"
+_REBUILT = (b"JFXX\0", _ADOBE, _ICC, _FURTHER_IMAGES)  # these describe the encoding, or are written anew
+_IPTC = b"\x04\x04"  # Photoshop's numbers for the record and its digest
+_IPTC_DIGEST = b"\x04\x25"
+_SUBSAMPLINGS = {0: "444", 1: "422", 2: "420"}
 
-def _segments(data: bytes, at: int = 2) -> Iterator[tuple[int, bytes, int]]:
-    """Marker, content and end of each segment of one image."""
-    while found := _MARKER.search(data, at):
+
+class _Segment(NamedTuple):
+    marker: int
+    content: bytes
+    start: int = 0
+    end: int = 0
+
+    def __bytes__(self) -> bytes:
+        return bytes((0xFF, self.marker)) + (len(self.content) + 2).to_bytes(2) + self.content
+
+
+def _segments(data: bytes | bytearray, start: int = 0) -> Iterator[_Segment]:
+    """Of the one image that begins at `start`."""
+    end = start + 2
+    while found := _MARKER.search(data, end):
         marker = found[1][0]
-        at = found.end() + (0 if marker == _END else int.from_bytes(data[found.end() : found.end() + 2]))
-        yield marker, data[found.end() + 2 : at], at
+        at = found.end()
+        end = at if marker == _END else at + int.from_bytes(data[at : at + 2])
+        yield _Segment(marker, bytes(data[at + 2 : end]), found.start(), end)
         if marker == _END:
             return
 
 
-def _segment(marker: int, content: bytes) -> bytes:
-    return bytes((0xFF, marker)) + (len(content) + 2).to_bytes(2) + content
+def end_of_image(data: bytes | bytearray, start: int = 0) -> int | None:
+    return next((segment.end for segment in _segments(data, start) if segment.marker == _END), None)
 
 
-def _iptc_in(resources: bytes) -> tuple[bytes | None, bool]:
-    """The IPTC record among Photoshop's resources, and whether there are others beside its digest."""
+def lists_further_images(data: bytes | bytearray) -> bool:
+    return any(segment.content.startswith(_FURTHER_IMAGES) for segment in _segments(data))
+
+
+def _without_metadata(data: bytes, segments: list[_Segment]) -> bytes:
+    kept = []
+    at = 0
+    for segment in segments:
+        # These two tell the colour model, if they are whole.
+        needed = segment.content.startswith((_JFIF, _ADOBE)) and len(segment.content) >= 12
+        if segment.marker >= _APP0 and not needed:
+            kept.append(data[at : segment.start])
+            at = segment.end
+    return b"".join([*kept, data[at:]])
+
+
+def _photoshop_resources(data: bytes) -> dict[bytes, bytes]:
+    """By their numbers. Each has a mark, its number, a padded name, a size and padded data."""
     at = 0
     found = {}
-    while resources[at : at + 4] == b"8BIM" and at + 12 <= len(resources):
-        start = at + 10 + (resources[at + 6] + 2) // 2 * 2
-        size = int.from_bytes(resources[start - 4 : start])
-        found[resources[at + 4 : at + 6]] = resources[start : start + size]
+    while data[at : at + 4] == b"8BIM" and at + 12 <= len(data):
+        start = at + 10 + (data[at + 6] + 2) // 2 * 2
+        size = int.from_bytes(data[start - 4 : start])
+        found[data[at + 4 : at + 6]] = data[start : start + size]
         at = start + size + size % 2
-    return found.get(b"\x04\x04"), bool(found.keys() - {b"\x04\x04", b"\x04\x25"})
+    return found
+
+
+def _profile(segments: list[_Segment], notices: list[str]) -> bytes | None:
+    """It comes in parts, each of which begins with its number and their count."""
+    parts = sorted({x.content.removeprefix(_ICC) for x in segments if x.content.startswith(_ICC)})
+    if any(part[1:2] != bytes([len(parts) % 256]) for part in parts):
+        notices.append("ICC profile dropped: it is damaged")
+        return None
+    return b"".join(part[2:] for part in parts) or None
+
+
+def _metadata(segments: list[_Segment], dpi: Any, notices: list[str]) -> Metadata:
+    meta = Metadata(icc=_profile(segments, notices), dpi=dpi, family="JPEG")
+    signed = any(x.marker == _APP11 and b"c2pa" in x.content[:200] for x in segments)
+    if signed:
+        notices.append("content credentials dropped: they sign the hazy picture")
+
+    resources = b""
+    for segment in segments:
+        marker, content, _, _ = segment
+        if marker == _COMMENT:
+            meta.extras.append(Extra("comment", bytes(segment)))
+        elif marker < _APP0 or content.startswith(_REBUILT) or (signed and marker == _APP11):
+            continue
+        elif content.startswith(pillow.EXIF_MARK) and meta.exif is None:
+            meta.exif = content.removeprefix(pillow.EXIF_MARK)
+        elif content.startswith(_JFIF):
+            if dpi is None:  # a density is written anew, since it turns with the picture
+                meta.extras.append(Extra("", bytes(segment)))
+        elif content.startswith(_XMP):
+            meta.xmp = content.removeprefix(_XMP)
+        elif content.startswith(_PHOTOSHOP):
+            resources += content.removeprefix(_PHOTOSHOP)
+            found = _photoshop_resources(resources)
+            meta.iptc = found.get(_IPTC)
+            name = "Photoshop resources" if found.keys() - {_IPTC, _IPTC_DIGEST} else ""
+            meta.extras.append(Extra(name, bytes(segment)))
+        else:
+            meta.extras.append(Extra(f"APP{marker - _APP0} segment", bytes(segment)))
+    return meta
+
+
+def _trailer(data: bytes, segments: list[_Segment], notices: list[str]) -> list[Extra]:
+    """What follows the image, less any further images."""
+    end = segments[-1].end if segments[-1].marker == _END else len(data)
+    if any(segment.content.startswith(_FURTHER_IMAGES) for segment in segments):
+        notices.append("embedded images (preview, gain map or depth) dropped")
+        while data[end:].lstrip(b"\0").startswith(MAGIC):
+            end = end_of_image(data, end) or len(data)
+    rest = data[end:]
+    if not rest.strip(b"\0\xff"):
+        return []
+    return [Extra("embedded clip" if b"ftyp" in rest else "data after the image", rest, trails=True)]
 
 
 @cache
 def _table_sums() -> np.ndarray:
+    """Of the table for grey, at each quality from 1."""
     files = (pillow.save(np.zeros((1, 1, 1), np.uint8), "JPEG", quality=q) for q in range(1, 101))
-    return np.array(
-        [next(sum(table[1:65]) for marker, table, _ in _segments(f) if marker == 0xDB) for f in files]
-    )
+    tables = (next(x.content for x in _segments(file) if x.marker == _TABLES) for file in files)
+    return np.array([sum(table[1:65]) for table in tables])
 
 
-def read(image: Any, data: bytes) -> Picture:
-    picture = pillow.read(image)
-    meta = picture.meta
-    end = len(data)
-    resources = b""
-    meta.family = "JPEG"
-    meta.exif = None
-    meta.dpi = meta.dpi if image.info.get("jfif_unit") else None
-    if image.quantization:
-        quality = 1 + int(np.abs(_table_sums() - sum(image.quantization[min(image.quantization)])).argmin())
-        picture.jpeg = quality, {0: "444", 1: "422", 2: "420"}.get(JpegImagePlugin.get_sampling(image))
-    for marker, content, end in _segments(data):  # noqa: B007
-        if marker < 0xE0 or content.startswith(_REBUILT if marker != _COMMENT else ()):
-            continue
-        if content.startswith(pillow.EXIF_MARK) and meta.exif is None:
-            meta.exif = content[6:]
-        elif content.startswith(b"JFIF\0"):  # a density is written anew, since it turns with the picture
-            if meta.dpi is None:
-                meta.own.append(("", _segment(marker, content)))
-        elif content.startswith(_XMP):
-            meta.xmp = content[len(_XMP) :]
-        elif content.startswith(_PHOTOSHOP):
-            resources += content[len(_PHOTOSHOP) :]
-            meta.iptc, others = _iptc_in(resources)
-            meta.own.append(("Photoshop resources" if others else "", _segment(marker, content)))
-        elif marker == 0xEB and b"c2pa" in content[:200]:
-            picture.notices.append("content credentials dropped: they sign the hazy picture")
-        elif not content.startswith(b"MPF\0") and not (
-            marker == 0xEB and "credentials" in str(picture.notices)
-        ):
-            meta.own.append(
-                (
-                    "comment" if marker == _COMMENT else f"APP{marker - 0xE0} segment",
-                    _segment(marker, content),
-                )
-            )
-    if "mpoffset" in image.info or image.format == "MPO":
-        picture.notices.append("embedded images (preview, gain map or depth) dropped")
-        while data[end:].lstrip(b"\0").startswith(b"\xff\xd8"):
-            end = max((at for *_, at in _segments(data, end + 1)), default=len(data))
-    if data[end:].strip(b"\0\xff"):
-        name = "embedded clip" if b"ftyp" in data[end:] else "data after the image"
-        meta.own.append((name, bytearray(data[end:])))
+def _settings(image: Any) -> JpegSettings | None:
+    if not image.quantization:
+        return None
+    table = image.quantization[min(image.quantization)]
+    quality = 1 + int(np.abs(_table_sums() - sum(table)).argmin())
+    return JpegSettings(quality, _SUBSAMPLINGS.get(JpegImagePlugin.get_sampling(image)))
+
+
+def read(data: bytes, check: SizeCheck) -> Picture:
+    segments = list(_segments(data))
+    image = pillow.open_image(_without_metadata(data, segments), check)
+    notices: list[str] = []
+    meta = _metadata(segments, image.info.get("dpi") if image.info.get("jfif_unit") else None, notices)
+    meta.extras += _trailer(data, segments, notices)
+    picture = pillow.decode(image, meta)
+    picture.jpeg = _settings(image)
+    picture.notices += notices
     return picture
 
 
-def write(picture: Picture, quality: int, subsampling: str | None = None) -> tuple[bytes, list[str]]:
+def _blocks(meta: Metadata) -> dict[str, _Segment]:
+    """Those that it has, and that fit a segment."""
+    blocks = {}
+    if meta.exif:
+        blocks["exif"] = _Segment(_APP1, pillow.EXIF_MARK + meta.exif)
+    if meta.xmp:
+        blocks["xmp"] = _Segment(_APP1, _XMP + meta.xmp)
+    if meta.iptc and meta.family != "JPEG":  # or else it is among the extras
+        size = len(meta.iptc)
+        resource = b"8BIM" + _IPTC + bytes(2) + size.to_bytes(4) + meta.iptc + bytes(size % 2)
+        blocks["iptc"] = _Segment(_APP13, _PHOTOSHOP + resource)
+    return {key: block for key, block in blocks.items() if len(block.content) <= _ROOM}
+
+
+def _head(meta: Metadata, blocks: dict[str, _Segment]) -> bytes:
+    """All the metadata before the image, with JFIF first."""
+    # Pillow holds the GIL while it encodes, so it writes only the density and the profile, on one pixel.
+    stand_in = pillow.save(
+        np.zeros((1, 1, 1), np.uint8), "JPEG", icc_profile=meta.icc, dpi=meta.dpi or (0, 0)
+    )
+    density, *profile = (bytes(x) for x in _segments(stand_in) if x.marker >= _APP0)
+    extras = [extra.data for extra in meta.extras_for("JPEG") if not extra.trails]
+    jfif = [data for data in extras if data[4:].startswith(_JFIF)]
+    if meta.dpi or meta.family != "JPEG":
+        jfif = [density]
+    others = [data for data in extras if data not in jfif]
+    return b"".join([*jfif, *map(bytes, blocks.values()), *profile, *others])
+
+
+def write(picture: Picture, quality: int) -> tuple[bytes, list[str]]:
+    """At `quality`, unless the picture has the settings of a JPEG source."""
     pixels = picture.pixels
     meta = picture.meta
     if max(pixels.shape[:2]) > _SIDE:
         raise ValueError(f"JPEG cannot hold more than {_SIDE:,} pixels a side; choose another --format")
-    own = meta.blocks("JPEG")
-    iptc = meta.iptc or b""
-    record = b"8BIM\x04\x04\0\0" + len(iptc).to_bytes(4) + iptc + bytes(len(iptc) % 2)
-    contents = {"exif": (0xE1, pillow.EXIF_MARK, meta.exif), "xmp": (0xE1, _XMP, meta.xmp)}
-    contents["iptc"] = 0xED, _PHOTOSHOP, record if iptc and meta.family != "JPEG" else None
-    held = {
-        key: (m, mark, block)
-        for key, (m, mark, block) in contents.items()
-        if len(mark + (block or b"")) <= _SEGMENT
-    }
-    # Pillow holds the GIL while it encodes, so it writes only the density and the profile, on a stand-in
-    # pixel.
-    stand_in = pillow.save(pixels[:1, :1], "JPEG", icc_profile=meta.icc, dpi=meta.dpi or (0, 0))
-    density, *profile = (_segment(m, content) for m, content, _ in _segments(stand_in) if m >= 0xE0)
-    head = [density] if meta.dpi or meta.family != "JPEG" else [x for x in own if x[4:8] == b"JFIF"]
-    head += [*(_segment(m, mark + block) for m, mark, block in held.values() if block), *profile]
+    quality, subsampling = picture.jpeg or JpegSettings(quality, None)
     if pixels.shape[-1] == 1:
         subsampling = None
-    elif not subsampling:
+    elif subsampling is None:
         subsampling = "444" if quality >= 90 else "420"
-    body = bytes(imagecodecs.jpeg8_encode(pillow.squeezed(pixels), quality, subsampling=subsampling))
-    start = next(end - len(content) - 4 for m, content, end in _segments(body) if m < 0xE0)
-    segments, trailer = ([x for x in own if type(x) is kind and x not in head] for kind in (bytes, bytearray))
-    notices = [f"the {meta.own[-1][0]} was copied, not dehazed" for _ in trailer]
-    return b"".join([body[:2], *head, *segments, body[start:], *trailer]), notices + meta.losses(
-        "JPEG", ("icc", *held)
-    )
+    encoded = bytes(imagecodecs.jpeg8_encode(pillow.squeezed(pixels), quality, subsampling=subsampling))
+    body = next(segment.start for segment in _segments(encoded) if segment.marker < _APP0)
+
+    blocks = _blocks(meta)
+    trailers = [extra for extra in meta.extras_for("JPEG") if extra.trails]
+    data = b"".join([encoded[:2], _head(meta, blocks), encoded[body:], *(extra.data for extra in trailers)])
+    held = ("icc", *blocks, "iptc") if meta.family == "JPEG" else ("icc", *blocks)
+    notices = [f"the {extra.name} was copied, not dehazed" for extra in trailers]
+    return data, notices + meta.losses("JPEG", held)

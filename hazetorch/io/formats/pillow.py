@@ -1,4 +1,4 @@
-"""What every format but TIFF shares: Pillow decodes it. WebP and BMP need no more."""
+"""What every format but TIFF shares: Pillow decodes it. WebP, BMP and Netpbm need no more."""
 
 import io
 from functools import cache
@@ -6,14 +6,18 @@ from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
-from PIL import Image, ImageCms, UnidentifiedImageError
+from PIL import Image, ImageCms
 
 from ...contract.pil import pil_pixels
 from ..metadata import Metadata
-from ..picture import Picture
+from ..picture import Picture, SizeCheck
 
-_DECODERS = ("JPEG", "PNG", "WEBP", "BMP", "AVIF", "HEIF", "PPM")
 EXIF_MARK = b"Exif\0\0"
+UNKNOWN = "not a supported image, or its header is damaged"
+_DECODERS = ("JPEG", "PNG", "WEBP", "BMP", "AVIF", "HEIF", "PPM")
+_LOSSLESS = ("PNG", "BMP", "PPM")
+_PROFILE_DATE = slice(24, 36)
+_PROFILE_SPACE = slice(16, 20)
 
 
 @cache
@@ -28,69 +32,79 @@ def has_heif() -> bool:
     return True
 
 
-def open_image(file: io.BufferedReader, head: bytes) -> Image.Image:
-    """`Image.open` for our formats, without its process-wide size limit, which `max_pixels` replaces."""
-    heif = has_heif()
+def open_image(data: bytes, check: SizeCheck) -> Any:
+    """`Image.open` for our formats, with `check` in place of its process-wide size limit."""
+    has_heif()
     for name in _DECODERS:
         factory, accepts = Image.OPEN.get(name, (None, None))
-        if factory and accepts and accepts(head) is True:
-            try:
-                file.seek(0)
-                return factory(file, "")
-            except SyntaxError:  # AVIF and HEIF share their first bytes
-                continue
-    if head[4:8] == b"ftyp" and not heif:
-        raise ValueError("HEIC needs an extra: install hazetorch[heic]")
-    raise UnidentifiedImageError(
-        "the file is empty" if not head else "not a supported image, or its header is damaged"
-    )
+        if not (factory and accepts and accepts(data[:32]) is True):
+            continue
+        try:
+            image = factory(io.BytesIO(data), "")
+        except SyntaxError:  # AVIF and HEIF share their first bytes
+            continue
+        check(*image.size)
+        return image
+    raise ValueError(UNKNOWN)
 
 
 def from_cmyk(image: Image.Image, picture: Picture) -> Image.Image:
     picture.notices.append("converted from CMYK to RGB")
     profile = picture.meta.icc
     picture.meta.icc = None
-    if profile:
-        srgb = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB"))
-        try:
-            converted = ImageCms.profileToProfile(image, io.BytesIO(profile), srgb, outputMode="RGB")
-            picture.meta.icc = srgb.tobytes()[:24] + bytes(12) + srgb.tobytes()[36:]  # without today's date
-            return converted or image
-        except ImageCms.PyCMSError:
-            picture.notices.append("its ICC profile is unusable and was dropped")
-    return image
+    if not profile:
+        return image
+    srgb = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB"))
+    try:
+        converted = ImageCms.profileToProfile(image, io.BytesIO(profile), srgb, outputMode="RGB")
+    except ImageCms.PyCMSError:
+        picture.notices.append("its ICC profile is unusable and was dropped")
+        return image
+    undated = bytearray(srgb.tobytes())  # so that a rerun writes the same bytes
+    undated[_PROFILE_DATE] = bytes(12)
+    picture.meta.icc = bytes(undated)
+    return converted or image
 
 
-def read(image: Image.Image, pixels: np.ndarray | None = None) -> Picture:
+def metadata_of(image: Image.Image) -> Metadata:
+    info = image.info
+    return Metadata(
+        exif=(info.get("exif") or b"").removeprefix(EXIF_MARK) or None,
+        icc=info.get("icc_profile") or None,
+        xmp=info.get("xmp") or None,
+        dpi=info.get("dpi"),
+        family=image.format,
+    )
+
+
+def decode(image: Image.Image, meta: Metadata, pixels: np.ndarray | None = None) -> Picture:
     """The picture as Pillow sees it, or with `pixels` that were decoded more deeply."""
-    if pixels is None:
-        image.load()
-    exif, xmp = (image.info.get(key) or None for key in ("exif", "xmp"))
-    exif = exif.removeprefix(EXIF_MARK) if isinstance(exif, bytes) else None
-    meta = Metadata(
-        exif, image.info.get("icc_profile") or None, xmp, dpi=image.info.get("dpi"), family=image.format
-    )
-    picture = Picture(
-        np.empty(0), meta, lossless=image.format in ("PNG", "BMP", "PPM"), palette=image.mode in ("P", "1")
-    )
-    if image.format != "MPO" and getattr(image, "n_frames", 1) > 1:
+    picture = Picture(np.empty(0), meta, lossless=image.format in _LOSSLESS, palette=image.mode in ("P", "1"))
+    if getattr(image, "n_frames", 1) > 1:
         picture.notices.append("only the first frame was read")
     if pixels is None:
+        image.load()
         pixels = pil_pixels(from_cmyk(image, picture) if image.mode == "CMYK" else image)
     picture.pixels = pixels.reshape(*pixels.shape[:2], -1)
     return picture
 
 
-def read_webp(image: Image.Image, data: bytes) -> Picture:
-    picture = read(image)
+def read_plain(data: bytes, check: SizeCheck) -> Picture:
+    image = open_image(data, check)
+    return decode(image, metadata_of(image))
+
+
+def _first_bitstream(webp: bytes) -> bytes:
     at = 12
-    while at < len(data) and data[at : at + 4] not in (b"VP8 ", b"VP8L"):
-        at += (
-            24
-            if data[at : at + 4] == b"ANMF"
-            else 8 + (int.from_bytes(data[at + 4 : at + 8], "little") + 1) // 2 * 2
-        )
-    picture.lossless = data[at : at + 4] == b"VP8L"
+    while at < len(webp) and (kind := webp[at : at + 4]) not in (b"VP8 ", b"VP8L"):
+        size = int.from_bytes(webp[at + 4 : at + 8], "little")
+        at += 24 if kind == b"ANMF" else 8 + size + size % 2  # into a frame, and past all else
+    return webp[at : at + 4]
+
+
+def read_webp(data: bytes, check: SizeCheck) -> Picture:
+    picture = read_plain(data, check)
+    picture.lossless = _first_bitstream(data) == b"VP8L"
     return picture
 
 
@@ -111,18 +125,20 @@ def squeezed(pixels: np.ndarray) -> np.ndarray:
 
 
 def save(pixels: np.ndarray, family: str, **settings: Any) -> bytes:
-    Image.fromarray(squeezed(pixels)).save(buffer := io.BytesIO(), family, **settings)
+    buffer = io.BytesIO()
+    Image.fromarray(squeezed(pixels)).save(buffer, family, **settings)
     return buffer.getvalue()
 
 
 def write_webp(picture: Picture, quality: int) -> tuple[bytes, list[str]]:
     meta = picture.meta
-    held = ("icc", "exif", "xmp")
     settings = options(meta)
-    if meta.icc and meta.icc[16:20] == b"GRAY":  # WebP is always RGB
+    held: tuple[str, ...] = ("icc", "exif", "xmp")
+    if meta.icc and meta.icc[_PROFILE_SPACE] == b"GRAY":  # WebP is always RGB
         del settings["icc_profile"]
+        held = ("exif", "xmp")
     data = save(picture.pixels, "WEBP", quality=quality, lossless=picture.lossless, exact=True, **settings)
-    return data, meta.losses("WEBP", held if "icc_profile" in settings else held[1:])
+    return data, meta.losses("WEBP", held)
 
 
 def write_bmp(picture: Picture, quality: int) -> tuple[bytes, list[str]]:

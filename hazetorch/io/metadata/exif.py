@@ -12,6 +12,7 @@ from .ifd import Directory
 
 ORIENTATION = 274
 _SIDES = ((256, 257), (282, 283), (40962, 40963), (41486, 41487))  # pairs of tags: across, and down
+_ENTRY = 12  # bytes
 _PREVIEW = 513
 _PREVIEW_SIZE = 514
 
@@ -28,24 +29,35 @@ def orientation(block: bytes | None) -> int:
     return first.number(ORIENTATION, 1) if first else 1
 
 
+def _link_place(block: bytes, first: Directory) -> int:
+    """Where the first directory, after its entries, points to the next."""
+    (count,) = struct.unpack_from(first.order + "H", block, first.start)
+    return first.start + 2 + _ENTRY * count
+
+
+def _swap_sides(block: bytearray, directory: Directory) -> None:
+    for pair in _SIDES:
+        if all(tag in directory.entries for tag in pair):
+            places = (directory.entries[tag].place for tag in pair)
+            across, down = (slice(place + 2, place + _ENTRY) for place in places)  # all but the tag
+            block[across], block[down] = block[down], block[across]
+
+
 def turned(block: bytes, swap: bool) -> bytes:
     """Without its orientation, and if `swap` with across and down exchanged."""
     first = parse(block)
-    out = bytearray(block)
     if first is None:
         return block
-    for directory in (first, *first.children.values()) if swap else ():
-        for pair in _SIDES:
-            if all(tag in directory.entries for tag in pair):
-                a, b = (directory.entries[tag].place for tag in pair)
-                out[a + 2 : a + 12] = block[b + 2 : b + 12]
-                out[b + 2 : b + 12] = block[a + 2 : a + 12]
+    out = bytearray(block)
+    if swap:
+        for directory in (first, *first.children.values()):
+            _swap_sides(out, directory)
     if ORIENTATION in first.entries:
-        (count,) = struct.unpack_from(first.order + "H", block, first.start)
+        # The later entries and the link move up by one.
         place = first.entries[ORIENTATION].place
-        end = first.start + 6 + 12 * count
-        out[place:end] = out[place + 12 : end] + bytes(12)
-        struct.pack_into(first.order + "H", out, first.start, count - 1)
+        link = _link_place(block, first)
+        out[place : link + 4] = out[place + _ENTRY : link + 4] + bytes(_ENTRY)
+        struct.pack_into(first.order + "H", out, first.start, (link - first.start) // _ENTRY - 1)
     return bytes(out)
 
 
@@ -53,57 +65,62 @@ def turned_tags(tags: Directory, swap: bool) -> Directory:
     """`turned` for the tags of a TIFF."""
     tags = deepcopy(tags)
     tags.entries.pop(ORIENTATION, None)
-    for entries in (d.entries for d in (tags, *tags.children.values()) if swap):
-        for a, b in _SIDES:
-            if a in entries and b in entries:
-                entries[a], entries[b] = entries[b], entries[a]
+    if not swap:
+        return tags
+    for directory in (tags, *tags.children.values()):
+        entries = directory.entries
+        for across, down in _SIDES:
+            if across in entries and down in entries:
+                entries[across], entries[down] = entries[down], entries[across]
     return tags
 
 
+def _preview(pixels: np.ndarray, room: int) -> bytes | None:
+    """The best small JPEG of uint8 or uint16 `pixels` that fits."""
+    step = max(1, max(pixels.shape[:2]) // 320)
+    small = pixels[::step, ::step, [0, 1, 2] if pixels.shape[2] > 2 else [0, 0, 0]]
+    image = Image.fromarray((small >> 8 * (small.itemsize - 1)).astype(np.uint8))
+    for side, quality in ((160, 75), (160, 40), (80, 40)):
+        image.thumbnail((side, side))
+        buffer = io.BytesIO()
+        image.save(buffer, "JPEG", quality=quality, optimize=True)
+        if buffer.tell() <= room:
+            return buffer.getvalue()
+    return None
+
+
 def with_preview(block: bytes, pixels: np.ndarray) -> tuple[bytes, list[str]]:
-    """With its thumbnail drawn anew from uint8 or uint16 `pixels`, in the room of the old one."""
+    """With its thumbnail drawn anew from `pixels`, in the room of the old one."""
     first = parse(block)
     if first is None or not first.following:
         return block, []
-    out = bytearray(block)
     try:
         second = ifd.read(io.BytesIO(block), first.following)
     except ValueError:
         return block, []
     start = second.number(_PREVIEW)
     room = second.number(_PREVIEW_SIZE)
-    step = max(1, max(pixels.shape[:2]) // 320)
-    small = pixels[::step, ::step, [0, 1, 2] if pixels.shape[2] > 2 else [0, 0, 0]]
-    image = Image.fromarray((small >> 8 * (small.itemsize - 1)).astype(np.uint8))
-    for side, quality in ((160, 75), (160, 40), (80, 40)) if start + room <= len(block) else ():
-        image.thumbnail((side, side))
-        image.save(buffer := io.BytesIO(), "JPEG", quality=quality, optimize=True)
-        if buffer.tell() <= room:
-            out[start : start + room] = buffer.getvalue().ljust(room, b"\0")
-            if entry := second.entries.get(ORIENTATION):
-                struct.pack_into(first.order + "H", out, entry.offset, 1)
-            return bytes(out), []
-    (count,) = struct.unpack_from(first.order + "H", block, first.start)
-    struct.pack_into("I", out, first.start + 2 + 12 * count, 0)
-    return bytes(out), ["EXIF thumbnail dropped: it showed the hazy picture, and a new one does not fit"]
+    preview = _preview(pixels, room) if start + room <= len(block) else None
+
+    out = bytearray(block)
+    if preview is None:
+        struct.pack_into("I", out, _link_place(block, first), 0)
+        return bytes(out), ["EXIF thumbnail dropped: it showed the hazy picture, and a new one does not fit"]
+    out[start : start + room] = preview.ljust(room, b"\0")
+    if entry := second.entries.get(ORIENTATION):
+        struct.pack_into(first.order + "H", out, entry.offset, 1)
+    return bytes(out), []
 
 
 def block_from(tags: Directory, most: int) -> tuple[bytes, list[str]]:
     """TIFF tags as an EXIF block. The maker note keeps its offset if that is under `most`."""
-    head = Directory(tags.order).header(0)
+    header = Directory(tags.order).header
+    size = len(header(0))
     note = tags.maker_note()
-    stays = note is not None and note.offset + len(note.data) < most
-    body = (
-        bytes(note.offset - len(head)) + note.data + bytes((note.offset + len(note.data)) % 2)
-        if note and stays
-        else b""
-    )
-    start = len(head) + len(body)
-    block = (
-        Directory(tags.order).header(start)
-        + body
-        + ifd.pack(tags, start, False, note.offset if note and stays else None)
-    )
-    if note is not None and not stays:
-        return block, ["the maker note had to move, so its offsets may no longer hold"]
-    return block, []
+    if note is None or note.offset + len(note.data) >= most:
+        notices = ["the maker note had to move, so its offsets may no longer hold"] if note else []
+        return header(size) + ifd.pack(tags, size, False), notices
+    body = bytes(note.offset - size) + note.data
+    body += bytes(len(body) % 2)
+    start = size + len(body)
+    return header(start) + body + ifd.pack(tags, start, False, note.offset), []

@@ -8,14 +8,26 @@ EXIF = 34665
 GPS = 34853
 INTEROP = 40965
 MAKER_NOTE = 37500
+
+# The kinds of values.
 BYTE = 1
+ASCII = 2
 SHORT = 3
 LONG = 4
 RATIONAL = 5
 UNDEFINED = 7
 LONG8 = 16
-_SIZES = dict(zip((*range(1, 14), 16, 17, 18), (1, 1, 2, 4, 8, 1, 1, 2, 4, 8, 4, 8, 4, 8, 8, 8), strict=True))
-_CODES = {BYTE: "B", SHORT: "H", LONG: "I", RATIONAL: "I", 13: "I", LONG8: "Q", 18: "Q"}
+_IFD = 13
+_IFD8 = 18
+_KINDS_BY_SIZE = {  # those without a name are signed, or floats
+    1: (BYTE, ASCII, UNDEFINED, 6),
+    2: (SHORT, 8),
+    4: (LONG, _IFD, 9, 11),
+    8: (RATIONAL, LONG8, _IFD8, 10, 12, 17),
+}
+_SIZES = {kind: size for size, kinds in _KINDS_BY_SIZE.items() for kind in kinds}
+_CODES = {BYTE: "B", SHORT: "H", LONG: "I", RATIONAL: "I", _IFD: "I", LONG8: "Q", _IFD8: "Q"}  # struct's
+MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
 class Entry(NamedTuple):
@@ -37,6 +49,7 @@ class Directory:
 
     @property
     def word(self) -> str:
+        """struct's code for an offset."""
         return self.order + ("Q" if self.big else "I")
 
     def number(self, tag: int, default: int = 0) -> int:
@@ -44,6 +57,13 @@ class Directory:
         if entry is None or entry.kind not in _CODES or not entry.data:
             return default
         return int(struct.unpack_from(self.order + _CODES[entry.kind], entry.data)[0])
+
+    def ratio(self, tag: int) -> float | None:
+        entry = self.entries.get(tag)
+        if entry is None or entry.kind != RATIONAL or not entry.data:
+            return None
+        numerator, denominator = struct.unpack_from(self.order + "2I", entry.data)
+        return numerator / denominator if denominator else None
 
     def put(self, tag: int, kind: int, *numbers: int) -> None:
         self.entries[tag] = Entry(kind, struct.pack(f"{self.order}{len(numbers)}{_CODES[kind]}", *numbers))
@@ -68,15 +88,16 @@ def read(file: BinaryIO, start: int | None = None, depth: int = 0) -> Directory:
         return file.read(count)
 
     head = take(0, 8)
-    if head[:4] not in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
+    if head[:4] not in MAGIC:
         raise ValueError("not a tag directory")
     out = Directory("<" if head[:2] == b"II" else ">", b"+" in head[2:4])
     word = struct.calcsize(out.word)
     counter = out.order + ("Q" if out.big else "H")
     out.start = struct.unpack(out.word, take(word, word))[0] if start is None else start
     first = out.start + struct.calcsize(counter)
-    step = 4 + 2 * word
-    end = first + step * struct.unpack(counter, take(out.start, first - out.start))[0]
+    step = 4 + 2 * word  # an entry is a tag, a kind, a count, and its values or their offset
+    (entries,) = struct.unpack(counter, take(out.start, first - out.start))
+    end = first + step * entries
     for place in range(first, end, step):
         tag, kind, count, offset = struct.unpack(f"{out.order}HH2{out.word[1]}", take(place, step))
         try:
@@ -110,12 +131,12 @@ def pack(directory: Directory, start: int, big: bool, note_at: int | None = None
             value = struct.pack(word, offset)
             tail += pack(directory.children[tag], offset, big, note_at)
         else:
-            kind, value = directory.entries[tag][:2]
+            kind, value, _, _ = directory.entries[tag]
             count = len(value) // _SIZES[kind]
             if len(value) > size and tag == MAKER_NOTE and note_at:
                 value = struct.pack(word, note_at)
             elif len(value) > size:
-                tail = tail + value + bytes(len(value) % 2)
+                tail += value + bytes(len(value) % 2)
                 value = struct.pack(word, offset)
         head += struct.pack(f"{order}HH{word[1]}", tag, kind, count) + value.ljust(size, b"\0")
     return head + bytes(size) + tail

@@ -7,6 +7,8 @@ from typing import Any
 import av
 
 Copier = Callable[[Any], None]
+_SILENT = ("mjpeg", "yuv4mpegpipe")
+_MPEG_SOUND = {"mpeg": ("ac3", "mp2"), "mpegts": ("aac", "ac3", "mp2")}
 _SOUND = {"webm": "libopus", "mpeg": "mp2", "mp4": "aac", "mpegts": "aac"}  # the others take plain samples
 
 
@@ -19,11 +21,9 @@ def _fits(stream: Any, container: str) -> bool:
     except (ValueError, av.FFmpegError):
         return False
     # The MPEG muxers take anything, as private data that no player finds again.
-    return (
-        not container.startswith("mpeg")
-        or stream.container.format.name == container
-        or stream.name in ("aac", "ac3", "mp2")
-    )
+    if not container.startswith("mpeg") or stream.container.format.name == container:
+        return True
+    return stream.name in _MPEG_SOUND[container]
 
 
 def _copier(output: Any, stream: Any) -> Copier:
@@ -60,9 +60,9 @@ def add_tracks(output: Any, source: Any, video: Any, notices: list[str]) -> dict
         chapter_text = stream.type == "data" and source.chapters() and stream.name == "bin_data"
         if stream.index == video.index or chapter_text:
             continue
-        if stream.type in ("audio", "subtitle") and _fits(stream, container):
+        if stream.type in ("audio", "subtitle") and container not in _SILENT and _fits(stream, container):
             tracks[stream.index] = _copier(output, stream)
-        elif stream.type == "audio" and container != "mjpeg":
+        elif stream.type == "audio" and container not in _SILENT:
             codec = _SOUND.get(container, "pcm_s16le")
             tracks[stream.index] = _converter(output, stream, codec)
             notices.append(f"its {stream.name} sound was converted to {codec}")

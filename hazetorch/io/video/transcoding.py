@@ -1,6 +1,9 @@
-"""One video from file to file."""
+"""One video from a file or a pipe to a file or a pipe."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from fractions import Fraction
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -9,105 +12,147 @@ import numpy as np
 
 from ..atomic import atomic
 from ..picture import check_size
-from . import CONTAINERS, picture
+from ..pipes import Inlet, Outlet
+from . import CONTAINERS, Encoding
+from .encoder import add_stream
+from .frames import Converter
+from .source import ANY_BYTES, contents, open_video
 from .tracks import add_tracks
 
-# Only the video containers: a playlist under a video's name could make FFmpeg open other files or URLs.
-_ONLY = {"format_whitelist": "mov,matroska,avi,mpegts,mpeg,mjpeg,jpeg_pipe"}
-_BYTES: dict[str, Any] = {"metadata_errors": "surrogateescape"}  # tags in any encoding pass as they are
-_HOLD_TAGS = ("mp4", "mov", "matroska", "webm")  # any tag, and chapters
+_HOLD_CHAPTERS = ("mp4", "mov", "matroska", "webm", "nut")
 _OWN_TAGS = {"major_brand", "minor_version", "compatible_brands", "encoder", "software"}
+_PACKETS_BEFORE_A_FRAME = 100_000  # of sound, which wait in memory
+# What a pipe gives back if no format is named, by the first name of the demuxer. The rest become Matroska.
+_LIKE = {"mov": "mp4", "jpeg_pipe": "mjpeg"}
+_LIVE_OPTIONS = {
+    "flush_packets": "1",
+    "max_interleave_delta": "100000",  # microseconds that a frame waits for its sound
+    "max_delay": "0",
+    "cluster_size_limit": "0",
+    "write_index": "0",  # which would grow for as long as the stream runs
+    "omit_video_pes_length": "0",
+}
 
 
-def _open(source: Path) -> Any:
-    try:
-        return av.open(f"file:{source}", options=_ONLY, **_BYTES)
-    except av.FFmpegError as error:
-        raise ValueError(
-            f"not a supported video, or it is damaged or cut short ({error.strerror})"
-        ) from error
+class _PictureTrack:
+    """Takes frames, and at last None."""
+
+    def __init__(self, stream: Any) -> None:
+        self.stream = stream
+        # Encoders drop durations, and the last one decides the length of the video.
+        self._durations: dict[int, Fraction] = {}
+        self._last: int | None = None
+
+    def write(self, frame: Any) -> None:
+        if frame is not None:
+            self._place(frame)
+        tick = self.stream.codec_context.time_base
+        for packet in self.stream.encode(frame):
+            seconds = self._durations.pop(round(packet.pts * packet.time_base / tick), 0)
+            packet.duration = round(seconds / packet.time_base) or packet.duration
+            self.stream.container.mux(packet)
+
+    def _place(self, frame: Any) -> None:
+        """On the encoder's clock. That may be coarser than the source's, but no two frames share a tick."""
+        tick = self.stream.codec_context.time_base
+        time = round(frame.pts * frame.time_base / tick)
+        if self._last is not None:
+            time = max(time, self._last + 1)
+        self._durations[time] = frame.duration * frame.time_base
+        self._last = time
+        frame.pts = time
+        frame.time_base = tick
 
 
-def _frames(reader: Any, tracks: dict[int, Any], notices: list[str]) -> Iterator[Any]:
-    """Decode the picture, and pass the other packets on. Damage costs only the frames that it touches."""
-    video = reader.streams.video[0]
-    packets = 0
-    damaged = 0
-    last = None
-    period = round(1 / ((video.guessed_rate or 25) * video.time_base)) or 1
-    for packet in reader.demux():
-        if packet.stream.index in tracks:
-            tracks[packet.stream.index](packet)
-        elif packet.stream.index == video.index:
-            packets += packet.size > 0
-            try:
-                frames = video.decode(packet)
-            except av.InvalidDataError:
-                damaged = damaged + 1
-                frames = []
-            for frame in frames:
-                # AVI keeps no presentation times, and FFmpeg's guesses fail where frames are reordered.
-                guessed = reader.format.name == "avi" and video.codec_context.has_b_frames
-                if frame.pts is None or guessed or (last is not None and frame.pts <= last):
-                    frame.pts = 0 if last is None else last + period
-                frame.time_base = video.time_base
-                last = frame.pts
-                yield frame
-    if damaged:
-        notices.append(f"{damaged} damaged or cut-off frames were left out")
-    if reader.format.name.startswith("mov") and packets < video.frames:
-        notices.append(f"it is cut short: it lists {video.frames} frames, but holds {packets}")
+def _container_for(target: Path | Outlet, reader: Any) -> str:
+    if target.suffix:
+        return CONTAINERS[target.suffix.lower()]
+    demuxer = reader.format.name.partition(",")[0]
+    container = _LIKE.get(demuxer, demuxer)
+    return container if container in CONTAINERS.values() else "matroska"
 
 
-def transcode(
-    source: Path, target: Path, max_pixels: int, function: Callable[[np.ndarray], np.ndarray]
-) -> list[str]:
-    """Write `source` to `target` with `function` applied to each RGB or grey frame; return the notices."""
-    with _open(source) as reader:
-        if not reader.streams.video:
-            raise ValueError("the file has no video stream")
-        check_size(reader.streams.video[0].width, reader.streams.video[0].height, max_pixels)
-        first = next(_frames(reader, {}, []), None)
-        tags = set(reader.metadata) - _OWN_TAGS
-    if first is None:
-        raise ValueError("the video has no frames, or is cut short before the first")
-    notices = list[str]()
-    container = CONTAINERS[target.suffix.lower()]
-    options = {"fflags": "+bitexact"}
-    if container in ("mp4", "mov") and any(
-        "." in tag for tag in tags
-    ):  # as phones write place, make and model
-        options["movflags"] = "use_metadata_tags"
+def _muxer_options(target: Path | Outlet, container: str, tags: dict[str, str]) -> dict[str, str]:
+    options = {"fflags": "+bitexact", "movflags": ""}
+    if any("." in tag for tag in tags):  # as phones write place, make and model
+        options["movflags"] += "+use_metadata_tags"
+    if isinstance(target, Outlet):
+        options |= _LIVE_OPTIONS
+        options["movflags"] += "+frag_every_frame+delay_moov+default_base_moof+skip_trailer"
     if target.suffix.lower() in (".mts", ".m2ts"):
         options["mpegts_m2ts_mode"] = "1"
-    with (
-        atomic(target) as partial,
-        _open(source) as reader,
-        av.open(f"file:{partial}", "w", container, container_options=options, **_BYTES) as writer,
-    ):
-        writer.metadata.update({tag: reader.metadata[tag] for tag in reader.metadata if tag in tags})
-        if container in _HOLD_TAGS:
+    if container == "yuv4mpegpipe":
+        options["strict"] = "unofficial"  # or it takes only 8 bits
+    return {name: value for name, value in options.items() if value}
+
+
+@contextmanager
+def _writing(target: Path | Outlet, reader: Any, notices: list[str]) -> Iterator[Any]:
+    """The output, with the tags and the chapters of `reader`."""
+    container = _container_for(target, reader)
+    tags = {tag: text for tag, text in reader.metadata.items() if tag not in _OWN_TAGS}
+    options = _muxer_options(target, container, tags)
+
+    def opened(where: Any) -> Any:
+        writer = av.open(where, "w", container, container_options=options, **ANY_BYTES)
+        writer.metadata.update(tags)
+        if container in _HOLD_CHAPTERS:
             writer.set_chapters(reader.chapters())
         elif reader.chapters():
             notices.append(f"chapters dropped: {container} cannot hold them")
-        stream = picture.add_stream(writer, reader.streams.video[0], first, notices)
-        tracks = add_tracks(writer, reader, reader.streams.video[0], notices)
-        durations: dict[Any, Any] = {}
+        return writer
 
-        def write(frame: Any) -> None:
-            for packet in stream.encode(frame):
-                # Encoders drop durations, and the last one decides the length of the video.
-                seconds = durations.pop(packet.pts * packet.time_base, 0)
-                packet.duration = round(seconds / packet.time_base) or packet.duration
-                writer.mux(packet)
+    if isinstance(target, Outlet):
+        with opened(target) as writer:
+            yield writer
+        return
+    with atomic(target) as partial, opened(f"file:{partial}") as writer:
+        yield writer
+    if tags:
+        with open_video(target) as written:
+            lost = {tag.lower() for tag in tags} - {tag.lower() for tag in written.metadata}
+        if lost:
+            notices.append(f"tags dropped, which {container} cannot hold: {', '.join(sorted(lost))}")
 
-        for frame in _frames(reader, tracks, notices):
-            durations[frame.pts * frame.time_base] = frame.duration * frame.time_base
-            write(picture.treat(frame, stream, function))
-        for finish in (write, *tracks.values()):
-            finish(None)
-    with _open(target) as written:
-        lost = {tag.lower() for tag in tags} - {tag.lower() for tag in written.metadata}
-    if lost:
-        notices.append(f"tags dropped, which {container} cannot hold: {', '.join(sorted(lost))}")
+
+def _up_to_first_frame(items: Iterator[Any]) -> list[Any]:
+    early = []
+    for item in islice(items, _PACKETS_BEFORE_A_FRAME):
+        early.append(item)
+        if isinstance(item, av.VideoFrame):
+            return early
+    raise ValueError("the video has no frames, or is cut short before the first")
+
+
+def transcode(
+    source: Path | Inlet,
+    target: Path | Outlet,
+    encoding: Encoding,
+    max_pixels: int,
+    function: Callable[[np.ndarray], np.ndarray],
+) -> list[str]:
+    """Write `source` to `target` with `function` applied to each RGB or grey frame; return the notices."""
+    notices: list[str] = []
+    with open_video(source) as reader:
+        if not reader.streams.video:
+            raise ValueError("the file has no video stream")
+        video = reader.streams.video[0]
+        check_size(video.width, video.height, max_pixels)
+        items = contents(reader, notices)
+        early = _up_to_first_frame(items)
+        first = early[-1]
+        check_size(first.width, first.height, max_pixels)  # a live stream may not have told it before
+
+        with _writing(target, reader, notices) as writer:
+            stream = add_stream(writer, video, first, encoding, isinstance(target, Outlet), notices)
+            picture = _PictureTrack(stream)
+            converter = Converter(stream, first)
+            tracks = add_tracks(writer, reader, video, notices)
+            for item in chain(early, items):
+                if isinstance(item, av.VideoFrame):
+                    picture.write(converter.to_frame(function(converter.to_array(item)), item))
+                elif item.stream.index in tracks:
+                    tracks[item.stream.index](item)
+            for finish in (picture.write, *tracks.values()):
+                finish(None)
     return notices

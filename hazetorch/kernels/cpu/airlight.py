@@ -2,6 +2,7 @@
 
 An image is one long row, in blocks of `_BLOCK` pixels. Threads find each block's peak. One thread then finds
 the k-th largest score, the brightest of the pixels that reach it, and the mean colour of its ties.
+Those share the gradient evenly.
 """
 
 from typing import Any
@@ -49,6 +50,7 @@ def _candidates(image: Array, score: Array, x: int, threshold: float) -> tuple[A
 
 @jit
 def _brightest(image: Array, score: Array, blocks: Array, threshold: float, best: Array) -> None:
+    """`best` gets each block's largest channel sum among its candidates, or NaN if one of them has any."""
     for i, block in enumerate(blocks):
         top = fill(-np.inf)
         spoilt = fill(0)
@@ -61,14 +63,9 @@ def _brightest(image: Array, score: Array, blocks: Array, threshold: float, best
 
 @jit
 def _sum(
-    image: Array,
-    score: Array,
-    blocks: Array,
-    threshold: float,
-    floor: float,
-    sums: Array,
+    image: Array, score: Array, blocks: Array, threshold: float, floor: float, sums: Array,
     marks: Array | None,
-) -> None:
+) -> None:  # fmt: skip
     """Each channel's sum over the candidates that reach `floor`, then their count."""
     for block in blocks:
         for x in range(block * _BLOCK, (block + 1) * _BLOCK, LANES):
@@ -85,11 +82,22 @@ def _kth_largest(score: Array, peaks: Array, k: int) -> np.float32:
     """The k-th largest peak is a lower bound that few scores exceed."""
     bound = np.partition(peaks, -k)[-k] if k <= len(peaks) else np.float32(-np.inf)
     whole = len(score) // _BLOCK
-    near = np.append(
-        score[: whole * _BLOCK].reshape(whole, _BLOCK)[peaks[:whole] > bound], score[whole * _BLOCK :]
-    )
+    blocks = score[: whole * _BLOCK].reshape(whole, _BLOCK)
+    near = np.append(blocks[peaks[:whole] > bound], score[whole * _BLOCK :])
     higher = near[near > bound]
     return np.partition(higher, -k)[-k] if len(higher) >= k else bound
+
+
+def _sum_brightest(
+    image: Array, score: Array, peaks: Array, k: int, tie: float, sums: Array, marks: Array | None
+) -> None:
+    """For one image `(C, pixels)`."""
+    threshold = _kth_largest(score, peaks, k)
+    blocks = np.flatnonzero(peaks >= threshold)
+    best = np.empty(len(blocks), np.float32)
+    _brightest(image, score, blocks, threshold, best)
+    floor = np.float32(best.max() - tie * unit(image))
+    _sum(image, score, blocks[best >= floor], threshold, floor, sums, marks)
 
 
 @kernel
@@ -97,26 +105,20 @@ def haziest_color(image: Tensor, score: Tensor, k: int, rank: Tensor | None, tie
     source = planes(image)
     count, channels = source.shape[:2]
     scores = planes(score).reshape(count, -1)
-    sums = np.zeros((count, channels + 1, LANES))
     peaks = np.empty((count, -(-scores.shape[1] // _BLOCK)), np.float32)
     run(_block_peaks, (*peaks.shape, _BLOCK // 2), scores, peaks)
+
+    sums = np.zeros((count, channels + 1, LANES))
     marks = np.zeros(scores.shape, np.uint8) if image.requires_grad else None
-    for n, nth in enumerate([k] * count if rank is None else rank.flatten().tolist()):
-        if not np.isnan(peaks[n]).any():
-            threshold = _kth_largest(scores[n], peaks[n], nth)
-            pixels = source[n].reshape(channels, -1)
-            blocks = np.flatnonzero(peaks[n] >= threshold)
-            _brightest(pixels, scores[n], blocks, threshold, best := np.empty(len(blocks), np.float32))
-            floor = np.float32(best.max() - tie * unit(source))
-            _sum(
-                pixels,
-                scores[n],
-                blocks[best >= floor],
-                threshold,
-                floor,
-                sums[n],
-                None if marks is None else marks[n],
-            )
+    ranks = [k] * count if rank is None else rank.flatten().tolist()
+    for n in range(count):
+        if np.isnan(peaks[n]).any():
+            continue  # which leaves 0 / 0
+        own_marks = None if marks is None else marks[n]
+        _sum_brightest(
+            source[n].reshape(channels, -1), scores[n], peaks[n], ranks[n], tie, sums[n], own_marks
+        )
+
     found = torch.from_numpy(sums.sum(-1).reshape(*image.shape[:-3], -1, 1, 1))
     color, chosen = found.split(channels, -3)
     saved = () if marks is None else (torch.from_numpy(marks).view(score.shape), chosen.float())
@@ -125,7 +127,7 @@ def haziest_color(image: Tensor, score: Tensor, k: int, rank: Tensor | None, tie
 
 @haziest_color.gradient
 def haziest_color_gradient(grad: Tensor, needs: list[str], *rest: Tensor) -> Gradients:
-    marks, chosen = rest[-2:]
+    *_, marks, chosen = rest
     return {"image": torch.from_numpy(marks.numpy() * (grad / chosen).numpy())}
 
 

@@ -1,4 +1,7 @@
-"""The colour attenuation prior and the moments of its fit."""
+"""The colour attenuation prior, d = θ₀ + θ₁·v + θ₂·s, and the moments of its fit.
+
+A strip owns rows. For the fit it keeps each row's 4×4 sums of products of (1, v, s, d) apart, in float64.
+"""
 
 import numpy as np
 import torch
@@ -63,23 +66,29 @@ def _moments(
     for y in range(top, end):
         _value_saturation(image, n, y, white, floor, line)
         row = depth[n, 0, y]
-        count = sv = ss = sd = vv = vs = vd = s2 = s_d = dd = 0.0
+        count = sum_v = sum_s = sum_d = vv = vs = vd = ss = sd = dd = 0.0
         for x in range(len(row)):
             valid = (abs(row[x]) < np.inf) & (abs(saturations[x]) < np.inf)
             v = np.float64(values[x] if valid else _0)
             s = np.float64(saturations[x] if valid else _0)
             d = np.float64(row[x] if valid else _0)
-            count = count + (1.0 if valid else 0.0)
-            sv = sv + v
-            ss = ss + s
-            sd = sd + d
-            vv = vv + v * v
-            vs = vs + v * s
-            vd = vd + v * d
-            s2 = s2 + s * s
-            s_d = s_d + s * d
-            dd = dd + d * d
-        for i, total in enumerate((count, sv, ss, sd, sv, vv, vs, vd, ss, vs, s2, s_d, sd, vd, s_d, dd)):
+            count += 1.0 if valid else 0.0
+            sum_v += v
+            sum_s += s
+            sum_d += d
+            vv += v * v
+            vs += v * s
+            vd += v * d
+            ss += s * s
+            sd += s * d
+            dd += d * d
+        matrix = (
+            count, sum_v, sum_s, sum_d,
+            sum_v, vv, vs, vd,
+            sum_s, vs, ss, sd,
+            sum_d, vd, sd, dd,
+        )  # fmt: skip
+        for i, total in enumerate(matrix):
             out[n, y, i] = total
 
 

@@ -1,4 +1,7 @@
-"""White balance and the split into reflex and ambient light, in one pass."""
+"""White balance and the split into reflex and ambient light, in one pass.
+
+With B = clip(I / A), a strip writes its rows of the reflex B − B² / 2, and each row's mean of B² / 2.
+"""
 
 import numpy as np
 from torch import Tensor

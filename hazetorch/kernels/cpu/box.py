@@ -1,6 +1,8 @@
 """Box sums, streamed down the rows.
 
-Column sums are float64, so they neither drift nor depend on where a strip starts.
+A strip keeps one running sum a column, adding the row that enters the window and taking away the one that
+leaves. A running sum along the row then gives the windows, each `radius` columns late. Column sums are
+float64, so they neither drift nor depend on where a strip starts. The box sum is its own gradient.
 """
 
 from typing import Any

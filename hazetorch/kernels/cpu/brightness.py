@@ -1,4 +1,4 @@
-"""Per-pixel steps of the brightness map method."""
+"""Per-pixel steps of the brightness map method, each as its stage has it. A strip owns rows."""
 
 import numpy as np
 from torch import Tensor
@@ -20,9 +20,8 @@ def _blend(
                 t = load(dark, (n, c, y, x))
                 b = load(bright, (n, 0, y, x))
                 blend = b + (t - b) * max(t, b) / max(t + b, floor)
-                store(
-                    out, (n, c, y, x), where(t >= below, t, where(b >= above, (t + b) * 0.5 - delta, blend))
-                )
+                raised = where(b >= above, (t + b) * 0.5 - delta, blend)
+                store(out, (n, c, y, x), where(t >= below, t, raised))
 
 
 @kernel

@@ -60,11 +60,8 @@ def _mean3(values: Array, sums: Array) -> None:
     for k in range(len(values)):
         for y in range(1, height - 1):
             for x in range(0, width - LANES - 2, LANES):
-                put(
-                    sums,
-                    (0, y, x),
-                    get(values, (k, y, x)) + get(values, (k, y, x + 1)) + get(values, (k, y, x + 2)),
-                )
+                total = get(values, (k, y, x)) + get(values, (k, y, x + 1)) + get(values, (k, y, x + 2))
+                put(sums, (0, y, x), total)
         for y in range(1, height - 1):
             for x in range(0, width - LANES - 2, LANES):
                 total = get(sums, (0, y - 1, x)) + get(sums, (0, y, x)) + get(sums, (0, y + 1, x))

@@ -1,9 +1,10 @@
-"""Brightness and exposure."""
+"""Grey as a weighted sum of the channels, and exposure as a clipped product. A strip owns rows."""
 
 import numpy as np
 from torch import Tensor
 
 from ..backends import Gradients
+from .pixels import clip, colors
 from .runtime import Array, empty, jit, kernel, planes, run, table, tensor, unit
 from .simd import LANES, load, store
 
@@ -15,10 +16,8 @@ def _weigh(image: Array, weights: Array, out: Array, n: int, top: int, end: int)
     u, v, w = weights[0], weights[1], weights[2]
     for y in range(top, end):
         for x in range(0, image.shape[3], LANES):
-            grey = (
-                u * load(image, (n, 0, y, x)) + v * load(image, (n, 1, y, x)) + w * load(image, (n, 2, y, x))
-            )
-            store(out, (n, 0, y, x), grey)
+            r, g, b = colors(image, n, y, x, 1)
+            store(out, (n, 0, y, x), u * r + v * g + w * b)
 
 
 @kernel
@@ -39,7 +38,7 @@ def _expose(image: Array, gain: Array, out: Array, n: int, top: int, end: int) -
     for c in range(image.shape[1]):
         for y in range(top, end):
             for x in range(0, image.shape[3], LANES):
-                store(out, (n, c, y, x), min(max(load(image, (n, c, y, x)) * gain[n, 0], 0), 1))
+                store(out, (n, c, y, x), clip(load(image, (n, c, y, x)) * gain[n, 0]))
 
 
 @kernel

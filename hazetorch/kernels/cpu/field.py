@@ -196,16 +196,6 @@ def remove_field_sparing_grain(
     source = planes(image)
     out = np.empty_like(source)
     field = planes(maps), boxes(box), table(t0, image)
-    run(
-        _remove_sparing_grain,
-        source.shape,
-        source,
-        *field,
-        scene_planes(mask),
-        eps,
-        share,
-        unit(source),
-        out,
-        cost=4,
-    )
+    grain = scene_planes(mask), eps, share
+    run(_remove_sparing_grain, source.shape, source, *field, *grain, unit(source), out, cost=4)
     return tensor(out, image)

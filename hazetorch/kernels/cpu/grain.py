@@ -247,16 +247,6 @@ def without_grain_gradient(
 ) -> Gradients:
     source = planes(image)
     out = np.empty_like(source)
-    run(
-        _pull_back,
-        source.shape,
-        planes(grad),
-        source,
-        scene_planes(mask),
-        boxes(box),
-        eps,
-        share,
-        out,
-        cost=6,
-    )
+    given = planes(grad), source, scene_planes(mask), boxes(box)
+    run(_pull_back, source.shape, *given, eps, share, out, cost=6)
     return {"image": tensor(out, image)}

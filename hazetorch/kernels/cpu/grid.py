@@ -1,4 +1,8 @@
-"""From the pixels to the grid, and the rows of the way back."""
+"""From the pixels to the grid, and the rows of the way back.
+
+A cell is the sum of its pixels, each weighed by the share of the cell that it covers. The way back is linear
+between the middles of the cells.
+"""
 
 from typing import Any
 
@@ -7,8 +11,11 @@ import torch
 from torch import Tensor
 
 from ..backends import Gradients
+from ..geometry import probe
 from .runtime import Array, empty, inline, jit, kernel, planes, run, scene_planes, scratch, tensor, unit
 from .simd import LANES, fill, gather, get, load, put, store, where
+
+_probe = inline(probe)
 
 
 def boxes(box: Tensor) -> Array:
@@ -23,6 +30,7 @@ def _pixels(cell: int, cells: int, start: int, length: int, limit: int) -> range
 
 @jit
 def _overlap(offset: int, cell: int, cells: int, length: int) -> float:
+    """The share of a cell that the pixel at `offset` covers, along one axis."""
     return (min((offset + 1) * cells, (cell + 1) * length) - max(offset * cells, cell * length)) / length
 
 
@@ -83,20 +91,14 @@ def cell_means(image: Tensor, mask: Tensor | None, box: Tensor, cells: int) -> T
     source = planes(image)
     scene = scene_planes(mask)
     out = np.empty((len(source), source.shape[1] + (mask is not None), cells, cells), np.float32)
-    run(
-        _pool,
-        (len(out), cells, source[0, 0].size // cells),
-        source,
-        scene,
-        boxes(box),
-        float(unit(source)),
-        out,
-    )
+    rows_of_cells = len(out), cells, source[0, 0].size // cells
+    run(_pool, rows_of_cells, source, scene, boxes(box), float(unit(source)), out)
     return tensor(out, image)
 
 
 @jit
 def _unpool(grad: Array, box: Array, out: Array, n: int, first: int, end: int) -> None:
+    """A strip owns rows of pixels. Each gets the gradients of the cells that it overlaps, by its share."""
     _, channels, height, width = out.shape
     cells = grad.shape[2]
     top, tall, left, wide = box[n]
@@ -131,9 +133,8 @@ def _is_lit(image: Array, n: int, axis: int, line: int, white: float, count: int
     """Whether a row, or on axis 1 a column, has a probe that is neither black nor white, and no NaN."""
     length = image.shape[3 - axis]
     lit = False
-    for probe in range(count):
-        half = (probe | 1) * length // (2 * count)
-        at = length - 1 - half if probe % 2 else half
+    for index in range(count):
+        at = _probe(index, length, count)
         for c in range(image.shape[1]):
             value = (image[n, c, at, line] if axis else image[n, c, line, at]) / white
             if value != value:

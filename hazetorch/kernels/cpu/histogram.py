@@ -1,4 +1,4 @@
-"""Histograms, counted by row."""
+"""Histograms. A strip counts each of its rows apart, as `(N, H, bins)`, so no two threads share a bin."""
 
 import numpy as np
 import torch

@@ -144,9 +144,8 @@ def halve(features: Array, channels: int) -> Array:
                     sums += get(features, (c, y, x))
                 put(columns, (x,), sums * (1 / 16))
             for j in range(side):
-                out[c, i + 1, j + 1] = (
-                    columns[2 * j] + columns[2 * j + 1] + columns[2 * j + 2] + columns[2 * j + 3]
-                )
+                x = 2 * j
+                out[c, i + 1, j + 1] = columns[x] + columns[x + 1] + columns[x + 2] + columns[x + 3]
     return out
 
 

@@ -1,4 +1,8 @@
-"""Soft matting: building the stencil, and the steps of each iteration."""
+"""Soft matting: building the stencil, and the steps of each iteration.
+
+The stencil is `(N, 12, H, W)`: each pixel's weight w with the 12 pixels after it in its 5×5 window.
+The product is (L + λ)·v = λ·v + Σ w·(v − neighbour), over those and the 12 before. A strip owns rows.
+"""
 
 from typing import Any
 
@@ -9,8 +13,6 @@ from torch import Tensor
 from ..geometry import whole_windows
 from .runtime import Array, array, empty, inline, jit, kernel, per_image_sums, planes, run, table, tensor
 from .simd import LANES, fill, get, load, put, root, store, total, where
-
-_HALF = np.float32(0.5)
 
 
 @inline
@@ -30,40 +32,45 @@ def _centre(basis: Array, c: int) -> None:
         put(basis, (c, i, 0), get(basis, (c, i, 0)) - mean / 9)
 
 
+@inline
+def _orthonormalise(image: Array, n: int, y: int, x: int, eps: float, basis: Array) -> None:
+    """Gram-Schmidt for a vector of windows. A column has a channel's 9 pixels, then a row of √eps·I."""
+    channels = image.shape[1]
+    for c in range(channels):
+        middle = load(image, (n, c, y + 1, x + 1))
+        for i in range(9):
+            put(basis, (c, i, 0), load(image, (n, c, y + i // 3, x + i % 3)) - middle)
+        for i in range(3):
+            put(basis, (c, 9 + i, 0), fill((i == c) * np.sqrt(eps)))
+        _centre(basis, c)
+        for turn in range(2 * c):  # twice over the earlier columns
+            overlap = _inner(basis, c, turn % c, 12)
+            for i in range(12):
+                put(basis, (c, i, 0), get(basis, (c, i, 0)) - overlap * get(basis, (turn % c, i, 0)))
+        scale = 1 / root(_inner(basis, c, c, 12))
+        for i in range(12):
+            put(basis, (c, i, 0), get(basis, (c, i, 0)) * scale)
+    for c in range(channels):
+        _centre(basis, c)
+
+
 @jit
 def _affinities(image: Array, eps: Array, whole: Array, out: Array, n: int, top: int, end: int) -> None:
-    """Gram-Schmidt for a vector of windows at a time, each adding to its rows within this strip."""
-    channels = image.shape[1]
+    """Each window adds 1/9 + Σ Qᵢ·Qⱼ to the weight of its pixels i and j, if i lies in this strip."""
     basis = np.empty((3, 12, LANES), np.float32)
     for y in range(max(top - 2, 0), min(end, whole.shape[2])):
         for x in range(0, whole.shape[3], LANES):
-            for c in range(channels):
-                for i in range(12):
-                    near = load(image, (n, c, y + i % 9 // 3, x + i % 3)) - load(image, (n, c, y + 1, x + 1))
-                    store(
-                        basis,
-                        (c, i, 0),
-                        near if i < 9 else fill((i == 9 + c) * np.sqrt(eps[n, 0])),
-                    )
-                _centre(basis, c)
-                for turn in range(2 * c):
-                    overlap = _inner(basis, c, turn % c, 12)
-                    for i in range(12):
-                        store(
-                            basis, (c, i, 0), get(basis, (c, i, 0)) - overlap * get(basis, (turn % c, i, 0))
-                        )
-                scale = 1 / root(_inner(basis, c, c, 12))
-                for i in range(12):
-                    put(basis, (c, i, 0), get(basis, (c, i, 0)) * scale)
-            for c in range(channels):
-                _centre(basis, c)
+            _orthonormalise(image, n, y, x, eps[n, 0], basis)
             counts = load(whole, (n, 0, y, x))
             for i in range(8):
-                for j in range(i + 1, 9 if top <= y + i // 3 < end else 0):
+                if not top <= y + i // 3 < end:
+                    continue
+                for j in range(i + 1, 9):
                     shared = fill(1 / 9)
-                    for c in range(channels):
+                    for c in range(image.shape[1]):
                         shared += get(basis, (c, i, 0)) * get(basis, (c, j, 0))
-                    place = n, 5 * (j // 3 - i // 3) + j % 3 - i % 3 - 1, y + i // 3, x + i % 3
+                    neighbour = 5 * (j // 3 - i // 3) + j % 3 - i % 3 - 1
+                    place = n, neighbour, y + i // 3, x + i % 3
                     store(out, place, load(out, place) + where(counts, shared, 0))
 
 
@@ -115,10 +122,14 @@ def _step(
 
 
 @kernel
-def descend(*given: Tensor) -> tuple[Tensor, ...]:
-    rows = [planes(x).reshape(len(x), -1) for x in given]
-    _step(*rows, *(out := [np.empty_like(rows[0]) for _ in range(2)]))
-    return tuple(torch.from_numpy(x.reshape(given[0].shape)) for x in out)
+def descend(
+    x: Tensor, r: Tensor, p: Tensor, q: Tensor, rz: Tensor, curvature: Tensor
+) -> tuple[Tensor, Tensor]:
+    rows = [planes(values).reshape(len(x), -1) for values in (x, r, p, q, rz, curvature)]
+    new_x = np.empty_like(rows[0])
+    new_r = np.empty_like(rows[0])
+    _step(*rows, new_x, new_r)
+    return torch.from_numpy(new_x.reshape(x.shape)), torch.from_numpy(new_r.reshape(x.shape))
 
 
 @jit
@@ -143,103 +154,3 @@ def stencil_product(weights: Tensor, x: Tensor, lam: float | Tensor) -> Tensor:
     out = empty(source, 1)
     run(_multiply, source.shape, planes(weights), source, table(lam, x), out, cost=4)
     return tensor(out, x)
-
-
-@jit
-def _restrict(fine: Array, color: Array, out: Array, n: int, top: int, end: int) -> None:
-    """Hat sums of four channels, or of a one-channel `fine` times (colour, 1)."""
-    _, channels, height, width = fine.shape
-    line = np.zeros(width + LANES + 2, np.float32)
-    zero = fill(0)
-    for i in range(top, end):
-        for c in range(4):
-            for x in range(0, width, LANES):
-                sums = zero
-                for y in range(max(2 * i - 1, 0), min(2 * i + 2, height)):
-                    value = load(fine, (n, min(c, channels - 1), y, x)) * (1 if y == 2 * i else 0.5)
-                    sums += value * load(color, (n, c, y, x)) if channels == 1 and c < 3 else value
-                put(line, (x + 1,), sums)
-            result = out[n, c, i]
-            for j in range(len(result)):
-                result[j] = line[2 * j + 1] + _HALF * (line[2 * j] + line[2 * j + 2])
-
-
-@jit
-def _prolong(coarse: Array, y: int, middle: Array, out: Array) -> None:
-    """Row `y` of each channel of `coarse` at twice the resolution."""
-    for c in range(4):
-        upper = coarse[c, y // 2]
-        lower = coarse[c, (y + 1) // 2]
-        row = out[c]
-        for j in range(len(upper)):
-            middle[j] = _HALF * (upper[j] + lower[j])
-        for j in range(len(upper)):
-            row[2 * j] = middle[j]
-            row[2 * j + 1] = _HALF * (middle[j] + middle[j + 1])
-
-
-@jit
-def _correct(loads: Array, block: Array, coarse: Array, n: int, top: int, end: int) -> None:
-    """Replace a level's load by its own correction plus the coarser levels'."""
-    width = loads.shape[3]
-    up = np.zeros((4, width + 2), np.float32)
-    middle = np.zeros(width + 2, np.float32)
-    for y in range(top, end):
-        _prolong(coarse[n], y, middle, up)
-        for x in range(0, width, LANES):
-            plain = load(loads, (n, 3, y, x))
-            means = load(block, (n, 0, y, x)), load(block, (n, 1, y, x)), load(block, (n, 2, y, x))
-            r = load(loads, (n, 0, y, x)) - means[0] * plain
-            g = load(loads, (n, 1, y, x)) - means[1] * plain
-            b = load(loads, (n, 2, y, x)) - means[2] * plain
-            offset = load(up, (3, x)) + plain * load(block, (n, 3, y, x))
-            for c, mean in enumerate(means):
-                k = 4 + 3 * c
-                slope = (
-                    load(block, (n, k, y, x)) * r
-                    + load(block, (n, k + 1, y, x)) * g
-                    + load(block, (n, k + 2, y, x)) * b
-                )
-                store(loads, (n, c, y, x), load(up, (c, x)) + slope)
-                offset -= slope * mean
-            store(loads, (n, 3, y, x), offset)
-
-
-@jit
-def _finish(
-    residual: Array, color: Array, jacobi: Array, coarse: Array, out: Array, n: int, top: int, end: int
-) -> None:
-    width = out.shape[3]
-    up = np.zeros((4, width + 2), np.float32)
-    middle = np.zeros(width + 2, np.float32)
-    u = up[0]
-    v = up[1]
-    w = up[2]
-    offset = up[3]
-    for y in range(top, end):
-        _prolong(coarse[n], y, middle, up)
-        r, g, b = color[n, 0, y], color[n, 1, y], color[n, 2, y]
-        own = residual[n, 0, y]
-        scale = jacobi[n, 0, y]
-        result = out[n, 0, y]
-        for x in range(width):
-            result[x] = u[x] * r[x] + v[x] * g[x] + w[x] * b[x] + offset[x] + own[x] * scale[x]
-
-
-@kernel
-def correct_on_levels(residual: Tensor, color: Tensor, jacobi: Tensor, *levels: Tensor) -> Tensor:
-    if not levels:
-        return NotImplemented
-    loads = [planes(residual)]
-    tint = planes(color)
-    blocks = [level.numpy() for level in levels]
-    for block in blocks:
-        loads.append(empty(block, 4))
-        run(_restrict, loads[-1].shape, loads[-2], tint, loads[-1], cost=8)
-    coarse = np.zeros((len(tint), 4, *(n // 2 + 1 for n in loads[-1].shape[2:])), np.float32)
-    for level, block in zip(loads[:0:-1], blocks[::-1], strict=True):
-        run(_correct, level.shape, level, block, coarse, cost=8)
-        coarse = level
-    out = empty(tint, 1)
-    run(_finish, out.shape, loads[0], tint, planes(jacobi), coarse, out, cost=3)
-    return tensor(out, residual)

@@ -2,12 +2,11 @@
 
 from typing import Any
 
+from ..geometry import BT601
 from .runtime import Array, inline
 from .simd import load, store
 
-RED = 0.299
-GREEN = 0.587
-BLUE = 0.114
+RED, GREEN, BLUE = BT601
 Colors = tuple[Any, Any, Any]
 
 

@@ -1,4 +1,4 @@
-"""Means over cells of whole pixels."""
+"""Means over cells of whole pixels. A strip owns rows of cells: it sums down the columns, then across."""
 
 import numpy as np
 from torch import Tensor
@@ -14,6 +14,7 @@ def _pool(
 ) -> None:
     _, channels, height, width = image.shape
     size, stride, padding = across
+    tall, step, margin = down
     padded = np.zeros(width + 2 * padding, np.float32)
     cells = np.empty(out.shape[3])
     total = padded[padding : padding + width]
@@ -21,8 +22,8 @@ def _pool(
     widths = np.minimum(lefts + size, width) - np.maximum(lefts, 0)
     for c in range(channels):
         for i in range(top, end):
-            y0 = max(i * down[1] - down[2], 0)
-            y1 = min(i * down[1] - down[2] + down[0], height)
+            y0 = max(i * step - margin, 0)
+            y1 = min(i * step - margin + tall, height)
             total[:] = 0
             cells[:] = 0
             for y in range(y0, y1):
@@ -36,12 +37,15 @@ def _pool(
                 out[n, c, i, j] = cells[j] / ((y1 - y0) * widths[j] * white)
 
 
+def _count(length: int, size: int, stride: int, padding: int) -> int:
+    return (length + 2 * padding - size) // stride + 1
+
+
 @kernel
 def average_cells(image: Tensor, down: Cells, across: Cells) -> Tensor:
     source = planes(image)
-    shape = [(n + 2 * p - k) // s + 1 for n, (k, s, p) in zip(source.shape[2:], (down, across), strict=True)]
+    shape = _count(source.shape[2], *down), _count(source.shape[3], *across)
     out = np.empty((*source.shape[:2], *shape), np.float32)
-    run(
-        _pool, (len(out), shape[0], source.shape[3] * down[1]), source, down, across, float(unit(source)), out
-    )
+    rows_of_cells = len(out), shape[0], source[0, 0].size // shape[0]
+    run(_pool, rows_of_cells, source, down, across, float(unit(source)), out)
     return tensor(out, image)

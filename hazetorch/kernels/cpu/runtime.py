@@ -1,4 +1,10 @@
-"""Compiling kernels, handing them tensors, and running them over row strips on several threads."""
+"""Compiling kernels, handing them tensors, and running them over row strips on several threads.
+
+A file of kernels has two kinds of function. One under `@kernel` stands in for the stage of its name: it takes
+tensors, makes the outputs, and calls `run`. One under `@jit` whose arguments end in `n, top, end` is a strip:
+it owns those rows of image `n`, in arrays `(N, C, H, W)`. Options come as `table`s, with a row an image.
+In gradients, `to_x` and `on_x` are the gradient for `x`.
+"""
 
 import os
 import zlib
@@ -6,6 +12,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -14,22 +21,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import geometry
 from ..backends import NUMBA
 
 Array = np.ndarray
 kernel = NUMBA.kernel
 _MIN_STRIP_PIXELS = 150_000  # of a plain pass. Below this, waking a thread costs more than it saves
 _LINE = 16  # floats to a cache line, which is no shorter than a vector
-_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+_FILES = [*sorted(Path(__file__).parent.glob("*.py")), Path(geometry.__file__)]
+_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in _FILES))
 
 
 def jit(function: Callable[..., Any], fastmath: Any = None, **options: Any) -> Any:
     """Compile without the GIL. Numba's own `parallel=True` would hang forked DataLoader workers."""
     # Numba's cache notices a change only in a kernel's own file, and kernels call across files.
     function.__qualname__ += f"_{_SOURCES:08x}"
-    compiled = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath or {"contract"}, **options)(
-        function
-    )
+    compiler = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath or {"contract"}, **options)
+    compiled = compiler(function)
     with suppress(RuntimeError):  # no writable cache folder: compile in each process
         compiled.enable_caching()
     return compiled
@@ -62,21 +70,18 @@ if hasattr(os, "register_at_fork"):
 
 
 def run(strip: Callable[..., None], shape: tuple[int, ...], *args: Any, halo: int = 0, cost: int = 1) -> None:
-    """Call `strip(*args, image, top, bottom)` over all rows of `shape` = (N, ..., H, W).
+    """Call `strip(*args, image, top, end)` over all rows of `shape` = (N, ..., H, W).
 
     `halo` is the rows of warm-up that a strip needs, and `cost` the work a pixel, in plain passes. Kernels
     give the same result however rows are split.
     """
-    count = shape[0]
-    height = shape[-2]
-    width = shape[-1]
+    count, *_, height, width = shape
     threads = max(1, min(torch.get_num_threads(), count * height * width * cost // _MIN_STRIP_PIXELS))
     # Spare strips let one thread cover for another that the system has delayed.
     wanted = threads if halo or threads == 1 else 4 * threads
     strips = max(1, min(-(-wanted // count), height // max(halo, 1)))
-    tasks = iter(
-        [(n, height * s // strips, height * (s + 1) // strips) for n in range(count) for s in range(strips)]
-    )
+    edges = [height * s // strips for s in range(strips + 1)]
+    tasks = iter([(n, top, end) for n in range(count) for top, end in pairwise(edges)])
 
     def work() -> None:
         for task in tasks:
@@ -87,6 +92,11 @@ def run(strip: Callable[..., None], shape: tuple[int, ...], *args: Any, halo: in
     for helper in helpers:
         if not helper.cancel():
             helper.result()
+
+
+def run_whole(function: Callable[..., None], count: int, work: int, *args: Any) -> None:
+    """`run`, with a whole image to a thread. `work` is that of one, in pixels of a plain pass."""
+    run(function, (count, 1, work), *args)
 
 
 def array(tensor: Tensor) -> Array:

@@ -51,18 +51,9 @@ def invert_scattering(image: Tensor, t: Tensor, light: Tensor, t0: float | Tenso
 
 @jit
 def _pull_back(
-    grad: Array,
-    image: Array,
-    t: Array,
-    light: Array,
-    t0: Array,
-    to_image: Array,
-    to_t: Array,
-    sums: Array,
-    n: int,
-    top: int,
-    end: int,
-) -> None:
+    grad: Array, image: Array, t: Array, light: Array, t0: Array, to_image: Array, to_t: Array, sums: Array,
+    n: int, top: int, end: int,
+) -> None:  # fmt: skip
     """`sums` gets each row's gradient of the airlight's channels, then of t0."""
     channels = image.shape[1]
     for y in range(top, end):

@@ -3,6 +3,8 @@
 A compiler will not vectorise a running sum, and gives up on loops over many arrays that might overlap.
 Arithmetic mixes vectors and numbers, comparing gives vectors of 0 and 1, and `load` and `store` stop at the
 ends of the row.
+
+An `@intrinsic` gets the types of its arguments. It returns a signature, and a function that emits code.
 """
 
 import operator
@@ -36,6 +38,7 @@ def _like(value: Any, element: Any) -> Any:
 
 
 def _pick(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
+    """Those lanes of the two vectors laid end to end."""
     return builder.shuffle_vector(first, second, ir.VectorType(_INDEX, LANES)(list(lanes)))
 
 
@@ -80,10 +83,14 @@ def _comparison(function: Callable[..., Any], sign: str) -> None:
     _define(function, lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(sign, a, b), a.type))
 
 
-for _names in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
-    _arithmetic(*_names)
-for _pair in ((operator.lt, "<"), (operator.le, "<="), (operator.gt, ">"), (operator.ge, ">=")):
-    _comparison(*_pair)
+_arithmetic("add", "fadd")
+_arithmetic("sub", "fsub")
+_arithmetic("mul", "fmul")
+_arithmetic("truediv", "fdiv")
+_comparison(operator.lt, "<")
+_comparison(operator.le, "<=")
+_comparison(operator.gt, ">")
+_comparison(operator.ge, ">=")
 # As in Python, a NaN in the first place stays.
 _define(min, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", b, a), b, a))
 _define(max, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", b, a), b, a))
@@ -91,19 +98,22 @@ _define(max, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", b, a
 
 @intrinsic
 def where(_: Any, test: Any, yes: Any, no: Any) -> Any:
+    def select(builder: Any, flags: Any, first: Any, second: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("!=", flags, flags.type(None)), first, second)
+
     kind: Any = _widest(test, yes, no)
-    return kind(test, yes, no), _lanewise(
-        lambda builder, t, a, b: builder.select(builder.fcmp_ordered("!=", t, t.type(None)), a, b)
-    )
+    return kind(test, yes, no), _lanewise(select)
 
 
 @intrinsic
 def cast(_: Any, value: Any, like: Any) -> Any:
     """A number or a vector, as a vector of the type of the number `like`."""
     kind = Vector(like)
-    return kind(value, like), lambda context, builder, _, args: _convert(
-        context, builder, args[0], value, kind
-    )
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _convert(context, builder, args[0], value, kind)
+
+    return kind(value, like), generate
 
 
 @intrinsic
@@ -127,14 +137,13 @@ def running(_: Any, value: Any, before: Any) -> Any:
     """The running sum of the lanes, on top of the last lane of `before`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        sums = args[0]
+        sums, earlier = args
         step = 1
         while step < LANES:
-            sums = builder.fadd(
-                sums, _pick(builder, sums.type(None), sums, range(LANES - step, 2 * LANES - step))
-            )
+            shifted = _pick(builder, sums.type(None), sums, range(LANES - step, 2 * LANES - step))
+            sums = builder.fadd(sums, shifted)
             step *= 2
-        return builder.fadd(sums, _pick(builder, args[1], args[1], [LANES - 1] * LANES))
+        return builder.fadd(sums, _pick(builder, earlier, earlier, [LANES - 1] * LANES))
 
     return value(value, value), generate
 
@@ -144,10 +153,11 @@ def five_around(_: Any, before: Any, value: Any, after: Any) -> Any:
     """Of three vectors in a row, each middle lane's sum with its two neighbours on either side."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        sums = args[1]
+        first, middle, last = args
+        sums = middle
         for step in (1, 2):
-            left = _pick(builder, args[0], args[1], range(LANES - step, 2 * LANES - step))
-            right = _pick(builder, args[1], args[2], range(step, LANES + step))
+            left = _pick(builder, first, middle, range(LANES - step, 2 * LANES - step))
+            right = _pick(builder, middle, last, range(step, LANES + step))
             sums = builder.fadd(sums, builder.fadd(left, right))
         return sums
 
@@ -177,9 +187,8 @@ def _reduction(combine: Callable[..., Any]) -> Any:
             lanes = args[0]
             step = LANES // 2
             while step:
-                lanes = combine(
-                    builder, lanes, _pick(builder, lanes, lanes, (i ^ step for i in range(LANES)))
-                )
+                partners = _pick(builder, lanes, lanes, (i ^ step for i in range(LANES)))
+                lanes = combine(builder, lanes, partners)
                 step //= 2
             return builder.extract_element(lanes, _INDEX(0))
 
@@ -192,56 +201,57 @@ total = _reduction(lambda builder, a, b: builder.fadd(a, b))
 peak = _reduction(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
 
-def _masked(builder: Any, lanes: Any, suffix: str, x: Any, width: Any, value: Any) -> Any:
-    """Touch only the lanes that lie within the row."""
-    vector = value.type
+def _masked(builder: Any, pointer: Any, element: str, x: Any, width: Any, value: Any) -> Any:
+    """Load, or with a `value` store, only the lanes that lie within the row."""
     steps = ir.VectorType(_INDEX, LANES)(list(range(LANES)))
     places = builder.add(_splat(builder, builder.trunc(x, _INDEX)), steps)
     valid = builder.icmp_unsigned("<", places, _splat(builder, builder.trunc(width, _INDEX)))
-    reads = suffix.startswith("load")
-    operands = [lanes, _INDEX(1), valid, value] if reads else [value, lanes, _INDEX(1), valid]
-    shape = ir.FunctionType(vector if reads else ir.VoidType(), [operand.type for operand in operands])
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, shape, f"llvm.masked.{suffix}.p0"), operands
-    )
+    vector = pointer.type.pointee
+    alignment = _INDEX(1)
+
+    def call(action: str, result: Any, *operands: Any) -> Any:
+        kind = ir.FunctionType(result, [operand.type for operand in operands])
+        name = f"llvm.masked.{action}.v{LANES}{element}.p0"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), operands)
+
+    if value is None:
+        return call("load", vector, pointer, alignment, valid, vector(None))
+    return call("store", ir.VoidType(), value, pointer, alignment, valid)
 
 
 def _access(context: Any, builder: Any, signature: Any, args: Any, checked: bool, value: Any = None) -> Any:
     """Read the lanes at an index of a contiguous array, or write `value` there."""
-    kind = signature.args[0]
-    array = context.make_array(signature.args[0])(context, builder, args[0])
-    assert kind.layout == "C" and len(signature.args[1]) == kind.ndim
-    pairs = zip(cgutils.unpack_tuple(builder, args[1]), signature.args[1], strict=True)
+    kind, index_kinds = signature.args[:2]
+    assert kind.layout == "C" and len(index_kinds) == kind.ndim
+    array = context.make_array(kind)(context, builder, args[0])
+    pairs = zip(cgutils.unpack_tuple(builder, args[1]), index_kinds, strict=True)
     index = [context.cast(builder, *pair, types.intp) for pair in pairs]
     vector = ir.VectorType(context.get_data_type(kind.dtype), LANES)
-    lanes = builder.bitcast(
-        cgutils.get_item_pointer(context, builder, kind, array, index), vector.as_pointer()
-    )
+    first = cgutils.get_item_pointer(context, builder, kind, array, index)
+    pointer = builder.bitcast(first, vector.as_pointer())
 
     def plain() -> Any:
-        return builder.load(lanes, align=1) if value is None else builder.store(value, lanes, align=1)
+        return builder.load(pointer, align=1) if value is None else builder.store(value, pointer, align=1)
 
     if not checked:
         return plain()
     x = index[-1]
     width = cgutils.unpack_tuple(builder, array.shape)[-1]
-    found = []
-    inside = builder.and_(
-        builder.icmp_signed(">=", x, x.type(0)),
-        builder.icmp_signed("<=", x, builder.sub(width, x.type(LANES))),
-    )
-    element = f"{'i' if kind.dtype == types.uint8 else 'f'}{kind.dtype.bitwidth}"
-    suffix = f"{'load' if value is None else 'store'}.v{LANES}{element}"
-    with builder.if_else(inside, likely=True) as (whole, ragged):
+    starts_inside = builder.icmp_signed(">=", x, x.type(0))
+    ends_inside = builder.icmp_signed("<=", x, builder.sub(width, x.type(LANES)))
+    element = "i8" if kind.dtype == types.uint8 else f"f{kind.dtype.bitwidth}"
+    branches = []
+    with builder.if_else(builder.and_(starts_inside, ends_inside), likely=True) as (whole, ragged):
         with whole:
-            found.append((plain(), builder.block))
+            branches.append((plain(), builder.block))
         with ragged:
-            found.append((_masked(builder, lanes, suffix, x, width, value or vector(None)), builder.block))
-    if value is None:
-        result = builder.phi(vector)
-        for pair in found:
-            result.add_incoming(*pair)
-        return result
+            branches.append((_masked(builder, pointer, element, x, width, value), builder.block))
+    if value is not None:
+        return None
+    result = builder.phi(vector)
+    for loaded, block in branches:
+        result.add_incoming(loaded, block)
+    return result
 
 
 def _floats(array: Any) -> Vector:
@@ -253,9 +263,9 @@ def _loader(checked: bool) -> Any:
     def load(_: Any, array: Any, index: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             value = _access(context, builder, signature, args, checked)
-            return (
-                builder.uitofp(value, _like(value, ir.FloatType())) if array.dtype == types.uint8 else value
-            )
+            if array.dtype == types.uint8:
+                return builder.uitofp(value, _like(value, ir.FloatType()))
+            return value
 
         return _floats(array)(array, index), generate
 

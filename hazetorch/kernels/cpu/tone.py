@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from .pixels import colors, grey_of
-from .runtime import Array, empty, jit, kernel, planes, run, table, tensor
+from .runtime import Array, empty, jit, kernel, planes, run_whole, table, tensor
 from .simd import LANES, fill, load, root, store
 
 
@@ -36,16 +36,9 @@ def _box_mean(values: Array, radius: int) -> Array:
 
 @jit
 def _plan(
-    radiance: Array,
-    toning: tuple,
-    haze: Array,
-    contrast: Array,
-    lift: Array,
-    out: Array,
-    n: int,
-    top: int,
+    radiance: Array, toning: tuple, haze: Array, contrast: Array, lift: Array, out: Array, n: int, top: int,
     end: int,
-) -> None:
+) -> None:  # fmt: skip
     radius, faint, thick, mid, spread, noise = toning
     _, _, height, width = radiance.shape
     ramp = min(max((haze[n, 0] - faint) / (thick - faint), 0), 1)
@@ -87,5 +80,5 @@ def plan_tones(
     source = planes(radiance)
     out = empty(source, 3)
     options = (table(value, radiance) for value in (haze, contrast, lift))
-    run(_plan, (len(source), 1, 20 * source[0, 0].size), source, tuple(toning), *options, out)
+    run_whole(_plan, len(source), 20 * source[0, 0].size, source, tuple(toning), *options, out)
     return tensor(out, radiance)

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from .layers import add_to, convolve, dense, double, framed, halve, new_features, sigmoid, silu, unframe
-from .runtime import Array, array, jit, kernel, planes, run, tensor
+from .runtime import Array, array, jit, kernel, planes, run_whole, tensor
 
 _COST = 200_000  # of an image, in pixels of a plain pass
 
@@ -92,16 +92,17 @@ def _encode(
     coarse = silu(convolve(pooled, *halve_2))
     add_to(coarse, silu(convolve(coarse, *look_2)))
 
-    verdict = out[3][n]
+    fines, middles, coarses, verdicts = out
+    verdict = verdicts[n]
     clues = verdict[-6:]
     for c in range(3):
         clues[c] = white[n, c, 0, 0] * 4 - 2
         clues[3 + c] = np.log(black[c].mean()) / -5 - 2
     for k, value in enumerate(_dense_silu(_dense_silu(_summary(pooled, coarse, clues), *judge_1), *judge_2)):
         verdict[k] = value
-    unframe(fine, out[0][n])
-    unframe(middle, out[1][n])
-    unframe(coarse, out[2][n])
+    unframe(fine, fines[n])
+    unframe(middle, middles[n])
+    unframe(coarse, coarses[n])
 
 
 @kernel
@@ -116,7 +117,7 @@ def encode_haze(ranges: Tensor, white: Tensor, share: Tensor, *weights: Tensor) 
         (context + 6,),
     )
     out = tuple(np.empty((count, *shape), np.float32) for shape in shapes)
-    run(_encode, (count, 1, _COST), planes(ranges), planes(white), planes(share), layers, out)
+    run_whole(_encode, count, _COST, planes(ranges), planes(white), planes(share), layers, out)
     return tuple(tensor(values, ranges) for values in out)
 
 
@@ -132,15 +133,9 @@ def _airlight(color: Array, white: Array, tints: Array, glows: Array, out: Array
 
 @jit
 def _decode(
-    given: tuple,
-    verdict: Array,
-    layers: tuple,
-    transmission: Array,
-    airlight: Array,
-    n: int,
-    top: int,
+    given: tuple, verdict: Array, layers: tuple, transmission: Array, airlight: Array, n: int, top: int,
     end: int,
-) -> None:
+) -> None:  # fmt: skip
     color, white, fines, middles, coarses = given
     steer, look, double_1, double_2, to_transmission, to_glow, to_tint = layers
     steering = dense(verdict[n], *steer)
@@ -172,5 +167,5 @@ def decode_haze(
     verdicts = array(verdict)
     transmission = np.empty((count, 1, side, side), np.float32)
     airlight = np.empty((count, 3, side // 4, side // 4), np.float32)
-    run(_decode, (count, 1, _COST), given, verdicts, _layers(weights), transmission, airlight)
+    run_whole(_decode, count, _COST, given, verdicts, _layers(weights), transmission, airlight)
     return tensor(transmission, color), tensor(airlight, color)

@@ -11,7 +11,20 @@ import torch
 from torch import Tensor
 
 from ..backends import Gradients
-from .runtime import Array, empty, inline, jit, kernel, per_image_sums, planes, run, table, tensor, unit
+from .runtime import (
+    Array,
+    empty,
+    inline,
+    jit,
+    kernel,
+    per_image_sums,
+    planes,
+    run,
+    run_whole,
+    table,
+    tensor,
+    unit,
+)
 from .simd import LANES, fill, load, total
 
 
@@ -90,22 +103,36 @@ def _store(row: Array, gain: Array, lanes: int, rx: int, line: Array, out: Array
             out[x] = offset + slope * (np.float32(row[x]) * g0)
 
 
+@inline
+def _along_row(scratch: Array, columns: int) -> Array:
+    """Minima of the first row of `scratch`, in one of its two. A pass widens the window up to fourfold."""
+    source = scratch[0]
+    span = 1
+    turn = 1
+    while span < columns:
+        wider = min(4 * span, columns)
+        last = wider - span
+        target = scratch[turn]
+        second = source[min(span, last) :]
+        third = source[min(2 * span, last) :]
+        fourth = source[last:]
+        for x in range(len(source) + 1 - wider):
+            target[x] = _least(_least(source[x], second[x]), _least(third[x], fourth[x]))
+        source = target
+        span = wider
+        turn = 1 - turn
+    return source
+
+
 @jit
 def _strip(
-    image: Array,
-    gain: Array,
-    line: Array,
-    radius: int,
-    lanes: int,
-    far: Any,
-    scene: Array | None,
-    spoilt: Array,
-    out: Array,
-    n: int,
-    top: int,
-    end: int,
-) -> None:
-    """`far` is the largest value of the type to work in."""
+    image: Array, gain: Array, line: Array, radius: int, lanes: int, far: Any, scene: Array | None,
+    spoilt: Array, out: Array, n: int, top: int, end: int,
+) -> None:  # fmt: skip
+    """`line` is the offset and the slope, and `far` the largest value of the type to work in.
+
+    Bytes with unequal gains cannot be compared before the end, so each channel then has a lane of the row.
+    """
     _, _, height, width = image.shape
     ry = min(radius, height - 1)
     rx = min(radius, width - 1)
@@ -131,24 +158,8 @@ def _strip(
             head[:] = far
         _lower(head, row)
         if y - ry >= top:
-            # Along the row, each pass widens the window up to four times.
-            source = scratch[0]
-            span = 1
-            turn = 1
-            _minimum(head, tails[slot + 1], source)
-            while span < columns:
-                wider = min(4 * span, columns)
-                last = wider - span
-                target = scratch[turn]
-                p = source[min(span, last) :]
-                q = source[min(2 * span, last) :]
-                r = source[last:]
-                for x in range(length + 1 - wider):
-                    target[x] = _least(_least(source[x], p[x]), _least(q[x], r[x]))
-                source = target
-                span = wider
-                turn = 1 - turn
-            _store(source, gain[n], lanes, rx, line[n], out[n, 0, y - ry])
+            _minimum(head, tails[slot + 1], scratch[0])
+            _store(_along_row(scratch, columns), gain[n], lanes, rx, line[n], out[n, 0, y - ry])
             if scene is not None:
                 _keep(out[n, 0, y - ry], scene[n, 0, y - ry], np.float32(0))
         if slot == rows - 1:
@@ -170,7 +181,8 @@ def _minima(source: Array, gains: Array, line: Array, radius: int, scene: Array 
 
 def _operands(image: Tensor, gain: float | Tensor, mask: Tensor | None) -> tuple[Array, Array, Array | None]:
     source = planes(image if mask is None or image.dtype == torch.uint8 else torch.where(mask, image, 0))
-    return source, table(gain, image, source.shape[1]) / unit(source), None if mask is None else planes(mask)
+    gains = table(gain, image, source.shape[1]) / unit(source)
+    return source, gains, None if mask is None else planes(mask)
 
 
 @kernel
@@ -199,20 +211,17 @@ def _credit(
             sums[n, c, 0] += pull * slope[n, 0] * image[n, c, y, x] / ties
 
 
+@inline
+def _enters(column: Array, x: int, value: float) -> bool:
+    """Whether a lesser value comes into the window here."""
+    return x < len(column) and column[x] < value
+
+
 @jit
 def _route(
-    grad: Array,
-    image: Array,
-    gain: Array,
-    slope: Array,
-    radius: int,
-    scene: Array | None,
-    to_image: Array,
-    sums: Array,
-    n: int,
-    top: int,
-    end: int,
-) -> None:
+    grad: Array, image: Array, gain: Array, slope: Array, radius: int, scene: Array | None, to_image: Array,
+    sums: Array, n: int, top: int, end: int,
+) -> None:  # fmt: skip
     """Give each window's gradient to its first minimum: in the leftmost column, the topmost.
 
     `sums` gets the gradients of the gains, then of the slope.
@@ -238,11 +247,7 @@ def _route(
             while x < width and best >= x - radius:
                 pull = 0.0
                 value = column[best]
-                while (
-                    x < width
-                    and best >= x - radius
-                    and not (x + radius < width and column[x + radius] < value)
-                ):
+                while x < width and best >= x - radius and not _enters(column, x + radius, value):
                     pull += grad[n, 0, y, x] if scene is None or scene[n, 0, y, x] else 0
                     x += 1
                 if pull != 0:
@@ -251,7 +256,7 @@ def _route(
                         row += 1
                     rows[best] = row
                     _credit(image, gain, slope, to_image, sums, n, row, best, value, pull)
-                if x + radius < width and column[x + radius] < value:
+                if _enters(column, x + radius, value):
                     best = x + radius
 
 
@@ -270,6 +275,6 @@ def window_minimum_gradient(
     to_image = np.zeros(source.shape, np.float32)
     sums = np.zeros((len(source), source.shape[1] + 1, 1))
     options = gains, table(slope, image), size // 2, scene
-    run(_route, (len(source), 1, source[0, 0].size), planes(grad), source, *options, to_image, sums)
+    run_whole(_route, len(source), source[0, 0].size, planes(grad), source, *options, to_image, sums)
     to_gain, to_slope = per_image_sums(sums, image).split(source.shape[1], -3)
     return {"image": tensor(to_image, image), "gain": to_gain / float(unit(source)), "slope": to_slope}

@@ -1,4 +1,8 @@
-"""Airlight selection: torch finds the k-th score, and two passes average the brightest candidates."""
+"""Airlight selection: torch finds the k-th score, and two passes average the brightest candidates.
+
+A program owns BLOCK pixels of one image. The first pass gives its largest channel sum among the candidates,
+and the second its sums over those that tie with the image's largest. They share the gradient evenly.
+"""
 
 import torch
 import triton
@@ -6,20 +10,27 @@ import triton.language as tl
 from torch import Tensor
 
 from ..backends import Gradients, Saving
-from .runtime import BLOCK, Value, blocks, count, dense, empty, flat_block, kernel, launch, read, write
+from .runtime import (
+    BLOCK,
+    Value,
+    all_blocks,
+    area,
+    blocks,
+    dense,
+    empty,
+    flat_block,
+    kernel,
+    launch,
+    read,
+    write,
+)
 
 
 @triton.jit
 def _candidates(
-    image: Value,
-    score: Value,
-    limit: Value,
-    n: Value,
-    pixels: Value,
-    at: Value,
-    valid: Value,
+    image: Value, score: Value, limit: Value, n: Value, pixels: Value, at: Value, valid: Value,
     C: tl.constexpr,
-) -> Value:
+) -> Value:  # fmt: skip
     """Which pixels reach the limit, and their channel sums."""
     chosen = valid & (read(score + n * pixels + at, valid) >= tl.load(limit + n))
     level = tl.zeros(at.shape, tl.float32)
@@ -57,8 +68,8 @@ def _sum(
 @kernel
 def haziest_color(image: Tensor, score: Tensor, k: int, rank: Tensor | None, tie: float) -> Saving:
     channels = image.shape[-3]
-    pixels = image.shape[-2:].numel()
-    programs = count(image) * blocks(image)
+    pixels = area(image)
+    programs = all_blocks(image)
     top = score.flatten(-2).topk(min(k, pixels), sorted=rank is not None).values
     limit = top.amin(-1) if rank is None else torch.minimum(top.gather(-1, rank - 1), top[..., :1])
     best = empty(image, 1, blocks(image))
@@ -83,16 +94,8 @@ def _scatter(
 
 @haziest_color.gradient
 def haziest_color_gradient(grad: Tensor, needs: list[str], image: Tensor, *rest: Tensor) -> Gradients:
-    out = empty(image, image.shape[-3], dtype=image.dtype)
-    marks, chosen = rest[-2:]
-    launch(
-        _scatter,
-        count(image) * blocks(image),
-        out,
-        dense(grad / chosen),
-        marks,
-        image.shape[-2:].numel(),
-        image.shape[-3],
-        BLOCK,
-    )
+    channels = image.shape[-3]
+    out = empty(image, channels, dtype=image.dtype)
+    *_, marks, chosen = rest
+    launch(_scatter, all_blocks(image), out, dense(grad / chosen), marks, area(image), channels, BLOCK)
     return {"image": out}

@@ -1,4 +1,9 @@
-"""Box sums. A program keeps running column sums for a few rows, too few for float32 to drift."""
+"""Box sums, which are their own gradient.
+
+A program owns ROWS rows and SPAN − 2·rx columns of one plane, and its lanes cover rx more on either side. It
+keeps one running sum a column, adding the row that enters the window and taking away the one that leaves;
+a scan then sums along the row. ROWS is too few for float32 to drift.
+"""
 
 from typing import Any
 
@@ -22,14 +27,9 @@ def tile(height: Value, width: Value, rx: Value, ROWS: tl.constexpr, SPAN: tl.co
     top = (program // tiles % bands * ROWS).to(tl.int32)
     lane = tl.arange(0, SPAN)
     x = (program % tiles * (SPAN - 2 * rx)).to(tl.int32) - rx + lane
-    return (
-        program // tiles // bands,
-        top,
-        tl.minimum(top + ROWS, height),
-        x,
-        (x >= 0) & (x < width),
-        (lane >= 2 * rx) & (x - rx < width),
-    )
+    inside = (x >= 0) & (x < width)
+    own = (lane >= 2 * rx) & (x - rx < width)
+    return program // tiles // bands, top, tl.minimum(top + ROWS, height), x, inside, own
 
 
 @triton.jit
@@ -50,21 +50,12 @@ def sweep(function: Any, planes: Tensor, radius: int, *args: Any) -> bool:
     ry = min(radius, height - 1)
     rx = min(radius, width - 1)
     span = max(256, triton.next_power_of_2(3 * rx))
-    if span <= _WIDEST:
-        programs = planes.shape[:-2].numel() * triton.cdiv(height, ROWS) * triton.cdiv(width, span - 2 * rx)
-        launch(
-            function,
-            programs,
-            *args,
-            height,
-            width,
-            ry,
-            rx,
-            ROWS,
-            span,
-            num_warps=min(max(span // 128, 4), 16),
-        )
-    return span <= _WIDEST
+    if span > _WIDEST:
+        return False
+    programs = planes.shape[:-2].numel() * triton.cdiv(height, ROWS) * triton.cdiv(width, span - 2 * rx)
+    warps = min(max(span // 128, 4), 16)
+    launch(function, programs, *args, height, width, ry, rx, ROWS, span, num_warps=warps)
+    return True
 
 
 @triton.jit

@@ -4,7 +4,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .pixels import colors, grey_of
+from .pixels import BLUE, GREEN, RED, colors, grey_of
 from .runtime import Value, dense, empty, flat_block, kernel, launch, read
 
 _BLOCK = 128
@@ -12,14 +12,9 @@ _BLOCK = 128
 
 @triton.jit
 def _ranges(
-    small: Value,
-    out: Value,
-    cells: Value,
-    wide: Value,
-    C: tl.constexpr,
-    CELL: tl.constexpr,
+    small: Value, out: Value, cells: Value, wide: Value, C: tl.constexpr, CELL: tl.constexpr,
     BLOCK: tl.constexpr,
-) -> None:
+) -> None:  # fmt: skip
     plane, at, valid = flat_block(cells, BLOCK)
     corner = small + (plane * cells + at // wide * wide) * CELL * CELL + at % wide * CELL
     total = tl.zeros((BLOCK,), tl.float32)
@@ -95,7 +90,7 @@ def _average_fits(
         area += exists.to(tl.float32)
         slopes += read(fits + 2 * n * cells + other, exists)
         offsets += read(fits + (2 * n + 1) * cells + other, exists)
-    weights = 0.299, 0.587, 0.114
+    weights = RED, GREEN, BLUE
     for c in tl.static_range(C):
         tl.store(out + (n * (C + 1) + c) * cells + at, slopes / area * (weights[c] if C == 3 else 1.0), valid)
     tl.store(out + (n * (C + 1) + C) * cells + at, offsets / area, valid)

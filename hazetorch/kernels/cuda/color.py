@@ -1,11 +1,23 @@
-"""Brightness of an image."""
+"""Grey as a weighted sum of the channels, or with BACK its gradient. A program owns BLOCK pixels."""
 
 import triton
 import triton.language as tl
 from torch import Tensor
 
 from ..backends import Gradients
-from .runtime import BLOCK, Value, blocks, count, dense, empty, flat_block, kernel, launch, read, write
+from .runtime import (
+    BLOCK,
+    Value,
+    all_blocks,
+    area,
+    dense,
+    empty,
+    flat_block,
+    kernel,
+    launch,
+    read,
+    write,
+)
 
 Weights = tuple[float, float, float]
 
@@ -30,30 +42,12 @@ def _weigh(
 @kernel
 def weigh_channels(image: Tensor, weights: Weights) -> Tensor:
     out = empty(image, 1)
-    launch(
-        _weigh,
-        count(image) * blocks(image),
-        dense(image),
-        out,
-        image.shape[-2:].numel(),
-        *weights,
-        False,
-        BLOCK,
-    )
+    launch(_weigh, all_blocks(image), dense(image), out, area(image), *weights, False, BLOCK)
     return out
 
 
 @weigh_channels.gradient
 def weigh_channels_gradient(grad: Tensor, needs: list[str], image: Tensor, weights: Weights) -> Gradients:
     out = empty(image, 3, dtype=image.dtype)
-    launch(
-        _weigh,
-        count(image) * blocks(image),
-        out,
-        dense(grad),
-        image.shape[-2:].numel(),
-        *weights,
-        True,
-        BLOCK,
-    )
+    launch(_weigh, all_blocks(image), out, dense(grad), area(image), *weights, True, BLOCK)
     return {"image": out}

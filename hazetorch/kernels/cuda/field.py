@@ -1,5 +1,6 @@
 """Coarse maps enlarged and applied in one launch, with or without tone curves.
 
+The maps are `(N, K, tall, wide)`, and each pixel reads its four nearest cells of each.
 A grey image runs as three equal channels that share their maps.
 """
 
@@ -9,13 +10,12 @@ from torch import Tensor
 
 from .grain import GRAIN_BLOCK, grain_programs, smooth_colors
 from .grid import box_of
-from .pixels import colors, write_colors
+from .pixels import colors, grey_of, write_colors
 from .runtime import (
     BLOCK,
     Value,
-    blocks,
+    all_blocks,
     clip,
-    count,
     dense,
     each,
     empty,
@@ -52,27 +52,22 @@ def spot_of(
     top, height, left, width = box_of(box, n)
     i, down = locate(y - top, tall, height)
     j, across = locate(x - left, wide, width)
-    return (
-        maps + (n * K * tall + i) * wide + j,
-        tall * wide,
-        tl.where(i + 1 < tall, wide, 0),
-        tl.where(j + 1 < wide, 1, 0),
-        down,
-        across,
-    )
+    corner = maps + (n * K * tall + i) * wide + j
+    below = tl.where(i + 1 < tall, wide, 0)
+    right = tl.where(j + 1 < wide, 1, 0)
+    return corner, tall * wide, below, right, down, across
 
 
 @triton.jit
 def transmission_at(spot: Value, r: Value, g: Value, b: Value, C: tl.constexpr) -> Value:
-    return (map_at(spot, 0) * r + map_at(spot, C // 2) * g + map_at(spot, C - 1) * b) * (C / 3) + map_at(
-        spot, C
-    )
+    by_color = map_at(spot, 0) * r + map_at(spot, C // 2) * g + map_at(spot, C - 1) * b
+    return by_color * (C / 3) + map_at(spot, C)
 
 
 @triton.jit
 def tone_curve(spot: Value, r: Value, g: Value, b: Value, K: tl.constexpr) -> Value:
     """How far the tone curve moves a colour; then that move's derivatives by grey, pivot, slope and level."""
-    grey = 0.299 * r + 0.587 * g + 0.114 * b
+    grey = grey_of(r, g, b)
     pivot = map_at(spot, K - 3)
     slope = map_at(spot, K - 2)
     level = map_at(spot, K - 1)
@@ -86,13 +81,8 @@ def tone_curve(spot: Value, r: Value, g: Value, b: Value, K: tl.constexpr) -> Va
     steep = common * slope * span * span
     by_pivot = common * slope * offset * offset - steep
     by_slope = common * offset * span * (span - offset)
-    return (
-        level + rise * room * inverse - grey,
-        steep - 1,
-        by_pivot,
-        by_slope,
-        1 - rise * rise * inverse * inverse,
-    )
+    by_level = 1 - rise * rise * inverse * inverse
+    return level + rise * room * inverse - grey, steep - 1, by_pivot, by_slope, by_level
 
 
 @triton.jit
@@ -104,7 +94,7 @@ def _radiance(
     g = clip(g + (g - map_at(spot, C + 1 + C // 2)) * boost, 0.0, 1.0)
     b = clip(b + (b - map_at(spot, 2 * C)) * boost, 0.0, 1.0)
     if K > 2 * C + 1:
-        move = tone_curve(spot, r, g, b, K)[0]
+        move, _, _, _, _ = tone_curve(spot, r, g, b, K)
         r, g, b = clip(r + move, 0.0, 1.0), clip(g + move, 0.0, 1.0), clip(b + move, 0.0, 1.0)
     return r, g, b
 
@@ -133,7 +123,7 @@ def _sizes(image: Tensor, maps: Tensor) -> tuple[int, ...]:
 def remove_field(image: Tensor, maps: Tensor, box: Tensor, t0: float | Tensor) -> Tensor:
     out = empty(image, image.shape[-3], dtype=image.dtype)
     given = dense(image), dense(maps), dense(box)
-    programs = count(image) * blocks(image)
+    programs = all_blocks(image)
     launch(_remove, programs, *given, out, *each(t0, image), *_sizes(image, maps), BLOCK, num_warps=8)
     return out
 

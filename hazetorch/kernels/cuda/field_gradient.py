@@ -13,7 +13,7 @@ from ..backends import Gradients
 from ..geometry import hats
 from .field import locate, map_at, remove_field, spot_of, tone_curve, transmission_at
 from .grid import box_of
-from .pixels import colors, write_colors
+from .pixels import BLUE, GREEN, RED, colors, write_colors
 from .runtime import Value, clip, count, dense, each, empty, launch, option, passed
 
 _SPAN = 128
@@ -45,7 +45,7 @@ def _through_tones(spot: Value, radiance: Value, grad: Value, K: tl.constexpr) -
     dr, dg, db = _through_clip(grad, (r, g, b), move)
     on_move = dr + dg + db
     on_grey = on_move * by_grey
-    on_radiance = dr + 0.299 * on_grey, dg + 0.587 * on_grey, db + 0.114 * on_grey
+    on_radiance = dr + RED * on_grey, dg + GREEN * on_grey, db + BLUE * on_grey
     return on_radiance, (on_move * by_pivot, on_move * by_slope, on_move * by_level)
 
 

@@ -11,14 +11,26 @@ from torch import Tensor
 
 from ..backends import Gradients
 from .grid import box_of
-from .pixels import colors, grey_of, write_colors
-from .runtime import Value, clip, count, dense, empty, flat_block, kernel, launch, on_scene, passed
+from .pixels import BLUE, GREEN, RED, colors, grey_of, write_colors
+from .runtime import (
+    Value,
+    area,
+    clip,
+    count,
+    dense,
+    empty,
+    flat_block,
+    kernel,
+    launch,
+    on_scene,
+    passed,
+)
 
 GRAIN_BLOCK = 256  # a pixel or two to a thread, since each holds seven sums
 
 
 def grain_programs(image: Tensor) -> int:
-    return count(image) * triton.cdiv(image.shape[-2:].numel(), GRAIN_BLOCK)
+    return count(image) * triton.cdiv(area(image), GRAIN_BLOCK)
 
 
 @triton.jit
@@ -78,9 +90,8 @@ def smooth_colors(
 ) -> Value:  # fmt: skip
     r, g, b = colors(image, n, pixels, at, at < pixels, C)
     mean, slope, _, _ = _window_fit(image, mask, box, n, at, pixels, width, eps, C)
-    r, g, b = _blended(
-        r, g, b, mean, slope, _valid(mask, box, n, at // width, at % width, pixels, width), share
-    )
+    valid = _valid(mask, box, n, at // width, at % width, pixels, width)
+    r, g, b = _blended(r, g, b, mean, slope, valid, share)
     return clip(r, 0.0, 1.0), clip(g, 0.0, 1.0), clip(b, 0.0, 1.0)
 
 
@@ -127,7 +138,7 @@ def _pull_on_fits(
     on_offset = (on_result[0] * slope[0] + on_result[1] * slope[1] + on_result[2] * slope[2]) * share
     on_means = (on_result[0] * mean[0] + on_result[1] * mean[1] + on_result[2] * mean[2]) * share
     on_mean_grey = -on_offset - (on_means - on_offset * mean_grey) * reach
-    weights = 0.299, 0.587, 0.114
+    weights = RED, GREEN, BLUE
     for c in tl.static_range(3):
         on_covariance = (on_result[c] * share - on_offset * weights[c]) * reach
         on_mean = on_result[c] * share - on_covariance * mean_grey + on_mean_grey * weights[c]
@@ -157,9 +168,9 @@ def _pull_on_pixels(
         on_r, on_g, on_b = colors(pulls, 3 * n, pixels, y * width + x, both, 3)
         on_ry, on_gy, on_by = colors(pulls, 3 * n + 1, pixels, y * width + x, both, 3)
         on_grey = on_ry * r + on_gy * g + on_by * b
-        dr += on_r + on_ry * grey + 0.299 * on_grey
-        dg += on_g + on_gy * grey + 0.587 * on_grey
-        db += on_b + on_by * grey + 0.114 * on_grey
+        dr += on_r + on_ry * grey + RED * on_grey
+        dg += on_g + on_gy * grey + GREEN * on_grey
+        db += on_b + on_by * grey + BLUE * on_grey
     if C == 1:
         dr += dg + db
     write_colors(out, n, pixels, at, exists, dr, dg, db, C)
@@ -174,17 +185,7 @@ def without_grain_gradient(
     out = empty(image, channels, dtype=image.dtype)
     given = dense(image), dense(mask), dense(box)
     sizes = height * width, width
-    launch(
-        _pull_on_fits,
-        grain_programs(image),
-        dense(grad),
-        *given,
-        pulls,
-        *sizes,
-        eps,
-        share,
-        channels,
-        GRAIN_BLOCK,
-    )
-    launch(_pull_on_pixels, grain_programs(image), pulls, *given, out, *sizes, channels, GRAIN_BLOCK)
+    programs = grain_programs(image)
+    launch(_pull_on_fits, programs, dense(grad), *given, pulls, *sizes, eps, share, channels, GRAIN_BLOCK)
+    launch(_pull_on_pixels, programs, pulls, *given, out, *sizes, channels, GRAIN_BLOCK)
     return {"image": out}

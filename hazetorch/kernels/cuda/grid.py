@@ -6,11 +6,13 @@ import triton.language as tl
 from torch import Tensor
 
 from ..backends import Gradients
-from .runtime import Value, count, dense, empty, kernel, launch, on_scene, read, write
+from ..geometry import probe
+from .runtime import Value, count, dense, empty, kernel, launch, on_scene, read, shared, write
 
 _RUN = 8
 _SPAN = 512
 _LINES = 64  # that `_find_box` looks at in one step
+_probe = shared(probe)
 
 
 @triton.jit
@@ -24,14 +26,13 @@ def _is_lit(
     C: tl.constexpr, PROBES: tl.constexpr,
 ) -> Value:  # fmt: skip
     """Whether each of a block of lines has a probe that is neither black nor white."""
-    probe = tl.arange(0, PROBES)[None, :]
-    half = (probe // 2 * 2 + 1).to(tl.int64) * length // (2 * PROBES)
-    at = line[:, None] * line_step + tl.where(probe % 2 == 0, half, length - 1 - half) * step
+    index = tl.arange(0, PROBES)[None, :].to(tl.int64)
+    at = line[:, None] * line_step + _probe(index, length, PROBES) * step
+    exists = tl.broadcast_to((line < lines)[:, None], at.shape)
     lit = tl.zeros(at.shape, tl.int32)
     for c in tl.static_range(C):
-        value = read(
-            image + c * tl.cast(lines, tl.int64) * length + at, (line < lines)[:, None] & (probe >= 0)
-        )
+        value = read(image + c * tl.cast(lines, tl.int64) * length + at, exists)
+        # One NaN outweighs all that is lit.
         lit += tl.where(value != value, -4 * PROBES, tl.minimum(tl.abs(value), tl.abs(1 - value)) > black)
     return tl.sum(lit, 1) > 0
 
@@ -47,13 +48,13 @@ def _find_box(
     rows = program % 2 == 0
     lines = tl.where(rows, height, width).to(tl.int64)
     length = tl.where(rows, width, height)
+    line_step = tl.where(rows, width, 1)
+    step = tl.where(rows, 1, width)
     first = lines
     last = lines * 0 - 1
     for start in range(0, lines, LINES):
         line = start + tl.arange(0, LINES).to(tl.int64)
-        lit = _is_lit(
-            image, line, lines, tl.where(rows, width, 1), length, tl.where(rows, 1, width), black, C, PROBES
-        )
+        lit = _is_lit(image, line, lines, line_step, length, step, black, C, PROBES)
         first = tl.minimum(first, tl.min(tl.where(lit, line, lines)))
         last = tl.maximum(last, tl.max(tl.where(lit, line, -1)))
     tl.store(out + 2 * program, tl.where(last < 0, 0, first))
@@ -81,27 +82,24 @@ def _pool(
     image: Value, mask: Value, box: Value, out: Value, height: Value, width: Value, C: tl.constexpr,
     PLANES: tl.constexpr, CELLS: tl.constexpr, RUN: tl.constexpr,
 ) -> None:  # fmt: skip
-    """One row of cells of one plane; each cell reads runs of its own pixels."""
+    """A program owns one row of cells of one plane. Each cell reads its pixels RUN at a time."""
     program = tl.program_id(0).to(tl.int64)
     cell = tl.arange(0, CELLS)[:, None]
     n = program // CELLS // PLANES
     c = program // CELLS % PLANES
     i = program % CELLS
     top, tall, left, wide = box_of(box, n)
+    first = tl.maximum(top + i * tall // CELLS, 0)
+    end = tl.minimum(top + tl.cdiv((i + 1) * tall, CELLS), height)
     total = tl.zeros((CELLS, RUN), tl.float32)
     for start in range(0, wide // CELLS + 2, RUN):
         offset = cell * wide // CELLS + start + tl.arange(0, RUN)[None, :]
         x = left + offset
         weight = _overlap(offset, cell, wide, CELLS)
-        for y in range(
-            tl.maximum(top + i * tall // CELLS, 0), tl.minimum(top + tl.cdiv((i + 1) * tall, CELLS), height)
-        ):
+        for y in range(first, end):
             valid = on_scene(mask, (n * height + y) * width + x, (weight > 0) & (x >= 0) & (x < width))
-            value = tl.where(
-                c < C,
-                read(image + ((n * C + c) * height + y) * width + x, valid & (c < C)),
-                valid.to(tl.float32),
-            )
+            color = read(image + ((n * C + c) * height + y) * width + x, valid & (c < C))
+            value = tl.where(c < C, color, valid.to(tl.float32))  # the last plane is the mask's
             total += value * weight * _overlap(y - top, i, tall, CELLS)
     tl.store(out + program * CELLS + tl.arange(0, CELLS), tl.sum(total, 1))
 
@@ -111,21 +109,10 @@ def cell_means(image: Tensor, mask: Tensor | None, box: Tensor, cells: int) -> T
     if cells != triton.next_power_of_2(cells):
         return NotImplemented
     channels, height, width = image.shape[-3:]
-    out = empty(image, planes := channels + (mask is not None), cells, cells)
-    launch(
-        _pool,
-        count(image) * planes * cells,
-        dense(image),
-        dense(mask),
-        dense(box),
-        out,
-        height,
-        width,
-        channels,
-        planes,
-        cells,
-        _RUN,
-    )
+    planes = channels if mask is None else channels + 1
+    out = empty(image, planes, cells, cells)
+    given = dense(image), dense(mask), dense(box)
+    launch(_pool, count(image) * planes * cells, *given, out, height, width, channels, planes, cells, _RUN)
     return out
 
 
@@ -134,6 +121,7 @@ def _unpool(
     grad: Value, mask: Value, box: Value, out: Value, height: Value, width: Value, C: tl.constexpr,
     PLANES: tl.constexpr, CELLS: tl.constexpr, SPAN: tl.constexpr,
 ) -> None:  # fmt: skip
+    """A program owns SPAN pixels of a row. Each gets the gradients of the cells it overlaps, by its share."""
     program = tl.program_id(0).to(tl.int64)
     tiles = tl.cdiv(width, SPAN)
     n = program // tiles // height
@@ -143,10 +131,9 @@ def _unpool(
     c = tl.arange(0, 4)[:, None]
     total = tl.zeros((4, SPAN), tl.float32)
     valid = on_scene(mask, (n * height + y) * width + x, (x >= left) & (x < width))
-    for i in range(
-        tl.maximum(y - top, 0) * CELLS // tall,
-        tl.minimum(tl.cdiv(tl.maximum(y - top + 1, 0) * CELLS, tall), CELLS),
-    ):
+    first = tl.maximum(y - top, 0) * CELLS // tall
+    end = tl.minimum(tl.cdiv(tl.maximum(y - top + 1, 0) * CELLS, tall), CELLS)
+    for i in range(first, end):
         for step in range(CELLS // wide + 2):
             j = tl.maximum(x - left, 0) * CELLS // wide + step
             pull = read(grad + ((n * PLANES + c) * CELLS + i) * CELLS + j, valid & (j < CELLS) & (c < C))
@@ -161,19 +148,7 @@ def cell_means_gradient(
     channels, height, width = image.shape[-3:]
     out = empty(image, channels, dtype=image.dtype)
     programs = count(image) * height * triton.cdiv(width, _SPAN)
-    launch(
-        _unpool,
-        programs,
-        dense(grad),
-        dense(mask),
-        dense(box),
-        out,
-        height,
-        width,
-        channels,
-        grad.shape[-3],
-        cells,
-        _SPAN,
-        num_warps=8,
-    )
+    given = dense(grad), dense(mask), dense(box)
+    planes = grad.shape[-3]
+    launch(_unpool, programs, *given, out, height, width, channels, planes, cells, _SPAN, num_warps=8)
     return {"image": out}

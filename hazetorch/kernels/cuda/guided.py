@@ -1,4 +1,9 @@
-"""The grey-guide filter in two launches, and its gradient in two more. Inputs are centred on 0.5."""
+"""The grey-guide filter in two launches, and its gradient in two more; `cpu/guided*.py` have the formulas.
+
+A program owns a tile of one of the source's K planes, as in `box`. `_fit` gives each window's line,
+and `_apply` their means. Backward, `_fit` runs again for the gradients of each window's sums, and `_gather`
+adds those up for each pixel. Inputs are centred on 0.5, which keeps small variances in float32.
+"""
 
 import triton
 import triton.language as tl
@@ -39,7 +44,7 @@ def _fit(
     plane, top, end, x, inside, own = tile(height, width, rx, ROWS, SPAN)
     pixels = tl.cast(height, tl.int64) * width
     zero = tl.zeros((SPAN,), tl.float32)
-    first = plane // K * pixels
+    first = plane // K * pixels  # of the guide, which has one plane
     ours = plane * pixels
     reach = _across(x, width, rx)
     across = _across(x - rx, width, rx)
@@ -59,14 +64,14 @@ def _fit(
                 share = _share(areas, first + at, inside, reach, near, height, ry)
                 g = _centred(guide + first + at, share)
                 p = _centred(source + ours + at, share)
-                sum_g = sum_g + sign * g
-                sum_p = sum_p + sign * p
-                sum_gg = sum_gg + sign * g * g
-                sum_gp = sum_gp + sign * g * p
+                sum_g += sign * g
+                sum_p += sign * p
+                sum_gg += sign * g * g
+                sum_gp += sign * g * p
                 if grad is not None:
                     pull = read(grad + ours + at, share > 0) * share * sign
-                    pulls = pulls + pull
-                    moments = moments + pull * g
+                    pulls += pull
+                    moments += pull * g
             if (y >= top) & (side == 0):
                 at = row(y, width) + x - rx
                 share = _share(areas, first + at, own, across, y, height, ry)
@@ -82,12 +87,8 @@ def _fit(
                     to_gp = (windows(moments, rx) - to_offset * g) / divisor
                     to_gg = -to_gp * slope
                     pushed += tl.where(own, to_gg, 0.0)
-                    found = (
-                        -to_offset * slope - to_gp * p - 2 * to_gg * g,
-                        to_offset - to_gp * g,
-                        to_gg,
-                        to_gp,
-                    )
+                    to_g = -to_offset * slope - to_gp * p - 2 * to_gg * g
+                    found = to_g, to_offset - to_gp * g, to_gg, to_gp
                     for k in tl.static_range(4):
                         tl.store(out + 4 * ours + k * pixels + at, found[k] * share, own)
     if to_eps is not None:
@@ -106,23 +107,22 @@ def _apply(
     ours = plane * pixels
     slopes = tl.zeros((SPAN,), tl.float32)
     offsets = tl.zeros((SPAN,), tl.float32)
-    fits = fits + 2 * ours + x
+    fits += 2 * ours + x
     for y in range(tl.maximum(top - 2 * ry, -ry), end):
         enter = fits + row(y + ry, width)
         valid = inside & (y + ry < height)
-        slopes = slopes + read(enter, valid)
-        offsets = offsets + read(enter + pixels, valid)
+        slopes += read(enter, valid)
+        offsets += read(enter + pixels, valid)
         if y >= top:
             at = row(y, width) + x - rx
             share = _share(areas, first + at, own, across, y, height, ry)
-            value = (
-                windows(slopes, rx) * _centred(guide + first + at, share) + windows(offsets, rx)
-            ) * share + 0.5
+            g = _centred(guide + first + at, share)
+            value = (windows(slopes, rx) * g + windows(offsets, rx)) * share + 0.5
             tl.store(out + ours + at, tl.where(share > 0, value, 0.0), own)
             leave = fits + row(y - ry, width)
             valid = inside & (y >= ry)
-            slopes = slopes - read(leave, valid)
-            offsets = offsets - read(leave + pixels, valid)
+            slopes -= read(leave, valid)
+            offsets -= read(leave + pixels, valid)
 
 
 @kernel
@@ -166,10 +166,10 @@ def _gather(
             if (near >= 0) & (near < height) & ((y >= top) | (side == 0)):
                 at = row(near, width) + x
                 sign = 1 - 2 * side
-                slopes = slopes + sign * read(fits + 2 * ours + at, inside)
+                slopes += sign * read(fits + 2 * ours + at, inside)
                 pull = pulls + 4 * ours + at
-                to_g = to_g + sign * read(pull, inside)
-                to_p = to_p + sign * read(pull + pixels, inside)
+                to_g += sign * read(pull, inside)
+                to_p += sign * read(pull + pixels, inside)
                 to_gg += sign * read(pull + 2 * pixels, inside)
                 to_gp += sign * read(pull + 3 * pixels, inside)
             if (y >= top) & (side == 0):
@@ -179,11 +179,8 @@ def _gather(
                 g = _centred(guide + first + at, share)
                 p = _centred(source + ours + at, share)
                 total = read(grad + ours + at, share > 0) * share * windows(slopes, rx) + windows(to_g, rx)
-                tl.store(
-                    to_guide + ours + at,
-                    tl.where(share > 0, total + 2 * g * windows(to_gg, rx) + p * cross, 0.0),
-                    own,
-                )
+                total = total + 2 * g * windows(to_gg, rx) + p * cross
+                tl.store(to_guide + ours + at, tl.where(share > 0, total, 0.0), own)
                 tl.store(to_source + ours + at, tl.where(share > 0, windows(to_p, rx) + g * cross, 0.0), own)
 
 

@@ -1,11 +1,27 @@
-"""Soft matting's product and conjugate-gradient update. Its backward pass is one more solve with them."""
+"""Soft matting's product and conjugate-gradient update; `cpu/matting.py` has the formula.
 
-import torch
+A program owns BLOCK pixels of one image. The backward pass is one more solve with these kernels.
+"""
+
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from .runtime import BLOCK, Value, blocks, count, dense, each, flat_block, kernel, launch, option, read, write
+from .runtime import (
+    BLOCK,
+    Value,
+    all_blocks,
+    area,
+    dense,
+    each,
+    empty,
+    flat_block,
+    kernel,
+    launch,
+    option,
+    read,
+    write,
+)
 
 
 @triton.jit
@@ -31,19 +47,9 @@ def _multiply(
 def stencil_product(weights: Tensor, x: Tensor, lam: float | Tensor) -> Tensor:
     if min(x.shape[-2:]) < 3:
         return NotImplemented
-    out = torch.empty_like(x := dense(x))
-    launch(
-        _multiply,
-        count(x) * blocks(x),
-        dense(weights),
-        x,
-        out,
-        *each(lam, x),
-        x.shape[-2:].numel(),
-        x.shape[-1],
-        BLOCK,
-        num_warps=8,
-    )
+    out = empty(x, 1, dtype=x.dtype)
+    sizes = area(x), x.shape[-1]
+    launch(_multiply, all_blocks(x), dense(weights), dense(x), out, *each(lam, x), *sizes, BLOCK, num_warps=8)
     return out
 
 
@@ -62,8 +68,10 @@ def _step(
 
 
 @kernel
-def descend(*given: Tensor) -> tuple[Tensor, Tensor]:
-    x, r, *rest = map(dense, given)
-    out = torch.empty_like(x), torch.empty_like(r)
-    launch(_step, count(x) * blocks(x), x, r, *rest, *out, x.shape[-2:].numel(), BLOCK)
-    return out
+def descend(
+    x: Tensor, r: Tensor, p: Tensor, q: Tensor, rz: Tensor, curvature: Tensor
+) -> tuple[Tensor, Tensor]:
+    new_x = empty(x, 1, dtype=x.dtype)
+    new_r = empty(r, 1, dtype=r.dtype)
+    launch(_step, all_blocks(x), *map(dense, (x, r, p, q, rz, curvature)), new_x, new_r, area(x), BLOCK)
+    return new_x, new_r

@@ -3,7 +3,10 @@
 import triton
 import triton.language as tl
 
+from ..geometry import BT601
 from .runtime import Value, read, write
+
+RED, GREEN, BLUE = map(tl.constexpr, BT601)
 
 
 @triton.jit
@@ -15,16 +18,9 @@ def colors(image: Value, n: Value, pixels: Value, at: Value, valid: Value, C: tl
 
 @triton.jit
 def write_colors(
-    out: Value,
-    n: Value,
-    pixels: Value,
-    at: Value,
-    valid: Value,
-    r: Value,
-    g: Value,
-    b: Value,
+    out: Value, n: Value, pixels: Value, at: Value, valid: Value, r: Value, g: Value, b: Value,
     C: tl.constexpr,
-) -> None:
+) -> None:  # fmt: skip
     write(out + n * C * pixels + at, r, valid)
     if C > 1:
         write(out + (n * C + 1) * pixels + at, g, valid)
@@ -33,4 +29,4 @@ def write_colors(
 
 @triton.jit
 def grey_of(r: Value, g: Value, b: Value) -> Value:
-    return 0.299 * r + 0.587 * g + 0.114 * b
+    return RED * r + GREEN * g + BLUE * b

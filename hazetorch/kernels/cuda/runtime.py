@@ -2,9 +2,13 @@
 
 Every program writes only its own part of an output, so there are no atomics and no races. Grids have one
 axis, which has no limit that a batch could reach, and offsets start from a 64-bit program number.
+
+Tensors are contiguous `(N, C, H, W)`. An option comes as two arguments: its value or pointer, then in
+capitals its step; see `each`. In gradients, `to_x` and `on_x` are the gradient for `x`.
 """
 
 from contextlib import nullcontext
+from types import FunctionType
 from typing import Any, TypeAlias
 
 import torch
@@ -33,25 +37,39 @@ def count(image: Tensor) -> int:
     return image.shape[:-3].numel()
 
 
+def area(image: Tensor) -> int:
+    return image.shape[-2:].numel()
+
+
 def blocks(image: Tensor) -> int:
     """Of `BLOCK` pixels, in one image."""
-    return triton.cdiv(image.shape[-2:].numel(), BLOCK)
+    return triton.cdiv(area(image), BLOCK)
+
+
+def all_blocks(image: Tensor) -> int:
+    """The programs of a kernel that uses `flat_block`."""
+    return count(image) * blocks(image)
 
 
 def empty(image: Tensor, *shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
     """An output with the batch shape of `image`; a lone number is its channels, at the size of `image`."""
-    return image.new_empty((*image.shape[:-3], *shape, *image.shape[-2:] * (len(shape) == 1)), dtype=dtype)
+    if len(shape) == 1:
+        shape = (*shape, *image.shape[-2:])
+    return image.new_empty((*image.shape[:-3], *shape), dtype=dtype)
 
 
 def each(value: float | Tensor, image: Tensor, channels: int = 1) -> tuple[Any, int]:
     """An option and its step, for `option`. A number needs no copy to the device."""
     if not isinstance(value, Tensor):
         return float(value), -1
-    return (
-        (dense(value), 0)
-        if value.numel() == 1
-        else (dense(value.expand(*image.shape[:-3], channels, 1, 1)), 1)
-    )
+    if value.numel() == 1:
+        return dense(value), 0
+    return dense(value.expand(*image.shape[:-3], channels, 1, 1)), 1
+
+
+def shared(function: Any) -> Any:
+    """A function of plain arithmetic, for kernels to call. Triton wants its language among the globals."""
+    return triton.jit(FunctionType(function.__code__, globals()))
 
 
 @triton.jit

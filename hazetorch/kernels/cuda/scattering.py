@@ -1,4 +1,7 @@
-"""The scattering model inverted, and its gradient, each in one launch."""
+"""The scattering model inverted, and its gradient, in a launch each; `cpu/scattering.py` has the formulas.
+
+A program owns BLOCK pixels of one image, in all channels.
+"""
 
 import triton
 import triton.language as tl
@@ -8,9 +11,10 @@ from ..backends import Gradients
 from .runtime import (
     BLOCK,
     Value,
+    all_blocks,
+    area,
     blocks,
     clip,
-    count,
     dense,
     each,
     empty,
@@ -33,11 +37,8 @@ def _invert(
     boost = 1 / clip(read(t + n * pixels + at, valid), option(t0, T0, n), 1.0) - 1
     for c in tl.static_range(C):
         value = read(image + (n * C + c) * pixels + at, valid)
-        write(
-            out + (n * C + c) * pixels + at,
-            clip(value + (value - option(light, LIGHT, n * C + c)) * boost, 0.0, 1.0),
-            valid,
-        )
+        radiance = value + (value - option(light, LIGHT, n * C + c)) * boost
+        write(out + (n * C + c) * pixels + at, clip(radiance, 0.0, 1.0), valid)
 
 
 @kernel
@@ -47,17 +48,7 @@ def invert_scattering(image: Tensor, t: Tensor, light: Tensor, t0: float | Tenso
     channels = image.shape[-3]
     out = empty(image, channels, dtype=image.dtype)
     options = (*each(light, image, channels), *each(t0, image))
-    launch(
-        _invert,
-        count(image) * blocks(image),
-        dense(image),
-        dense(t),
-        out,
-        *options,
-        image.shape[-2:].numel(),
-        channels,
-        BLOCK,
-    )
+    launch(_invert, all_blocks(image), dense(image), dense(t), out, *options, area(image), channels, BLOCK)
     return out
 
 
@@ -90,23 +81,13 @@ def invert_scattering_gradient(
     grad: Tensor, needs: list[str], image: Tensor, t: Tensor, light: Tensor, t0: float | Tensor
 ) -> Gradients:
     channels = image.shape[-3]
-    outputs = (
-        empty(image, channels, dtype=image.dtype),
-        empty(image, 1),
-        empty(image, blocks(image), channels + 1),
-    )
-    options = *each(light, image, channels), *each(t0, image), image.shape[-2:].numel()
+    to_image = empty(image, channels, dtype=image.dtype)
+    to_t = empty(image, 1)
+    sums = empty(image, blocks(image), channels + 1)
+    given = dense(grad), dense(image), dense(t)
+    options = *each(light, image, channels), *each(t0, image)
     launch(
-        _pull_back,
-        count(image) * blocks(image),
-        dense(grad),
-        dense(image),
-        dense(t),
-        *outputs,
-        *options,
-        channels,
-        BLOCK,
+        _pull_back, all_blocks(image), *given, to_image, to_t, sums, *options, area(image), channels, BLOCK
     )
-    to_image, to_t, sums = outputs
     to_light, to_t0 = sums.sum(-2)[..., None, None].split(channels, -3)
     return {"image": to_image, "t": to_t, "light": to_light, "t0": to_t0}

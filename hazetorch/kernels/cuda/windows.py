@@ -1,4 +1,9 @@
-"""Minimum over channels and a window, with its pointwise ends, in one launch."""
+"""`offset + slope · min(gain · image)`, over the channels and a window, in one launch.
+
+A program owns ROWS rows and SPAN − 2·rx columns. It takes each column's minimum over the window's rows, and
+then doubles the window along the row. The gradient goes back the way that the minimum came, in two launches:
+across to its column, and down to its pixel. There a program owns BLOCK pixels, which ask their neighbours.
+"""
 
 import torch
 import triton
@@ -9,6 +14,7 @@ from ..backends import Gradients, Saving
 from .runtime import (
     BLOCK,
     Value,
+    all_blocks,
     blocks,
     count,
     dense,
@@ -33,15 +39,9 @@ def _beats(value: Value, best: Value) -> Value:
 
 @triton.jit
 def _least(
-    image: Value,
-    gain: Value,
-    GAIN: tl.constexpr,
-    n: Value,
-    pixels: Value,
-    at: Value,
-    valid: Value,
+    image: Value, gain: Value, GAIN: tl.constexpr, n: Value, pixels: Value, at: Value, valid: Value,
     C: tl.constexpr,
-) -> Value:
+) -> Value:  # fmt: skip
     least = tl.full(at.shape, float("inf"), tl.float32)
     for c in tl.static_range(C):
         value = read(image + (n * C + c) * pixels + at, valid) * option(gain, GAIN, n * C + c)
@@ -71,9 +71,8 @@ def _minimum(
     down = tl.zeros((ROWS, SPAN), tl.int32)
     for step in range(ROWS + 2 * ry):  # each row is read once for all the windows that hold it
         near = top - ry + step
-        valid = on_scene(
-            mask, n * pixels + near * width + x, (x >= 0) & (x < width) & (near >= 0) & (near < height)
-        )
+        inside = (x >= 0) & (x < width) & (near >= 0) & (near < height)
+        valid = on_scene(mask, n * pixels + near * width + x, inside)
         value = _least(image, gain, GAIN, n, pixels, near * width + x, valid, C)
         wins = (step >= row) & (step <= row + 2 * ry) & _beats(value, best)
         best = tl.where(wins, value, best)
@@ -118,37 +117,16 @@ def window_minimum(
     rows = _TILE // span
     programs = count(image) * triton.cdiv(height, rows) * triton.cdiv(width, span - 2 * rx)
     options = *each(gain, image, channels), *each(slope, image), float(offset)
-    launch(
-        _minimum,
-        programs,
-        dense(image),
-        dense(mask),
-        out,
-        winners,
-        *options,
-        height,
-        width,
-        ry,
-        rx,
-        channels,
-        rows,
-        span,
-        num_warps=8,
-    )
+    sizes = height, width, ry, rx, channels, rows, span
+    launch(_minimum, programs, dense(image), dense(mask), out, winners, *options, *sizes, num_warps=8)
     return Saving(out, () if winners is None else (winners,))
 
 
 @triton.jit
 def _collect(
-    grad: Value,
-    ways: Value,
-    at: Value,
-    place: Value,
-    length: Value,
-    stride: Value,
-    radius: Value,
+    grad: Value, ways: Value, at: Value, place: Value, length: Value, stride: Value, radius: Value,
     valid: Value,
-) -> Value:
+) -> Value:  # fmt: skip
     """The gradients of the neighbours along one axis whose way leads here."""
     total = tl.zeros(at.shape, tl.float32)
     for way in range(-radius, radius + 1):
@@ -163,11 +141,9 @@ def _route_across(
     grad: Value, winners: Value, out: Value, pixels: Value, width: Value, rx: Value, BLOCK: tl.constexpr
 ) -> None:
     n, at, valid = flat_block(pixels, BLOCK)
-    write(
-        out + n * pixels + at,
-        _collect(grad + n * pixels, winners + (2 * n + 1) * pixels, at, at % width, width, 1, rx, valid),
-        valid,
-    )
+    ways = winners + (2 * n + 1) * pixels
+    pull = _collect(grad + n * pixels, ways, at, at % width, width, 1, rx, valid)
+    write(out + n * pixels + at, pull, valid)
 
 
 @triton.jit
@@ -178,16 +154,14 @@ def _route_down(
 ) -> None:  # fmt: skip
     """`sums` gets this program's gradients of the gains, then of the slope."""
     n, at, valid = flat_block(pixels, BLOCK)
-    pull = _collect(
-        grad + n * pixels, winners + 2 * n * pixels, at, at // width, pixels // width, width, ry, valid
-    )
+    ways = winners + 2 * n * pixels
+    pull = _collect(grad + n * pixels, ways, at, at // width, pixels // width, width, ry, valid)
     won = valid & (pull != 0)
     least = _least(image, gain, GAIN, n, pixels, at, won, C)
     ties = tl.zeros(at.shape, tl.float32)
     for c in tl.static_range(C):
-        ties += tl.where(
-            read(image + (n * C + c) * pixels + at, won) * option(gain, GAIN, n * C + c) == least, 1.0, 0.0
-        )
+        value = read(image + (n * C + c) * pixels + at, won)
+        ties += tl.where(value * option(gain, GAIN, n * C + c) == least, 1.0, 0.0)
     sums += tl.program_id(0).to(tl.int64) * (C + 1)
     tl.store(sums + C, tl.sum(pull * tl.where(won, least, 0.0)))
     for c in tl.static_range(C):
@@ -214,25 +188,11 @@ def window_minimum_gradient(
     ry, rx = _radii(image, size)
     columns = empty(image, 1)
     sums = empty(image, blocks(image), channels + 1)
-    programs = count(image) * blocks(image)
+    programs = all_blocks(image)
     out = empty(image, channels, dtype=image.dtype if "image" in needs else torch.float32)
     launch(_route_across, programs, dense(grad), winners, columns, height * width, width, rx, BLOCK)
     options = *each(gain, image, channels), *each(slope, image)
-    launch(
-        _route_down,
-        programs,
-        columns,
-        winners,
-        dense(image),
-        out,
-        sums,
-        *options,
-        height * width,
-        width,
-        ry,
-        channels,
-        BLOCK,
-        num_warps=8,
-    )
+    sizes = height * width, width, ry, channels, BLOCK
+    launch(_route_down, programs, columns, winners, dense(image), out, sums, *options, *sizes, num_warps=8)
     to_gain, to_slope = sums.sum(-2)[..., None, None].split(channels, -3)
     return {"image": out, "gain": to_gain, "slope": to_slope}

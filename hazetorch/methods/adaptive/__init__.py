@@ -16,6 +16,7 @@ from ...contract.precision import as_dtype, as_float
 from ...contract.steady import Steady
 from ...functional.color import expose
 from ...functional.field import field_transmission, remove_field, remove_field_sparing_grain
+from ...functional.panorama import half_turn, join_round
 from ...functional.resample import resize
 from ...functional.scattering import invert_scattering
 from ...layer.base import Dehazer, Haze
@@ -23,7 +24,7 @@ from ...layer.light import Exposure, parse_exposure, restoring_gain
 from ...layer.options import Option
 from .frozen import GlowNet, PriorNet
 from .network import HazeNet
-from .parts import Network, Reading
+from .parts import Network, Reading, as_thumbnail
 
 Weights = Literal["v1", "v2", "v3"]
 NETWORKS: dict[str, type[Network]] = {net.generation: net for net in (PriorNet, GlowNet, HazeNet)}
@@ -40,15 +41,6 @@ class Field:
     gain: Scalar | None
 
 
-def _fill_masked(means: Tensor, channels: int) -> tuple[Tensor, Tensor | None]:
-    """`cell_means` as a thumbnail whose masked cells have the scene's mean colour, and their cover."""
-    if means.shape[1] == channels:
-        return means, None
-    sums, cover = means.split([channels, 1], 1)
-    mean = sums.mean((2, 3), keepdim=True) / cover.mean((2, 3), keepdim=True).clamp(min=1e-9)
-    return torch.where(cover > 1e-3, sums / cover.clamp(min=1e-3), mean), cover
-
-
 class Adaptive(Dehazer):
     """Removes as much haze as it finds, and leaves clear photographs nearly alone.
 
@@ -59,14 +51,16 @@ class Adaptive(Dehazer):
         exposure: A gain on the result, or "auto" to restore the mean brightness of the input.
         denoise: Keeps noise and JPEG blocks from growing with the contrast. 0 is off, and more than 1 takes
             stronger grain for noise. The default is 1, but 0 for the weights of earlier releases.
+        wrap: The picture goes all the way round, as a 360° panorama does, so its ends must meet.
         weights: "v1" gives the results of hazetorch 0.1.0, and "v2" those of 0.2.0. Loading a `state_dict`
             switches to its generation.
         learnable: Make `strength` and `t0` parameters, and let the network's weights take gradients.
     """
 
     strength = Option(zero=True)
-    exposure: Exposure = None  # these two serve layers that were pickled before they had them
+    exposure: Exposure = None  # these serve layers that were pickled before they had them
     denoise: float | None = None
+    wrap = False
 
     def __init__(
         self,
@@ -75,6 +69,7 @@ class Adaptive(Dehazer):
         t0: float = 0.1,
         exposure: Exposure = None,
         denoise: float | None = None,
+        wrap: bool = False,
         weights: Weights = "v3",
         learnable: bool = False,
     ) -> None:
@@ -87,6 +82,7 @@ class Adaptive(Dehazer):
         self.t0 = t0
         self.exposure = parse_exposure(exposure)
         self.denoise = None if denoise is None else float(denoise)
+        self.wrap = bool(wrap)
         self.net = NETWORKS[weights].shipped().requires_grad_(learnable)
         self._set_learnable(learnable)
 
@@ -101,20 +97,26 @@ class Adaptive(Dehazer):
     def _read(self, image: Tensor, box: Tensor, means: Tensor, steady: Steady) -> Field:
         """The haze from the `cell_means` of a picture, of which `image` may be only a strip."""
         *batch, channels, _, _ = image.shape
-        small, cover = _fill_masked(flat(means), channels)
-        color, t, light, scene = self.net(small.clamp(0, 1).expand(-1, 3, -1, -1), cover, steady)
+        means = flat(means)
+        maps, gain = self._plan(self._see(means, channels, steady), steady)
+        if self.wrap:
+            from_behind, _ = self._plan(self._see(half_turn(means), channels, steady), steady)
+            maps = join_round(maps, half_turn(from_behind))
+        if isinstance(gain, Tensor):
+            gain = gain.reshape(*batch, 1, 1, 1)
+        return Field(image, box, maps.reshape(*batch, *maps.shape[1:]), gain)
+
+    def _see(self, means: Tensor, channels: int, steady: Steady) -> Reading:
+        """What the network sees, at this layer's strength."""
+        color, t, light, scene = self.net(*as_thumbnail(means, channels), steady)
         if channels == 1:
             color = color[:, :1]
             light = light.mean(1, keepdim=True)
         t = steady.hold(t, color)
         light = steady.hold(resize(light, *t.shape[-2:]), color)
         strength = per_image(self.strength, t, "strength")
-        t = self.net.transmission(Reading(color, t, light, scene), strength, steady)
-
-        maps, gain = self._plan(Reading(color, t, light, scene), steady)
-        if isinstance(gain, Tensor):
-            gain = gain.reshape(*batch, 1, 1, 1)
-        return Field(image, box, maps.reshape(*batch, *maps.shape[1:]), gain)
+        reading = Reading(color, t, light, scene)
+        return reading._replace(transmission=self.net.transmission(reading, strength, steady))
 
     def _plan(self, reading: Reading, steady: Steady) -> tuple[Tensor, Scalar | None]:
         """The maps for the full-size pass, and the gain after it."""

@@ -66,6 +66,17 @@ class Mix(nn.Module):
         return mix(x, self.weight.to(x), self.bias.to(x), self.stride)
 
 
+def as_thumbnail(means: Tensor, channels: int) -> tuple[Tensor, Tensor | None]:
+    """`cell_means` as an RGB thumbnail whose masked cells have the scene's mean colour, and their cover."""
+    small = means
+    cover = None
+    if means.shape[1] > channels:
+        sums, cover = means.split([channels, 1], 1)
+        mean = sums.mean((2, 3), keepdim=True) / cover.mean((2, 3), keepdim=True).clamp(min=1e-9)
+        small = torch.where(cover > 1e-3, sums / cover.clamp(min=1e-3), mean)
+    return small.clamp(0, 1).expand(-1, 3, -1, -1), cover
+
+
 class Network(nn.Module):
     """One generation: its layers, and those steps around them in which the generations differ."""
 

@@ -32,6 +32,9 @@ class Lesson(NamedTuple):
     places: Tensor  # and where its cells lie in that, as `grid_sample` takes them
     shared: Tensor  # and 1 where nothing has come in front
 
+    def to(self, device: torch.device) -> "Lesson":
+        return Lesson(*(values.to(device) for values in self))
+
 
 def _edge(distance: Tensor) -> Tensor:
     """The share of each pixel that lies inside a shape, from its distance within the outline."""

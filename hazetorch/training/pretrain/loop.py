@@ -59,7 +59,7 @@ class Trainer:
     def step(self) -> float:
         """Learn from the next lesson, and return its loss."""
         device = next(self.net.parameters()).device
-        lesson = Lesson(*(x.to(device) for x in lesson_for(self.scenes, self.seed, self.done)))
+        lesson = lesson_for(self.scenes, self.seed, self.done).to(device)
         loss = errors(self.net, lesson).total()
         if not loss.isfinite():
             raise ValueError(f"the loss is not finite at step {self.done + 1}; try a lower learning rate")

@@ -7,86 +7,103 @@ from typing import Any
 
 from tifffile import TIFF
 
-from ...metadata import Metadata, exif
-from ...metadata.ifd import BYTE, RATIONAL, SHORT, UNDEFINED, Directory, Entry
+from ...metadata import Extra, Metadata, exif
+from ...metadata.ifd import ASCII, BYTE, RATIONAL, SHORT, UNDEFINED, Directory, Entry
 
-BLOCKS = {"xmp": (700, BYTE), "iptc": (33723, UNDEFINED), "icc": (34675, UNDEFINED)}
-GEOREFERENCING = {33550, 33922, 34264, 34735, 34736, 34737, 50844}
-_REWRITTEN = {317, 339}  # storage too, but stated even at their defaults if the source did so
-NODATA = 42113
-GDAL = 42112
-_STORAGE = {
-    254,
-    255,
-    256,
-    257,
-    258,
-    259,
-    262,
-    266,
-    273,
-    277,
-    278,
-    279,
-    284,
-    288,
-    289,
-    320,
-    322,
-    323,
-    324,
-    325,
+TAG = TIFF.TAGS  # names to numbers, and back
+
+
+def _tags(names: str) -> set[int]:
+    return {TAG[name] for name in names.split()}
+
+
+NODATA = TAG["GDAL_NODATA"]
+GEOREFERENCING = _tags(
+    """ModelPixelScaleTag ModelTiepointTag ModelTransformationTag GeoKeyDirectoryTag GeoDoubleParamsTag
+    GeoAsciiParamsTag RPCCoefficientTag"""
+)
+_STORAGE = _tags(
+    """NewSubfileType SubfileType ImageWidth ImageLength ImageDepth BitsPerSample SamplesPerPixel ExtraSamples
+    Compression PhotometricInterpretation FillOrder PlanarConfiguration ColorMap SubIFDs LercParameters
+    StripOffsets RowsPerStrip StripByteCounts FreeOffsets FreeByteCounts
+    TileWidth TileLength TileDepth TileOffsets TileByteCounts InkSet InkNames NumberOfInks
+    JPEGTables JPEGProc JPEGInterchangeFormat JPEGInterchangeFormatLength JPEGRestartInterval
+    JPEGLosslessPredictors JPEGPointTransforms JPEGQTables JPEGDCTables JPEGACTables
+    YCbCrCoefficients YCbCrSubSampling YCbCrPositioning ReferenceBlackWhite"""
+)
+_REWRITTEN = _tags("Predictor SampleFormat")  # storage too, but stated even at their defaults if they were
+_GEOMETRY = _tags("Orientation XResolution YResolution ResolutionUnit")  # alone not worth an EXIF block
+_FOR_EXIF = _GEOMETRY | _tags(
+    """DocumentName ImageDescription Make Model Software DateTime Artist HostComputer Copyright WhitePoint
+    PrimaryChromaticities ExifTag GPSTag XPTitle XPComment XPAuthor XPKeywords XPSubject"""
+)
+_BLOCKS = {
+    "xmp": (TAG["XMP"], BYTE),
+    "iptc": (TAG["IPTCNAA"], UNDEFINED),
+    "icc": (TAG["InterColorProfile"], UNDEFINED),
 }
-_STORAGE |= {330, 332, 333, 334, 338, 347, *range(512, 522), 529, 530, 531, 532, 32997, 32998, 50674}
-_FOR_EXIF = {
-    269,
-    270,
-    271,
-    272,
-    274,
-    282,
-    283,
-    296,
-    305,
-    306,
-    315,
-    316,
-    318,
-    319,
-    33432,
-    34665,
-    34853,
-    *range(40091, 40096),
-}
-_STALE = {37724: "Photoshop layers"}
 _STATISTICS = re.compile(rb' *<Item name="STATISTICS_[^>]*>[^<]*</Item>\n?')
+_INCH = 2
+_CENTIMETRE = 3
 
 
 def _name(tag: int) -> str:
-    return (
-        "georeferencing"
-        if tag in GEOREFERENCING
-        else "nodata value"
-        if tag == NODATA
-        else f"tag {TIFF.TAGS.get(tag, str(tag))}"
-    )
+    if tag in GEOREFERENCING:
+        return "georeferencing"
+    if tag == NODATA:
+        return "nodata value"
+    return f"tag {TAG.get(tag, str(tag))}"
 
 
-def metadata_of(tags: Directory, page: Any, notices: list[str]) -> Metadata:
-    meta = Metadata(tags=deepcopy(tags), family="TIFF")
-    assert meta.tags
-    entries = meta.tags.entries = {tag: entry for tag, entry in tags.entries.items() if tag not in _STORAGE}
-    notices += [f"{_name(tag)} is damaged and was dropped" for tag in tags.damaged]
-    notices += [f"{name} dropped" for tag, name in _STALE.items() if entries.pop(tag, None)]
-    if GDAL in entries and _STATISTICS.search(entries[GDAL].data):
-        entries[GDAL] = entries[GDAL]._replace(data=_STATISTICS.sub(b"", entries[GDAL].data))
+def _drop_stale(entries: dict[int, Entry], notices: list[str]) -> None:
+    """Those that hold or describe the old pixels."""
+    if entries.pop(TAG["ImageSourceData"], None):
+        notices.append("Photoshop layers dropped")
+    gdal = entries.get(TAG["GDAL_METADATA"])
+    if gdal and _STATISTICS.search(gdal.data):
+        entries[TAG["GDAL_METADATA"]] = gdal._replace(data=_STATISTICS.sub(b"", gdal.data))
         notices.append("band statistics dropped: they describe the old pixels")
-    for key, (tag, _) in BLOCKS.items():
-        setattr(meta, key, entries.pop(tag).data if tag in entries else None)
-    if 282 in entries and page.resolutionunit > 1:
-        meta.dpi = page.get_resolution(2)
-    meta.own = [(_name(tag), None) for tag in entries if tag not in _FOR_EXIF | _REWRITTEN]
-    return meta
+
+
+def _dpi(tags: Directory) -> tuple[float, float] | None:
+    unit = tags.number(TAG["ResolutionUnit"], _INCH)
+    across = tags.ratio(TAG["XResolution"])
+    down = tags.ratio(TAG["YResolution"])
+    if not (across and down and unit in (_INCH, _CENTIMETRE)):
+        return None
+    scale = 1 if unit == _INCH else 2.54
+    return across * scale, down * scale
+
+
+def metadata_of(tags: Directory, notices: list[str]) -> Metadata:
+    kept = deepcopy(tags)
+    kept.entries = {tag: entry for tag, entry in tags.entries.items() if tag not in _STORAGE}
+    notices += [f"{_name(tag)} is damaged and was dropped" for tag in tags.damaged]
+    _drop_stale(kept.entries, notices)
+    blocks: dict[str, Any] = {
+        key: kept.entries.pop(tag).data for key, (tag, _) in _BLOCKS.items() if tag in kept.entries
+    }
+    extras = [Extra(_name(tag)) for tag in kept.entries if tag not in _FOR_EXIF | _REWRITTEN]
+    return Metadata(**blocks, dpi=_dpi(tags), tags=kept, family="TIFF", extras=extras)
+
+
+def nodata_of(tags: Directory, notices: list[str]) -> float | None:
+    if NODATA not in tags.entries:
+        return None
+    try:
+        return float(tags.entries[NODATA].data.rstrip(b"\0"))
+    except ValueError:
+        notices.append("its nodata value is no number, so nothing was masked")
+        return None
+
+
+def set_nodata(meta: Metadata, value: float | None) -> None:
+    assert meta.tags
+    if value is None:
+        del meta.tags.entries[NODATA]
+        meta.extras.remove(Extra(_name(NODATA)))
+    else:
+        meta.tags.entries[NODATA] = Entry(ASCII, f"{value:.17g}\0".encode())
 
 
 def as_exif(meta: Metadata, most: int) -> tuple[bytes | None, list[str]]:
@@ -94,22 +111,25 @@ def as_exif(meta: Metadata, most: int) -> tuple[bytes | None, list[str]]:
     assert meta.tags
     tags = deepcopy(meta.tags)
     tags.entries = {tag: entry for tag, entry in tags.entries.items() if tag in _FOR_EXIF}
-    return exif.block_from(tags, most) if tags.entries.keys() - {274, 282, 283, 296} else (None, [])
+    return exif.block_from(tags, most) if tags.entries.keys() - _GEOMETRY else (None, [])
 
 
 def tags_for(meta: Metadata) -> tuple[Directory, list[str]]:
     """All the tags of an output but those of its storage."""
     tags = deepcopy(meta.tags) or exif.parse(meta.exif) or Directory()
-    held = ("icc", "xmp", "iptc", *(["exif"] if tags.entries else []))
+    held = ("icc", "xmp", "iptc", "exif") if tags.entries else ("icc", "xmp", "iptc")
     notices = []
-    if meta.tags is None and tags.following > 0:
-        notices.append("EXIF thumbnail dropped: TIFF cannot hold it")
+    if meta.tags is None:
+        notices += [f"{_name(tag)} is damaged and was dropped" for tag in tags.damaged]
+        if tags.following > 0:
+            notices.append("EXIF thumbnail dropped: TIFF cannot hold it")
+
     tags.entries = {tag: entry for tag, entry in tags.entries.items() if tag not in _STORAGE}
-    for key, (tag, kind) in BLOCKS.items():
+    for key, (tag, kind) in _BLOCKS.items():
         if block := getattr(meta, key):
             tags.entries[tag] = Entry(kind, block)
-    if meta.dpi and 282 not in tags.entries:
-        for tag, dpi in zip((282, 283), meta.dpi, strict=True):
-            tags.put(tag, RATIONAL, *Fraction(float(dpi)).limit_denominator(1000).as_integer_ratio())
-        tags.put(296, SHORT, 2)
+    if meta.dpi and TAG["XResolution"] not in tags.entries:
+        for name, dots in zip(("XResolution", "YResolution"), meta.dpi, strict=True):
+            tags.put(TAG[name], RATIONAL, *Fraction(float(dots)).limit_denominator(1000).as_integer_ratio())
+        tags.put(TAG["ResolutionUnit"], SHORT, _INCH)
     return tags, notices + meta.losses("TIFF", held)

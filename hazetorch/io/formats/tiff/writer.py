@@ -6,31 +6,32 @@ from typing import Any, BinaryIO
 
 import imagecodecs
 import numpy as np
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, PREDICTOR, SAMPLEFORMAT
 
 from ...metadata import ifd
 from ...metadata.ifd import LONG, LONG8, SHORT
-from ...picture import Picture
-from .reader import Storage
-from .tags import tags_for
+from ...picture import Picture, Storage
+from .tags import TAG, tags_for
 
-_NONE = 1
-_DEFLATE = 8
-_deflate = partial(
-    imagecodecs.deflate_encode, level=1
-)  # photographs gain 3% from a level that takes twice as long
+# Photographs gain 3% from a level that takes twice as long.
+_deflate = partial(imagecodecs.deflate_encode, level=1)
 _CODECS: dict[int, Any] = {
-    _NONE: bytes,
-    5: imagecodecs.lzw_encode,
-    _DEFLATE: _deflate,
-    32946: _deflate,
-    50000: imagecodecs.zstd_encode,
+    COMPRESSION.NONE: bytes,
+    COMPRESSION.LZW: imagecodecs.lzw_encode,
+    COMPRESSION.ADOBE_DEFLATE: _deflate,
+    COMPRESSION.DEFLATE: _deflate,
+    COMPRESSION.ZSTD: imagecodecs.zstd_encode,
 }
+_SAMPLE_FORMATS = {"u": SAMPLEFORMAT.UINT, "i": SAMPLEFORMAT.INT, "f": SAMPLEFORMAT.IEEEFP}
 _STRIP_BYTES = 2**18
 _CLASSIC_BYTES = 2**31 + 2**29  # LZW can grow its input by half
 
 
 class Writer:
-    """Takes the rows of `picture`, whose own pixels give only their type and bands, from the top."""
+    """Takes the rows of `picture`, whose own pixels give only their type and bands, from the top.
+
+    The file is its header, the pieces as they come, and at last the tags. A maker note keeps its offset.
+    """
 
     def __init__(
         self, file: BinaryIO, picture: Picture, height: int, width: int, pool: Executor | None = None
@@ -38,94 +39,123 @@ class Writer:
         self.file = file
         self.map = pool.map if pool else map
         self.tags, self.notices = tags_for(picture.meta)
-        stored = next((x for x in picture.meta.blocks("TIFF") if x), Storage(height, width))
-        if stored.compression not in _CODECS:
-            self.notices.append("stored with lossless Deflate in place of its own compression")
-            stored = stored._replace(compression=_DEFLATE, predictor=True)
-        self.dtype = picture.pixels.dtype.newbyteorder(self.tags.order)
-        count = picture.pixels.shape[-1]
-        self.predictor = stored.predictor and stored.compression != _NONE and self.dtype.kind != "f"
-        self.tile = stored.tile
-        self.compress = _CODECS[stored.compression]
-        row = width * count * self.dtype.itemsize
-        self.rows = self.tile[0] if self.tile else stored.rows or max(1, _STRIP_BYTES // row)
-        self.tags.big |= height * row > _CLASSIC_BYTES
-        self._describe(picture, stored, height, width)
         self.note = self.tags.maker_note()
-        self.waiting = list[np.ndarray]()
-        self.places = list[tuple[int, int]]()
+        self.dtype = picture.pixels.dtype.newbyteorder(self.tags.order)
+        row_bytes = width * picture.pixels.shape[-1] * self.dtype.itemsize
+        self.tags.big |= height * row_bytes > _CLASSIC_BYTES
+        self.storage = self._storage_like(picture)
+        # The size of a piece.
+        self.rows, self.columns = self.storage.tile or (
+            self.storage.rows or max(1, _STRIP_BYTES // row_bytes),
+            width,
+        )
+        self._describe_layout(height, width)
+        self._describe_samples(picture)
+
+        self.waiting: list[np.ndarray] = []  # rows that fill no piece yet
+        self.offsets: list[int] = []
+        self.sizes: list[int] = []
         self.end = len(self.tags.header(0))
 
-    def _describe(self, picture: Picture, stored: Storage, height: int, width: int) -> None:
-        put = self.tags.put
-        bands = picture.bands
+    def _storage_like(self, picture: Picture) -> Storage:
+        storage = picture.storage or Storage(
+            None, None, COMPRESSION.ADOBE_DEFLATE, predictor=True, rgb=picture.bands.color == (0, 1, 2)
+        )
+        if storage.compression not in _CODECS:
+            self.notices.append("stored with lossless Deflate in place of its own compression")
+            storage = storage._replace(compression=COMPRESSION.ADOBE_DEFLATE, predictor=True)
+        if storage.compression == COMPRESSION.NONE or self.dtype.kind == "f":
+            storage = storage._replace(predictor=False)
+        return storage
+
+    def _put(self, name: str, *values: int, kind: int = SHORT) -> None:
+        self.tags.put(TAG[name], kind, *values)
+
+    def _describe_layout(self, height: int, width: int) -> None:
+        self._put("ImageWidth", width, kind=LONG)
+        self._put("ImageLength", height, kind=LONG)
+        if self.storage.tile:
+            self._put("TileLength", self.rows, kind=LONG)
+            self._put("TileWidth", self.columns, kind=LONG)
+        else:
+            self._put("RowsPerStrip", self.rows, kind=LONG)
+        self._put("PlanarConfiguration", PLANARCONFIG.CONTIG)
+        self._put("Compression", self.storage.compression)
+        if self.storage.predictor or TAG["Predictor"] in self.tags.entries:
+            self._put("Predictor", PREDICTOR.HORIZONTAL if self.storage.predictor else PREDICTOR.NONE)
+
+    def _describe_samples(self, picture: Picture) -> None:
         count = picture.pixels.shape[-1]
-        rgb = count > 2 and (bands.color == (0, 1, 2) if stored.rgb is None else stored.rgb)
-        for tag, value in (
-            (256, width),
-            (257, height),
-            *(zip((323, 322), self.tile, strict=True) if self.tile else [(278, self.rows)]),
-        ):
-            put(tag, LONG, value)
-        for tag, value in ((259, stored.compression), (262, 1 + rgb), (277, count), (284, 1)):
-            put(tag, SHORT, value)
-        put(258, SHORT, *[8 * self.dtype.itemsize] * count)
-        for tag, values in ((317, [1 + self.predictor]), (339, ["uif".index(self.dtype.kind) + 1] * count)):
-            if values[0] > 1 or tag in self.tags.entries:
-                put(tag, SHORT, *values)
-        if extras := range(3 if rgb else 1, count):
-            alpha_kind = 1 if bands.premultiplied else 2
-            put(338, SHORT, *(alpha_kind if i == bands.alpha else 0 for i in extras))
+        rgb = self.storage.rgb and count > 2
+        self._put("PhotometricInterpretation", PHOTOMETRIC.RGB if rgb else PHOTOMETRIC.MINISBLACK)
+        self._put("SamplesPerPixel", count)
+        self._put("BitsPerSample", *[8 * self.dtype.itemsize] * count)
+        if self.dtype.kind != "u" or TAG["SampleFormat"] in self.tags.entries:
+            self._put("SampleFormat", *[_SAMPLE_FORMATS[self.dtype.kind]] * count)
 
-    def _encode(self, block: np.ndarray) -> bytes:
-        if self.tile:
-            block = np.pad(
-                block, ((0, self.tile[0] - block.shape[0]), (0, self.tile[1] - block.shape[1]), (0, 0))
+        bands = picture.bands
+        alpha = EXTRASAMPLE.ASSOCALPHA if bands.premultiplied else EXTRASAMPLE.UNASSALPHA
+        extras = range(3 if rgb else 1, count)
+        if extras:
+            self._put(
+                "ExtraSamples", *(alpha if i == bands.alpha else EXTRASAMPLE.UNSPECIFIED for i in extras)
             )
-        if self.predictor:
-            block = imagecodecs.delta_encode(np.ascontiguousarray(block), axis=1)
-        return bytes(self.compress(block.astype(self.dtype, copy=False).tobytes()))
 
-    def _room(self, size: int) -> int:
-        """The next even offset with `size` bytes that are not the maker note's."""
-        if (
-            self.note
-            and self.end + size >= self.note.offset
-            and self.end < self.note.offset + len(self.note.data)
-        ):
-            self.end = self.note.offset + len(self.note.data)
+    def _encode(self, piece: np.ndarray) -> bytes:
+        if self.storage.tile:  # tiles are whole even at the edge
+            height, width, _ = piece.shape
+            piece = np.pad(piece, ((0, self.rows - height), (0, self.columns - width), (0, 0)))
+        if self.storage.predictor:
+            piece = imagecodecs.delta_encode(np.ascontiguousarray(piece), axis=1)
+        compress = _CODECS[self.storage.compression]
+        return bytes(compress(piece.astype(self.dtype, copy=False).tobytes()))
+
+    def _seek_room(self, size: int) -> int:
+        """Go to the next even offset with `size` bytes that are not the maker note's."""
+        if self.note:
+            after_note = self.note.offset + len(self.note.data)
+            if self.note.offset <= self.end + size and self.end < after_note:
+                self.end = after_note
         start = self.file.seek(self.end + self.end % 2)
         self.end = start + size
         return start
 
+    def _write_pieces(self, pixels: np.ndarray) -> None:
+        height, width, _ = pixels.shape
+        pieces = (
+            pixels[y : y + self.rows, x : x + self.columns]
+            for y in range(0, height, self.rows)
+            for x in range(0, width, self.columns)
+        )
+        for data in self.map(self._encode, pieces):
+            self.offsets.append(self._seek_room(len(data)))
+            self.sizes.append(self.file.write(data))
+
     def add(self, pixels: np.ndarray, last: bool = False) -> None:
         self.waiting.append(pixels)
         ready = sum(map(len, self.waiting))
-        ready -= 0 if last else ready % self.rows
+        if not last:
+            ready -= ready % self.rows
         if ready:
             pixels = np.concatenate(self.waiting) if len(self.waiting) > 1 else pixels
-            step = self.tile[1] if self.tile else pixels.shape[1]
             self.waiting = [pixels[ready:].copy()] if ready < len(pixels) else []
-            blocks = (
-                pixels[y : y + self.rows, x : x + step]
-                for y in range(0, ready, self.rows)
-                for x in range(0, pixels.shape[1], step)
-            )
-            for data in self.map(self._encode, blocks):
-                self.places.append((self._room(len(data)), self.file.write(data)))
+            self._write_pieces(pixels[:ready])
         if last:
             self._finish()
 
     def _finish(self) -> None:
-        tags = self.tags
-        note = self.note
-        for tag, values in zip(
-            (324, 325) if self.tile else (273, 279), zip(*self.places, strict=True), strict=True
-        ):
-            tags.put(tag, LONG8 if tags.big else LONG, *values)
-        pack = partial(ifd.pack, tags, big=tags.big, note_at=note.offset if note else None)
-        start = self._room(len(pack(0)))
+        piece = "Tile" if self.storage.tile else "Strip"
+        kind = LONG8 if self.tags.big else LONG
+        self._put(f"{piece}Offsets", *self.offsets, kind=kind)
+        self._put(f"{piece}ByteCounts", *self.sizes, kind=kind)
+
+        pack = partial(
+            ifd.pack, self.tags, big=self.tags.big, note_at=self.note.offset if self.note else None
+        )
+        start = self._seek_room(len(pack(0)))
         self.file.write(pack(start))
-        for offset, data in ((0, tags.header(start)), *([(note.offset, note.data)] if note else [])):
-            self.file.seek(offset)
-            self.file.write(data)
+        self.file.seek(0)
+        self.file.write(self.tags.header(start))
+        if self.note:
+            self.file.seek(self.note.offset)
+            self.file.write(self.note.data)

@@ -1,0 +1,139 @@
+"""A job whose input, output or both are `-`.
+
+An image goes by way of a temporary file, and so is treated like any other. A video passes frame by frame.
+"""
+
+import signal
+import threading
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from ..io.encode import FORMATS
+from ..io.pipes import Inlet, Outlet
+from ..io.video import CONTAINERS, transcode
+from .collisions import protect_inputs
+from .plan import check_exists, image_suffix, with_maps
+from .report import Outcome
+from .settings import Settings
+from .task import Task
+from .video import frame_function
+from .worker import Worker
+
+PIPE = "-"
+CLOSED = "the pipe was closed before the end"
+
+
+def _named_suffix(format: str | None) -> str:
+    suffix = f".{format.lower().lstrip('.')}" if format else ""
+    if suffix and suffix not in FORMATS | CONTAINERS:
+        known = ", ".join(name[1:] for name in FORMATS | CONTAINERS)
+        raise ValueError(f"unknown format {format!r}; choose one of {known}")
+    return suffix
+
+
+def _check_output_file(path: Path, suffix: str, overwrite: bool) -> None:
+    media = FORMATS | CONTAINERS
+    if path.is_dir() or path.suffix.lower() not in media:
+        raise ValueError("standard input has no name, so give -o a file name such as clear.jpg, or -")
+    if suffix and media[suffix] != media[path.suffix.lower()]:
+        raise ValueError(f"the format {suffix[1:]} contradicts the name {path}")
+    if path.exists() and not overwrite:  # to skip it, as a folder job does, would throw the stream away
+        raise FileExistsError(f"{path} exists; pass --overwrite to replace it")
+
+
+@contextmanager
+def _ending_on_interrupt(inlet: Inlet) -> Iterator[None]:
+    """The first Ctrl-C ends the stream, so that a recording is finished and kept. A second one aborts."""
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    if not on_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+
+    def end(*_: object) -> None:
+        inlet.end()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, end)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+class PipeJob:
+    """Making one refuses what cannot work, before anything is read or written."""
+
+    def __init__(
+        self,
+        source: str | PathLike[str],
+        target: str | PathLike[str],
+        format: str | None,
+        settings: Settings,
+        *,
+        transmission: bool,
+        depth: bool,
+    ) -> None:
+        self.settings = settings
+        self.names = Task(Path(source), Path(target))
+        self.maps = {"transmission": transmission, "depth": depth}
+        suffix = _named_suffix(format)
+        if target == PIPE and (transmission or depth):
+            raise ValueError("a pipe holds one picture; give -o a file name to save maps beside it")
+        self.target = Outlet(suffix) if target == PIPE else Path(target)
+        self.source = Inlet() if source == PIPE else Path(source)
+        if isinstance(self.source, Path):
+            check_exists(self.source)
+            if self.source.is_dir():
+                raise ValueError(f"{source} is a folder, and a pipe holds one image or one video")
+        if isinstance(self.target, Path):
+            _check_output_file(self.target, suffix, settings.overwrite)
+            protect_inputs([Path("/dev/stdin")], [self.target])
+
+    def _image_suffix(self) -> str | None:
+        if isinstance(self.source, Inlet):
+            return self.source.still_suffix()
+        return None if self.source.suffix.lower() in CONTAINERS else image_suffix(self.source)
+
+    def _saved(self, folder: Path) -> Path:
+        if isinstance(self.source, Path):
+            return self.source
+        self.source.save(folder / "input")
+        return folder / "input"
+
+    def _image(self, worker: Worker, own_suffix: str, folder: Path) -> Outcome:
+        suffix = self.target.suffix.lower() or own_suffix
+        if suffix not in FORMATS:
+            raise ValueError(f"it is one image, and {suffix} is for videos")
+        path = self.target if isinstance(self.target, Path) else folder / f"output{suffix}"
+        outcome = worker(with_maps(Task(self._saved(folder), path), **self.maps))
+        assert outcome
+        if isinstance(self.target, Outlet) and outcome.status == "done":
+            self.target.send(path)
+        return replace(outcome, source=str(self.names.source), target=str(self.names.target))
+
+    def _video(self, worker: Worker, folder: Path) -> Outcome:
+        if self.target.suffix.lower() in FORMATS:
+            raise ValueError(f"it is a video or no known image, and {self.target.suffix} is for images")
+        function = frame_function(self.settings, worker.compute)
+        rest = self.target, self.settings.encoding, self.settings.max_pixels, function
+        if isinstance(self.source, Path) or self.source.needs_seeking():
+            return self.names.done(transcode(self._saved(folder), *rest))
+        with _ending_on_interrupt(self.source):
+            return self.names.done(transcode(self.source, *rest))
+
+    def run(self, worker: Worker) -> Generator[Outcome, None, None]:
+        try:
+            with TemporaryDirectory(prefix="hazetorch-") as name:
+                suffix = self._image_suffix()
+                outcome = (
+                    self._image(worker, suffix, Path(name)) if suffix else self._video(worker, Path(name))
+                )
+        except BrokenPipeError:  # whoever reads has had enough
+            outcome = self.names.done([CLOSED])
+        except Exception as error:
+            outcome = worker.fail(self.names, error)
+        yield outcome

@@ -1,0 +1,211 @@
+"""Choosing the encoder, its settings and its pixel format, to store the result as its source was."""
+
+import io
+from fractions import Fraction
+from typing import Any
+
+import av
+import numpy as np
+
+from . import Encoding
+from .colors import colors_for, is_grey, is_rgb
+
+_OWN_CODECS = {"webm": "libvpx-vp9", "mpeg": "mpeg2video", "mjpeg": "mjpeg", "yuv4mpegpipe": "rawvideo"}
+_HOLD_FFV1 = ("matroska", "avi", "nut")
+_COUNT_IN_FRAMES = ("avi", "mpeg", "yuv4mpegpipe")
+_LOSSLESS = ("ffv1", "rawvideo")
+_PLANAR = ("yuv420p", "yuv422p", "yuv444p")
+_Y4M_FORMATS = [name + depth for name in (*_PLANAR, "gray") for depth in ("", "10le", "12le", "16le")]
+_RAW_FORMATS = [*_Y4M_FORMATS, "rgb24", "bgr24", "rgb48le"]
+_HDR_TRANSFERS = (16, 18)  # PQ and HLG
+_PROGRESSIVE = 1  # these two are FFmpeg's field orders
+TOP_FIRST = (2, 4)
+
+_USUAL_QUALITY = 87  # CRF 17
+_BY_QUANTISER = ("mpeg2video", "mpeg4", "mjpeg")
+# By the end of an encoder's name: its option for a constant quality, and those that stop it holding frames.
+_QUALITY_OPTIONS = {"nvenc": "cq", "qsv": "global_quality"}
+_PROMPT_OPTIONS = {
+    "libx264": {"tune": "zerolatency"},
+    "libx265": {"tune": "zerolatency"},
+    "nvenc": {"zerolatency": "1", "delay": "0", "bf": "0"},
+    "libvpx-vp9": {"lag-in-frames": "0", "deadline": "realtime", "cpu-used": "6"},
+    "mpeg2video": {"flags": "+low_delay"},
+}
+
+
+def bits_of(format: Any) -> int:
+    return int(format.components[0].bits)
+
+
+def _codec(source: Any, first: Any, container: str) -> str:
+    own = source.codec_context.codec.canonical_name
+    deep = bits_of(first.format) > 10
+    if container in _OWN_CODECS:
+        return _OWN_CODECS[container]
+    if container == "nut" and own == "rawvideo":
+        return "rawvideo"
+    if container == "mov" and (deep or own == "prores"):
+        return "prores_ks"
+    if container in _HOLD_FFV1 and deep:
+        return "ffv1"
+    return "libx264"
+
+
+def _pixel_formats(codec: Any, container: str) -> list[str]:
+    if codec.video_formats:
+        return [format.name for format in codec.video_formats]
+    return _Y4M_FORMATS if container == "yuv4mpegpipe" else _RAW_FORMATS
+
+
+def _pixel_format(first: Any, codec: Any, container: str) -> Any:
+    """The source's own if players expect it of this codec, else the nearest that they do."""
+    own = first.format.name.replace("yuvj", "yuv")
+    bits = bits_of(first.format)
+    odd = first.width % 2 or first.height % 2  # which H.264 cannot subsample
+    wishes = []
+    if codec.canonical_name in _LOSSLESS:
+        wishes.append(own)
+        if is_grey(first.format):
+            wishes.append("gray16le")
+        if is_rgb(first.format):
+            wishes.append("gbrp16le" if bits > 8 else "rgb24")
+    elif own.startswith(_PLANAR) and not odd:
+        wishes.append(own)
+
+    layout = "yuv444p" if odd or (bits > 10 and not own.startswith(_PLANAR[:2])) else "yuv420p"
+    if own.startswith("yuv422") and not odd:
+        layout = "yuv422p"
+    if bits > 10:
+        wishes.append(layout + "16le")
+    if bits > 8:
+        wishes += [layout + "10le", "p010le"]
+    wishes += [layout, "yuv420p", "yuv422p10le", "nv12"]
+
+    known = _pixel_formats(codec, container)
+    return av.VideoFormat(next((wish for wish in wishes if wish in known), known[0]))
+
+
+def _options(codec: Any, encoding: Encoding, live: bool) -> dict[str, str]:
+    family = codec.name.rpartition("_")[2]
+    options = dict(_PROMPT_OPTIONS.get(family, {})) if live else {}
+    if codec.canonical_name in _BY_QUANTISER:
+        quantiser = round(2 + 0.29 * (100 - (encoding.quality or 100)))
+        options |= {"qmin": str(quantiser), "qmax": str(quantiser)}
+    else:
+        rate_factor = round(51 - 0.39 * (encoding.quality or _USUAL_QUALITY))
+        options[_QUALITY_OPTIONS.get(family, "crf")] = str(rate_factor)
+    if codec.name == "libx265":
+        options["x265-params"] = "log-level=error"
+    if encoding.preset:
+        options["preset"] = encoding.preset
+    return options
+
+
+def _field_options(codec: Any, order: int, notices: list[str]) -> dict[str, str]:
+    if order <= _PROGRESSIVE or codec.canonical_name in _LOSSLESS:
+        return {}
+    if codec.name == "prores_ks":
+        return {"flags": "+ildct"}
+    if codec.name in ("libx264", "mpeg2video"):
+        return {"flags": "+ildct+ilme", "x264-params": "tff=1" if order in TOP_FIRST else "bff=1"}
+    notices.append(f"field order dropped: {codec.name} cannot hold it")
+    return {}
+
+
+def _rate(source: Any, codec: Any) -> Fraction:
+    rate = source.guessed_rate or source.average_rate or Fraction(25)
+    if not codec.frame_rates:
+        return rate
+    nearest = min(codec.frame_rates, key=lambda other: abs(other - rate))
+    if abs(nearest / rate - 1) > 1e-4:
+        raise ValueError(f"{codec.name} cannot hold {float(rate):.4g} frames a second; write .ts or .mp4")
+    return nearest
+
+
+def _name_losses(source: Any, first: Any, format: Any, notices: list[str]) -> None:
+    if bits_of(format) < bits_of(first.format):
+        kept = f"{bits_of(format)} of its {bits_of(first.format)} bits"
+        notices.append(f"stored with {kept}; .mkv would keep them")
+    if any(part.is_alpha for part in first.format.components):
+        notices.append("alpha dropped")
+    if source.codec_context.color_trc in _HDR_TRANSFERS:
+        notices.append("HDR was dehazed as if it were SDR")
+
+
+def add_stream(
+    output: Any, source: Any, first: Any, encoding: Encoding, live: bool, notices: list[str]
+) -> Any:
+    """A stream like `source`, whose first frame is `first`. If `live`, its encoder holds no frames back."""
+    container = output.format.name
+    codec = av.Codec(encoding.codec or _codec(source, first, container), "w")
+    format = _pixel_format(first, codec, container)
+    order = source.codec_context.field_order
+    options = _options(codec, encoding, live) | _field_options(codec, order, notices)
+    if container == "avi":  # it has no presentation times, so reordered frames would lag the sound
+        options["bf"] = "0"
+    _name_losses(source, first, format, notices)
+
+    stream = output.add_stream(codec.name, _rate(source, codec), options=options)
+    stream.width = first.width
+    stream.height = first.height
+    stream.pix_fmt = format.name
+    stream.bit_rate = 0
+    stream.metadata.update(source.metadata)
+    if (matrix := first.side_data.get("DISPLAYMATRIX")) is not None:  # rotation and mirroring
+        stream.set_display_matrix(np.frombuffer(bytes(matrix), np.int32).tolist())
+
+    context = stream.codec_context
+    context.field_order = order
+    context.colorspace, context.color_range = colors_for(
+        first, format, codec.canonical_name, container, notices
+    )
+    context.color_primaries = source.codec_context.color_primaries
+    context.color_trc = source.codec_context.color_trc
+    if source.sample_aspect_ratio:
+        context.sample_aspect_ratio = source.sample_aspect_ratio
+    if container not in _COUNT_IN_FRAMES:
+        stream.time_base = context.time_base = source.time_base
+    if live:
+        context.thread_type = "SLICE"  # a thread for each frame would hold as many back
+
+    context.open()
+    if "preset" in context.options:  # it leaves those that it does not know
+        notices.append(f"--preset was not used: {codec.name} has none")
+    return stream
+
+
+def check(encoding: Encoding, containers: list[str]) -> None:
+    """Raise if the encoder that was asked for is missing, does not start, or fits not all `containers`."""
+    for container in containers:
+        name = encoding.codec or _OWN_CODECS.get(container, "libx264")
+        try:
+            codec = av.Codec(name, "w")
+        except ValueError:
+            raise ValueError(f"PyAV's FFmpeg has no encoder {name!r}; try libx264, libx265 or ffv1") from None
+        if codec.type != "video":
+            raise ValueError(f"{name} encodes {codec.type}, not video")
+        _try_encoder(codec, encoding, container)
+
+
+def _try_encoder(codec: Any, encoding: Encoding, container: str) -> None:
+    """An encoder for a GPU is listed on any machine, and fails only when it is opened."""
+    frame = av.VideoFrame(256, 256, "yuv420p")
+    with av.open(io.BytesIO(), "w", container) as trial:
+        try:
+            stream = trial.add_stream(codec.name, 25, options=_options(codec, encoding, live=False))
+        except ValueError:
+            raise ValueError(f"{container} cannot hold what {codec.name} writes") from None
+        stream.width = frame.width
+        stream.height = frame.height
+        stream.pix_fmt = _pixel_format(frame, codec, container).name
+        stream.codec_context.color_range = 2 if codec.name == "mjpeg" else 1
+        try:
+            stream.codec_context.open()
+        except av.FFmpegError as error:
+            preset = f" with the preset {encoding.preset!r}" if encoding.preset else ""
+            raise ValueError(f"the encoder {codec.name} does not start{preset} ({error.strerror})") from None
+        try:
+            trial.start_encoding()
+        except av.FFmpegError:
+            raise ValueError(f"{container} cannot hold what {codec.name} writes") from None

@@ -1,0 +1,74 @@
+"""Reading a video once, from its start to its end, so that it may be a pipe."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import av
+
+# Only the video containers: a playlist under a video's name could make FFmpeg open other files or URLs.
+_DEMUXERS = "mov,matroska,avi,mpegts,mpeg,mjpeg,jpeg_pipe,nut,yuv4mpegpipe,flv,h264,hevc"
+_PROBE_MICROSECONDS = 500_000  # of a live stream; by default FFmpeg watches five seconds before it starts
+ANY_BYTES: dict[str, Any] = {"metadata_errors": "surrogateescape"}  # tags in any encoding pass as they are
+
+
+def open_video(source: Any) -> Any:
+    """Open a path, or anything with `read`."""
+    options = {"format_whitelist": _DEMUXERS}
+    if isinstance(source, Path):
+        source = f"file:{source}"
+    else:
+        options |= {"analyzeduration": str(_PROBE_MICROSECONDS), "fpsprobesize": "5"}
+    try:
+        return av.open(source, "r", options=options, **ANY_BYTES)
+    except av.FFmpegError as error:
+        raise ValueError(
+            f"not a supported video, or it is damaged or cut short ({error.strerror})"
+        ) from error
+
+
+def _packets(reader: Any, notices: list[str]) -> Iterator[Any]:
+    """A stream that breaks off ends like any other: with an empty packet, which drains the decoder."""
+    try:
+        yield from reader.demux()
+    except av.InvalidDataError:
+        notices.append("it is cut short, or damaged from some point on")
+        last = av.Packet()
+        last.stream = reader.streams.video[0]
+        yield last
+
+
+def contents(reader: Any, notices: list[str]) -> Iterator[Any]:
+    """The picture's frames and the other streams' packets, in the file's order.
+
+    Damage costs only the frames that it touches.
+    """
+    video = reader.streams.video[0]
+    period = round(1 / ((video.guessed_rate or 25) * video.time_base)) or 1
+    # AVI keeps no presentation times, and FFmpeg's guesses fail where frames are reordered.
+    is_avi = reader.format.name == "avi"
+    packets = 0
+    damaged = 0
+    last = None
+    for packet in _packets(reader, notices):
+        if packet.stream.index != video.index:
+            yield packet
+            continue
+        packets += packet.size > 0
+        try:
+            frames = video.decode(packet)
+        except (av.InvalidDataError, av.error.ArgumentError):  # the second is for half a raw frame
+            damaged += 1
+            continue
+        for frame in frames:
+            guessed = is_avi and video.codec_context.has_b_frames
+            if frame.pts is None or guessed or (last is not None and frame.pts <= last):
+                frame.pts = 0 if last is None else last + period
+            frame.time_base = video.time_base
+            last = frame.pts
+            yield frame
+
+    if damaged:
+        notices.append(f"{damaged} damaged or cut-off frames were left out")
+    if reader.format.name.startswith("mov") and packets < video.frames:
+        notices.append(f"it is cut short: it lists {video.frames} frames, but holds {packets}")

@@ -1,0 +1,66 @@
+"""A user's files as examples to fit to."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..io.tensors import map_for, read_image, read_pair
+from .synthesis import synthesize
+from .validation import group_scenes, hold_out, signature
+
+_SIDE = 512  # images are reduced to this for gradient descent and synthesis
+_HAZES = 4  # per clear photograph, for least squares
+
+
+class Pair(NamedTuple):
+    hazy: Path | None  # None: haze is added to the truth
+    truth: Path  # a clear photograph, or a map
+
+
+@dataclass(frozen=True)
+class Examples:
+    pairs: list[Pair]
+    read_map: Callable[[Path], np.ndarray] | None = None  # if the truths are maps
+
+    def with_truth(self, pair: Pair, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """A hazy image, and the clear one."""
+        if pair.hazy:
+            return read_pair(pair.hazy, pair.truth, _SIDE)
+        clear = read_image(pair.truth, _SIDE)
+        return synthesize(clear, generator=generator).hazy, clear
+
+    def with_map(self, pair: Pair, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Hazy images, and their maps. For added haze those are the transmission."""
+        if pair.hazy and self.read_map:
+            image = read_image(pair.hazy)
+            return image, map_for(image, self.read_map(pair.truth), pair.hazy, pair.truth)
+        made = synthesize(read_image(pair.truth, _SIDE).expand(_HAZES, -1, -1, -1), generator=generator)
+        return made.hazy, made.transmission
+
+    def scenes(self, track: Callable[[list[Path]], Iterable[Path]]) -> list[int]:
+        """A number for each pair's scene. Names cannot tell: `a_1` and `a_2` may be one scene, or two."""
+        views = {pair.truth: pair.hazy if self.read_map and pair.hazy else pair.truth for pair in self.pairs}
+        signatures = torch.stack([signature(read_image(path, _SIDE)) for path in track([*views.values()])])
+        numbers = dict(zip(views, group_scenes(signatures), strict=True))
+        return [numbers[pair.truth] for pair in self.pairs]
+
+    def only(self, wanted: Iterable[bool]) -> "Examples":
+        return replace(self, pairs=[pair for pair, keep in zip(self.pairs, wanted, strict=True) if keep])
+
+
+class Split(NamedTuple):
+    training: Examples
+    held: Examples
+    held_scenes: int
+    scenes: int
+
+
+def split(examples: Examples, scenes: list[int], share: float, seed: int) -> Split:
+    held = hold_out(scenes, share, torch.Generator().manual_seed(seed))
+    training = examples.only(scene not in held for scene in scenes)
+    return Split(training, examples.only(scene in held for scene in scenes), len(held), len(set(scenes)))
