@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 import peers
-from hazetorch.batch.compute import pick_device
+from hazetorch.batch.devices import pick_device
 from hazetorch.kernels.backends import TRITON
 from hazetorch.methods import METHODS
 from measure import Call, describe, parse_size, photograph, seconds, table, tensor

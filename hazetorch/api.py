@@ -13,10 +13,11 @@ from torch.fx import Proxy
 from .contract.arrays import AnyMask, apply
 from .contract.checks import check_image, check_values
 from .contract.masks import Mask, blank, mask_for
+from .defaults import DEFAULT_METHOD
 from .kernels.tracing import can_read, traced
 from .layer.base import Dehazer, each_with_mask
 from .layer.memory import Memory
-from .methods import DEFAULT_METHOD, build
+from .methods import build
 
 AnyImage = TypeVar("AnyImage", Tensor, np.ndarray, Image.Image, list[Any])
 
@@ -115,13 +116,13 @@ class VideoDehazer:
         radiance, _ = self.layer._dehaze(image, mask, self._memory)
         return radiance.to(frame.device)
 
-    def _advance(self, frame: Tensor, mask: Mask) -> tuple[Tensor, Mask]:
-        """Begin a frame, and bring it, its mask and the layer to one device."""
+    def _advance(self, frame: Tensor, mask: Mask, steps: int = 1) -> tuple[Tensor, Mask]:
+        """Begin a frame, or so many along the first axis. Bring it, its mask and the layer to one device."""
         check_image(frame)
         image = frame.to(self._device)
         mask = mask_for(frame, mask)
         mask = None if mask is None else mask.to(image.device)
         if next(self.layer.parameters(), image).device != image.device:
             self.layer = copy.deepcopy(self.layer).to(image.device)  # the caller may hold it too
-        self._memory.advance(image, mask, self.smoothing)
+        self._memory.advance(image, mask, self.smoothing, steps)
         return image, mask

@@ -14,9 +14,10 @@ from torchvision.transforms import v2
 from .api import dehaze
 from .contract.arrays import AnyMask, apply
 from .contract.checks import check_values
+from .defaults import DEFAULT_METHOD, TINT
 from .layer.base import Dehazer
-from .methods import DEFAULT_METHOD, build
-from .training.synthesis import AIRLIGHT, BETA, TINT, Range, bounds, synthesize
+from .methods import build
+from .training.synthesis import AIRLIGHT, BETA, Range, bounds, synthesize
 
 __all__ = ["Dehaze", "RandomHaze"]
 

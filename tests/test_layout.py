@@ -10,7 +10,8 @@ import hazetorch
 
 ROOT = Path(hazetorch.__file__).parent
 # From the bottom up. Each may import those before it.
-ORDER = "kernels contract functional layer methods api io metrics training transforms batch cli".split()  # noqa: SIM905
+ORDER = ["defaults", "kernels", "contract", "functional", "layer", "methods", "api", "io"]
+ORDER += ["metrics", "training", "transforms", "batch", "cli"]
 
 
 def imports(path):
@@ -41,6 +42,23 @@ def test_no_import_points_upward():
 def test_the_package_and_the_decoders_load_without_torch():
     program = "import sys, hazetorch, hazetorch.io.decode; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+def test_help_and_usage_errors_import_nothing_slow():
+    program = """
+import sys
+from typer.testing import CliRunner
+from hazetorch.cli import app
+lines = ["--help", "dehaze gone -o out", "dehaze . -o out -m dcp", "dehaze --nonsense"]
+for line in lines + [f"{name} --help" for name in ("dehaze", "fit", "evaluate", "synthesize", "compare")]:
+    assert CliRunner().invoke(app, line.split()).exit_code == (0 if "help" in line else 2)
+sys.exit(bool({"torch", "numpy"} & set(sys.modules)))
+"""
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+def test_the_command_line_names_the_methods_that_there_are():
+    assert tuple(hazetorch.methods.METHODS) == hazetorch.defaults.METHOD_NAMES
 
 
 def test_every_public_name_is_there():

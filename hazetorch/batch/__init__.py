@@ -16,21 +16,22 @@ import torch
 from torch import Tensor
 
 from ..contract.arrays import AnyMask, to_mask
+from ..defaults import DEFAULT_METHOD, MAX_PIXELS, MAX_STREAMED_PIXELS, PIPE
 from ..io.isolation import isolated
-from ..io.picture import MAX_PIXELS
 from ..io.tensors import read_mask
 from ..io.video import CONTAINERS, check_encoder
 from ..layer.base import Dehazer
-from ..methods import DEFAULT_METHOD, build
+from ..methods import build
 from .cluster import run_on_ray
 from .collisions import protect_inputs
-from .compute import pick_device
+from .devices import pick_device
+from .effort import fitted_to
 from .job import clear_partials, record, unfinished
 from .local import run_local
-from .pipe import PIPE, PipeJob
+from .pipe import PipeJob
 from .plan import plan
 from .report import Outcome, Report
-from .settings import MAX_STREAMED_PIXELS, Settings, compare_with_first_run
+from .settings import Settings, compare_with_first_run
 from .worker import Worker
 
 __all__ = ["Outcome", "Report", "dehaze_files"]
@@ -98,7 +99,8 @@ def dehaze_files(
             )
         job = PipeJob(sources[0], output, format, settings, transmission=save_transmission, depth=save_depth)
         _check_encoder(settings, [job.target.suffix or ".nut"])
-        return record(job.run(Worker(settings, file_progress)), Report(1), notify)
+        pick_device(device)
+        return record(job.run(), Report(1), notify)
 
     tasks, ignored = plan(
         [Path(source) for source in sources],
@@ -124,6 +126,7 @@ def dehaze_files(
         for line in report.warnings:
             warnings.warn(line, stacklevel=2)
 
+    settings = fitted_to(tasks, settings)
     clear_partials(tasks)
     pending = tasks if overwrite else unfinished(tasks)
     to_run = set(pending)

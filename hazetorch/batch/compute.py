@@ -1,10 +1,11 @@
-"""Running a layer on a device for many threads, with equal sizes batched."""
+"""Running a layer on a device for many threads, in batches."""
 
 import copy
 import threading
 import time
 from concurrent.futures import Future
 from functools import cached_property
+from itertools import groupby
 from typing import NamedTuple
 
 import torch
@@ -15,10 +16,10 @@ from ..contract.masks import Mask
 from ..layer.base import Dehazer
 from ..methods import Adaptive
 from ..metrics import haze
+from .devices import download, is_out_of_memory, upload
+from .mixed import Batch, mixes_sizes, run_apart, run_together
 
 _GATHER_SECONDS = 0.005
-# CUDA and MPS; MPS, for one buffer; the CPU; and CUDA's libraries.
-_OUT_OF_MEMORY = ("out of memory", "Invalid buffer size", "can't allocate memory", "ALLOC_FAILED")
 
 
 class Request(NamedTuple):
@@ -26,11 +27,6 @@ class Request(NamedTuple):
     mask: Mask
     maps: bool  # whether the transmission and the depth are wanted
     panorama: bool
-
-    @property
-    def kind(self) -> object:
-        """Requests of one kind can share a batch."""
-        return self.image.shape, self.image.dtype, self.mask is None, self.maps, self.panorama
 
 
 class Result(NamedTuple):
@@ -42,27 +38,8 @@ class Result(NamedTuple):
     depth: Tensor | None = None
 
 
-def pick_device(name: str) -> torch.device:
-    """The device of that name, or for "auto" the accelerator if there is one."""
-    accelerator = torch.accelerator.current_accelerator(check_available=True)
-    if name == "auto":
-        return accelerator or torch.device("cpu")
-    try:
-        device = torch.device(name)
-    except RuntimeError as error:
-        raise ValueError(f"unknown device {name!r}; use auto, cpu, cuda, cuda:1 or mps") from error
-    if device.type == "cpu":
-        return device
-    is_ours = accelerator is not None and accelerator.type == device.type
-    if not is_ours or (device.index or 0) >= torch.accelerator.device_count():
-        raise ValueError(f"device {name} is not available on this machine; use auto or cpu")
-    return device
-
-
-def _is_out_of_memory(error: Exception) -> bool:
-    if isinstance(error, MemoryError | torch.OutOfMemoryError):
-        return True
-    return any(words in str(error) for words in _OUT_OF_MEMORY)
+def _size(request: Request) -> tuple[tuple[int, ...], str]:
+    return tuple(request.image.shape), str(request.image.dtype)
 
 
 class Compute:
@@ -73,6 +50,7 @@ class Compute:
         self.device = device
         self.batch_size = batch_size
         self._alone = device.type == "cpu" and batch_size == 1
+        self._mixes_sizes = mixes_sizes(layer)
         self._waiting: list[tuple[Request, Future[Result]]] = []
         self._turn = threading.Lock()
 
@@ -98,18 +76,24 @@ class Compute:
                     self._serve()
         return future.result()
 
+    def _kind(self, request: Request) -> object:
+        """Requests of one kind can run at once."""
+        size = len(request.image) if self._mixes_sizes else _size(request)
+        return size, request.mask is None, request.maps, request.panorama
+
     def _serve(self) -> None:
         """Run the oldest request, and those of its kind."""
         if len(self._waiting) < self.batch_size:
             time.sleep(_GATHER_SECONDS)
-        kinds = [request.kind for request, _ in list(self._waiting)]
+        kinds = [self._kind(request) for request, _ in list(self._waiting)]
         places = [i for i, kind in enumerate(kinds) if kind == kinds[0]][: self.batch_size]
-        requests, futures = zip(*(self._waiting[i] for i in places), strict=True)
+        chosen = sorted((self._waiting[i] for i in places), key=lambda waiting: _size(waiting[0]))
+        requests, futures = zip(*chosen, strict=True)
         try:
             for future, result in zip(futures, self._run(list(requests)), strict=True):
                 future.set_result(result)
         except Exception as error:
-            if len(places) > 1 and _is_out_of_memory(error):
+            if len(places) > 1 and is_out_of_memory(error):
                 self.batch_size = len(places) // 2
                 return
             for future in futures:
@@ -117,32 +101,22 @@ class Compute:
         for i in reversed(places):
             del self._waiting[i]
 
-    def _upload(self, parts: list[Tensor]) -> Tensor:
-        first = parts[0]
-        if self.device.type == "cuda":
-            staging = torch.empty(len(parts), *first.shape, dtype=first.dtype, pin_memory=True)
-            return torch.stack(parts, out=staging).to(self.device, non_blocking=True)
-        return (first[None] if len(parts) == 1 else torch.stack(parts)).to(self.device)
-
-    def _download(self, batches: list[Tensor]) -> list[Result]:
-        pinned = self.device.type == "cuda"
-        batches = [batch.to("cpu", non_blocking=pinned) for batch in batches]
-        if pinned:
-            torch.cuda.synchronize(self.device)
-        return [Result(*parts) for parts in zip(*batches, strict=True)]
+    def _stacked(self, requests: list[Request]) -> Batch:
+        masks = [request.mask for request in requests if request.mask is not None]
+        images = upload([request.image for request in requests], self.device)
+        return Batch(images, upload(masks, self.device) if masks else None)
 
     @torch.inference_mode()
     def _run(self, requests: list[Request]) -> list[Result]:
+        """Those of one size must stand together."""
         first = requests[0]
         layer = self.layer_for(first.panorama)
-        images = self._upload([request.image for request in requests])
-        masks = [request.mask for request in requests if request.mask is not None]
-        masked = {"mask": self._upload(masks)} if masks else {}  # a subclass's `forward` may take none
-        amounts = haze(images, **masked)
-        if not first.maps:
-            return self._download([amounts, layer(images, **masked)])
-        scene = layer.decompose(images, **masked)
-        return self._download([amounts, scene.radiance, scene.transmission, scene.depth])
+        batches = [self._stacked(list(same)) for _, same in groupby(requests, _size)]
+        if self._mixes_sizes and isinstance(layer, Adaptive):
+            outputs = run_together(layer, batches, first.maps)
+        else:
+            outputs = [run_apart(layer, batch, first.maps) for batch in batches]
+        return [Result(*parts) for output in outputs for parts in zip(*download(output), strict=True)]
 
 
 class InOrder:

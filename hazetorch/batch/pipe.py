@@ -12,18 +12,20 @@ from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from ..defaults import PIPE
 from ..io.encode import FORMATS
+from ..io.inputs import check_exists
 from ..io.pipes import Inlet, Outlet
 from ..io.video import CONTAINERS, transcode
 from .collisions import protect_inputs
-from .plan import check_exists, image_suffix, with_maps
+from .effort import fitted_to
+from .plan import image_suffix, with_maps
 from .report import Outcome
 from .settings import Settings
 from .task import Task
-from .video import frame_function
+from .video import Frames
 from .worker import Worker
 
-PIPE = "-"
 CLOSED = "the pipe was closed before the end"
 
 
@@ -104,36 +106,37 @@ class PipeJob:
         self.source.save(folder / "input")
         return folder / "input"
 
-    def _image(self, worker: Worker, own_suffix: str, folder: Path) -> Outcome:
+    def _image(self, own_suffix: str, folder: Path) -> Outcome:
         suffix = self.target.suffix.lower() or own_suffix
         if suffix not in FORMATS:
             raise ValueError(f"it is one image, and {suffix} is for videos")
         path = self.target if isinstance(self.target, Path) else folder / f"output{suffix}"
-        outcome = worker(with_maps(Task(self._saved(folder), path), **self.maps))
+        task = with_maps(Task(self._saved(folder), path), **self.maps)
+        outcome = Worker(fitted_to([task], self.settings))(task)
         assert outcome
         if isinstance(self.target, Outlet) and outcome.status == "done":
             self.target.send(path)
         return replace(outcome, source=str(self.names.source), target=str(self.names.target))
 
-    def _video(self, worker: Worker, folder: Path) -> Outcome:
+    def _video(self, folder: Path) -> Outcome:
         if self.target.suffix.lower() in FORMATS:
             raise ValueError(f"it is a video or no known image, and {self.target.suffix} is for images")
-        function = frame_function(self.settings, worker.compute)
-        rest = self.target, self.settings.encoding, self.settings.max_pixels, function
+        settings = self.settings
+        frames = Frames(settings, Worker(settings).compute)
+        at_once = settings.batch_size or 1  # a live frame must not wait for the next
+        rest = self.target, settings.encoding, settings.max_pixels, at_once, frames
         if isinstance(self.source, Path) or self.source.needs_seeking():
             return self.names.done(transcode(self._saved(folder), *rest))
         with _ending_on_interrupt(self.source):
             return self.names.done(transcode(self.source, *rest))
 
-    def run(self, worker: Worker) -> Generator[Outcome, None, None]:
+    def run(self) -> Generator[Outcome, None, None]:
         try:
             with TemporaryDirectory(prefix="hazetorch-") as name:
                 suffix = self._image_suffix()
-                outcome = (
-                    self._image(worker, suffix, Path(name)) if suffix else self._video(worker, Path(name))
-                )
+                outcome = self._image(suffix, Path(name)) if suffix else self._video(Path(name))
         except BrokenPipeError:  # whoever reads has had enough
             outcome = self.names.done([CLOSED])
         except Exception as error:
-            outcome = worker.fail(self.names, error)
+            outcome = self.names.failed(error)
         yield outcome

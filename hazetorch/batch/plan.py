@@ -1,6 +1,5 @@
 """Deciding what becomes of each file, and every output's name, before anything is written."""
 
-import re
 from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import NamedTuple
 
 from ..io.encode import FORMATS
 from ..io.folders import natural_order, walk
+from ..io.inputs import check_exists
 from ..io.video import CONTAINERS
 from .collisions import check_distinct, protect_inputs
 from .sidecars import SUFFIXES, sidecars
@@ -17,7 +17,6 @@ _MEDIA = {**FORMATS, **CONTAINERS}
 _PREVIEWS = (".thm", ".thumb", ".tmp", ".bak", ".part")  # JPEG inside, but not the user's photographs
 _SIGNATURES = {b"\xff\xd8\xff": ".jpg", b"\x89PNG": ".png"}
 _ALSO_CODE = {".ts": b"G", ".nut": b"nut/"}  # TypeScript and Squirrel have these too
-_URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
 Tasks = dict[Path, Task]  # by source
 
 
@@ -164,17 +163,6 @@ def _as_sequences(tasks: list[Task]) -> list[Task]:
     """The images of each folder as its frames, in order."""
     marked = [task._replace(is_frame=not task.is_video) for task in tasks]
     return sorted(marked, key=lambda task: (task.source.parent, natural_order(task.source)))
-
-
-def check_exists(path: Path) -> None:
-    if path.exists():
-        return
-    if _URL.match(path.as_posix()):  # not repeated here, since it may hold a password
-        raise ValueError(
-            "hazetorch opens no URLs, but reads a pipe: "
-            "ffmpeg -i URL -c copy -f nut - | hazetorch dehaze - -o clear.mkv"
-        )
-    raise FileNotFoundError(f"{path} does not exist")
 
 
 def plan(

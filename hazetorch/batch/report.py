@@ -11,7 +11,7 @@ Status = Literal["done", "skipped", "failed"]
 class Outcome:
     """One input. "skipped" means that its output existed already; `copied`, that it is no photograph.
 
-    `haze` is `metrics.haze` of an image that was dehazed.
+    An image that was dehazed has its `metrics.haze`, and is `unchanged` if no pixel differs.
     """
 
     source: str
@@ -21,6 +21,7 @@ class Outcome:
     notices: tuple[str, ...] = ()
     copied: bool = False
     haze: float | None = None
+    unchanged: bool = False
 
 
 @dataclass

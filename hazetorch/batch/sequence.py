@@ -52,14 +52,15 @@ def run_sequence(frames: list[Task], worker: Worker, pool: Executor) -> Iterator
             if picture is None:
                 yield still.copy_label_map(task, settings)
                 continue
-            result = still.dehaze(task, settings, picture, compute)
+            with worker.kernels():
+                found = still.dehaze(task, settings, picture, compute)
         except Exception as error:  # one bad file must not end the job
             yield worker.fail(task, error)
             continue
         if task.exists and not settings.overwrite:
             yield task.skipped()
             continue
-        writing.append((task, pool.submit(still.write, task, settings, picture, result)))
+        writing.append((task, pool.submit(still.write, task, settings, picture, found)))
         if len(writing) > _AHEAD:
             oldest, future = writing.popleft()
             yield _outcome(oldest, worker, future)

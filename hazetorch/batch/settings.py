@@ -16,7 +16,6 @@ from ..io.video import Encoding
 from ..layer.base import Dehazer
 from ..layer.options import Tunable
 
-MAX_STREAMED_PIXELS = 20_000_000_000
 _ATTRIBUTE = "user.hazetorch"
 _FILE = ".hazetorch.json"
 
@@ -37,6 +36,7 @@ class Settings:
     device: str
     batch_size: int | None
     workers: int | None
+    small: bool = False  # see `effort`
 
     def __post_init__(self) -> None:
         for name in ("quality", "max_pixels", "max_streamed_pixels", "batch_size", "workers"):

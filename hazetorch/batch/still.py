@@ -3,6 +3,10 @@
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
 
 from ..contract.checks import check_values
 from ..contract.masks import blank
@@ -22,6 +26,13 @@ from .task import Task
 
 _LABEL_MAP = "copied as it is: it looks like a mask or map; name the file itself to dehaze it"
 _SEAM = "the ends of this panorama may not meet: only adaptive and visibility wrap round"
+
+
+class Findings(NamedTuple):
+    haze: float
+    unchanged: bool
+    transmission: Tensor | None
+    depth: Tensor | None
 
 
 def read(task: Task, settings: Settings, admit: Callable[[int], None] | None = None) -> Picture | None:
@@ -44,7 +55,9 @@ def copy_label_map(task: Task, settings: Settings) -> Outcome:
     return copy(task, settings, [_LABEL_MAP])
 
 
-def dehaze(task: Task, settings: Settings, picture: Picture, compute: Callable[[Request], Result]) -> Result:
+def dehaze(
+    task: Task, settings: Settings, picture: Picture, compute: Callable[[Request], Result]
+) -> Findings:
     """The picture gets its new pixels in place, so that the old ones are freed."""
     pixels = picture.pixels
     height, width, _ = pixels.shape
@@ -66,14 +79,25 @@ def dehaze(task: Task, settings: Settings, picture: Picture, compute: Callable[[
 
     picture.pixels = from_image(result.radiance, pixels, bands, scene)
     picture.stated = bands
-    return result._replace(radiance=result.radiance.new_empty(0))
+    return Findings(float(result.haze), _is_same(picture.pixels, pixels), result.transmission, result.depth)
 
 
-def write(task: Task, settings: Settings, picture: Picture, result: Result) -> Outcome:
-    for path, values in ((task.transmission, result.transmission), (task.depth, result.depth)):
+def _is_same(new: np.ndarray, old: np.ndarray) -> bool:
+    """A few rows settle it for most pictures."""
+    return np.array_equal(new[::32], old[::32]) and np.array_equal(new, old)
+
+
+def write(task: Task, settings: Settings, picture: Picture, found: Findings) -> Outcome:
+    for path, values in ((task.transmission, found.transmission), (task.depth, found.depth)):
         if path and values is not None and (settings.overwrite or not path.is_file()):
             write_map(path, values[0].float().numpy())
+
+    same_form = picture.meta.family == FORMATS[task.target.suffix.lower()] and not picture.turned
     if task.target.is_file() and not settings.overwrite:
-        return task.done(["its output existed and was kept"], haze=float(result.haze))
-    lost = write_picture(task.target, picture, quality=settings.quality)
-    return task.done(picture.notices + lost, haze=float(result.haze))
+        notices = ["its output existed and was kept"]
+    elif found.unchanged and same_form and not settings.quality:  # which saves time, and a JPEG generation
+        copy_file(task.source, task.target)
+        notices = []
+    else:
+        notices = picture.notices + write_picture(task.target, picture, quality=settings.quality)
+    return task.done(notices, haze=found.haze, unchanged=found.unchanged)

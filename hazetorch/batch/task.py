@@ -4,7 +4,7 @@ import errno
 from collections.abc import Iterable
 from itertools import groupby
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..io.video import CONTAINERS
 from .report import Outcome
@@ -37,8 +37,8 @@ class Task(NamedTuple):
         paths = {name: path.absolute() for name, path in self._asdict().items() if isinstance(path, Path)}
         return self._replace(**paths)  # type: ignore[arg-type]
 
-    def done(self, notices: Iterable[str], *, copied: bool = False, haze: float | None = None) -> Outcome:
-        return Outcome(str(self.source), str(self.target), "done", None, tuple(notices), copied, haze)
+    def done(self, notices: Iterable[str], **facts: Any) -> Outcome:
+        return Outcome(str(self.source), str(self.target), "done", notices=tuple(notices), **facts)
 
     def skipped(self) -> Outcome:
         return Outcome(str(self.source), str(self.target), "skipped")

@@ -3,12 +3,15 @@
 import os
 import threading
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 
 from ..io.isolation import twice
+from ..kernels.backends import fused_here
 from . import still
 from .budget import Budget
-from .compute import Compute, pick_device
+from .compute import Compute
+from .devices import pick_device
 from .report import Outcome
 from .settings import Settings
 from .stream import stream_for
@@ -46,9 +49,16 @@ class Worker:
         """What became of the file; None if it wants the machine to itself and is not `alone`."""
         try:
             check_is_file(task)
-            return twice(lambda: self._attempt(task, alone))
+            with self.kernels():
+                return twice(lambda: self._attempt(task, alone))
         except Exception as error:  # one bad file must not end the job
             return self.fail(task, error)
+
+    def kernels(self) -> AbstractContextManager[None]:
+        """For each thread that works on tensors."""
+        return (
+            fused_here(False) if self.settings.small and self.compute.device.type == "cpu" else nullcontext()
+        )
 
     def fail(self, task: Task, error: Exception) -> Outcome:
         outcome = task.failed(error)
@@ -71,5 +81,5 @@ class Worker:
         picture = still.read(task, self.settings, admit)
         if picture is None:
             return still.copy_label_map(task, self.settings)
-        result = still.dehaze(task, self.settings, picture, self.compute)
-        return still.write(task, self.settings, picture, result)
+        found = still.dehaze(task, self.settings, picture, self.compute)
+        return still.write(task, self.settings, picture, found)

@@ -13,7 +13,6 @@ from .evaluate import evaluate
 from .fit import fit
 from .sections import with_sections
 from .synthesize import synthesize
-from .terminal import warn
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -34,6 +33,8 @@ def _with_plain_errors(command: Callable[..., None]) -> Callable[..., None]:
         try:
             command(**arguments)
         except (OSError, TypeError, ValueError) as error:
+            from .terminal import warn  # Rich is slow to import
+
             warn(f"error: {error}")
             raise typer.Exit(2) from error
 

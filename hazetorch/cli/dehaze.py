@@ -6,13 +6,10 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from ..batch import dehaze_files
-from ..batch.pipe import PIPE
-from ..batch.settings import MAX_STREAMED_PIXELS
-from ..io.picture import MAX_PIXELS
-from ..methods import DEFAULT_METHOD
-from .options import METHOD_HELP, Device, Model, Overwrite, make_layer, parse_value
-from .watching import check_report_path, watching
+from ..defaults import DEFAULT_METHOD, MAX_PIXELS, MAX_STREAMED_PIXELS, PIPE, check_method
+from ..io.inputs import check_exists
+from ..io.isolation import warm_up
+from .options import METHOD_HELP, Device, Model, Overwrite, parse_value
 
 SECTIONS = {  # of --help, by the option that each begins with
     "method": "The method",
@@ -94,6 +91,15 @@ def dehaze(
     ray: Annotated[str | None, Option(help="Run on Ray: local, or a cluster's address.")] = None,
 ) -> None:
     """Dehaze images, videos and folders. Run it again to continue an unfinished job."""
+    check_method(method or DEFAULT_METHOD)
+    for source in inputs:
+        if source != PIPE:
+            check_exists(Path(source))
+    warm_up()
+    from ..batch import dehaze_files
+    from .work.common import make_layer
+    from .work.watching import check_report_path, watching
+
     flags = {
         "strength": strength,
         "denoise": denoise,

@@ -1,13 +1,16 @@
 """Reading image files at their full depth, upright, with what must be written back."""
 
 import logging
+import sys
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
+from ..defaults import MAX_PIXELS
 from .formats import heif, jpeg, pillow, png
 from .formats.tiff import reader as tiff
 from .metadata import exif, ifd
-from .picture import MAX_PIXELS, Picture, SizeCheck, check_size, upright
+from .picture import Picture, SizeCheck, check_size, upright
 
 _RAW = ".3fr .arw .cr2 .cr3 .crw .dng .erf .iiq .nef .nrw .orf .pef .raf .rw2 .sr2 .srw".split()  # noqa: SIM905
 # libpng says this of every interlaced file, and decodes it correctly.
@@ -56,4 +59,23 @@ def read_picture(
     if 1 < orientation <= 8:
         picture.pixels = upright(picture.pixels, orientation)
         picture.meta = picture.meta.turned(orientation)
+        picture.turned = True
     return picture
+
+
+class _Counted(Exception):
+    pass
+
+
+def count_pixels(paths: list[Path]) -> int:
+    """From their headers. A file that cannot be read has none."""
+    counts = []
+
+    def stop(pixels: int) -> None:
+        counts.append(pixels)
+        raise _Counted
+
+    for path in paths:
+        with suppress(Exception):
+            read_picture(path, sys.maxsize, stop)
+    return sum(counts)

@@ -1,13 +1,12 @@
 """Depth and transmission maps as users have them."""
 
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
+from ..defaults import Unit
 from .tensors import read_safely
 
-Unit = Literal["m", "mm", "disparity", "relative"]
 SUFFIXES = (".png", ".tif", ".tiff", ".pfm", ".npy", ".pgm")
 
 

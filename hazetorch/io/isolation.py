@@ -11,13 +11,17 @@ import subprocess
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
-import numpy as np
-
 T = TypeVar("T")
-_START = "import sys; sys.path[:] = sys.argv[1:]; from hazetorch.io.isolation import serve; serve()"
+_START = """
+import sys
+sys.path[:] = sys.argv[1:]
+from hazetorch.io.isolation import serve
+serve()
+"""
 _PIPE_BYTES = 2**20
 _idle: list["_Helper"] = []
 
@@ -36,9 +40,15 @@ def _send(pipe: BinaryIO, message: object) -> None:
     pipe.flush()
 
 
+def _room(size: int) -> Any:
+    import numpy as np  # here, so that a command can start a helper before it imports anything slow
+
+    return np.empty(size, np.uint8)
+
+
 def _receive(pipe: Any) -> Any:
     body, sizes = pickle.load(pipe)
-    buffers = [np.empty(size, np.uint8) for size in sizes]
+    buffers = [_room(size) for size in sizes]
     if any(pipe.readinto(buffer) != len(buffer) for buffer in buffers):
         raise EOFError
     return pickle.loads(body, buffers=buffers)
@@ -50,6 +60,7 @@ def serve() -> None:
     requests = sys.stdin.buffer
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # a library's stray output must not enter the replies
+    import_module(".decode", __package__)  # which nearly every call needs
 
     def call_back(value: object) -> Any:
         _send(replies, ("call", value))
@@ -127,6 +138,12 @@ def isolated(function: Callable[..., T], *args: Any, callback: Callable[[Any], A
     if kind == "raise":
         raise value
     return value
+
+
+def warm_up() -> None:
+    """Start a helper, which imports its decoders while this process goes on."""
+    if not _idle:
+        _idle.append(_Helper())
 
 
 def twice(attempt: Callable[[], T]) -> T:

@@ -8,7 +8,6 @@ import numpy as np
 
 from .metadata import Metadata
 
-MAX_PIXELS = 250_000_000
 SizeCheck = Callable[[int, int], None]
 
 
@@ -61,6 +60,7 @@ class Picture:
     jpeg: JpegSettings | None = None
     storage: Storage | None = None
     palette: bool = False
+    turned: bool = False  # upright, from how it was stored
     bits: int | None = None  # that the file had, if they were widened to fill 16
     notices: list[str] = field(default_factory=list)
 

@@ -82,8 +82,13 @@ class Dehazer(Tunable, Opaque):
         prepared, mask = self._prepare(image, mask)
         with full_precision(image):
             haze = self._estimate(prepared, mask, steady)
+        return self._finish(image, haze, mask, steady), haze
+
+    def _finish(self, image: Tensor, haze: Any, mask: Mask, steady: Steady) -> Tensor:
+        """The result, in the form of `image`, and with its pixels under the mask."""
+        with full_precision(image):
             radiance = as_dtype(self._restore(haze, mask, steady), image.dtype)
-        return laid_out_like(blank(radiance, mask, image), image), haze
+        return laid_out_like(blank(radiance, mask, image), image)
 
     @overload
     def forward(self, image: Tensor, mask: Mask = None) -> Tensor: ...
@@ -113,7 +118,9 @@ class Dehazer(Tunable, Opaque):
         return self._decompose(image, mask)
 
     def _decompose(self, image: Tensor, mask: Mask, steady: Steady = unchanged) -> Scene:
-        radiance, estimate = self._dehaze(image, mask, steady)
+        return self._scene(image, mask, *self._dehaze(image, mask, steady))
+
+    def _scene(self, image: Tensor, mask: Mask, radiance: Tensor, estimate: Any) -> Scene:
         with full_precision(image):
             haze = self._describe(estimate)
             t = blank(clamp_transmission(haze.transmission, self.t0), mask, 1)

@@ -1,6 +1,7 @@
 """Dehazing a stream of frames without flicker."""
 
 from itertools import count
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,8 +16,34 @@ _STILL = 0.015  # a pixel that changes less is still; at twice this it has surel
 _CUT = 0.06  # median change of a 16×16 thumbnail; an object that comes or goes leaves the median alone
 
 
+def _same_scene(small: Tensor, previous: Tensor, channels: int) -> Tensor:
+    """For each stream, from two `cell_means`."""
+    change = (small - previous)[..., :channels, :, :].abs()
+    if small.shape[-3] == channels:
+        typical = change.flatten(-3).quantile(0.5, -1)
+    else:  # the last channel is the cover of a mask
+        typical = (change / small[..., -1:, :, :]).flatten(-3).nanquantile(0.5, -1)
+    return (typical < _CUT) & change.isfinite().flatten(-3).all(-1)
+
+
+def _blend(value: Tensor, past: Tensor | None, weight: float | Tensor, keep: Tensor | None) -> Tensor:
+    """`value` drawn toward the `past`, in the streams that `keep` theirs."""
+    if keep is None or past is None:
+        return value
+    rows = keep.numel(), -1
+    blend = torch.lerp(value, past, weight).reshape(rows)
+    return blend.where(keep.reshape(-1, 1), value.reshape(rows)).reshape(value.shape)
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+
 class Memory(Steady):
-    """Moving averages of a method's estimates over the frames of one scene."""
+    """Moving averages of a method's estimates over the frames of one scene.
+
+    A method asks for them in the same order for every frame, and that order gives each its slot.
+    """
 
     def __init__(self) -> None:
         self._averages: dict[int, Tensor] = {}
@@ -24,43 +51,56 @@ class Memory(Steady):
         self._previous: Tensor | None = None
         self._kind: object = None
 
-    def advance(self, frame: Tensor, mask: Mask, smoothing: float) -> None:
-        """Begin the next frame, afresh if it follows a cut or differs in size."""
-        self._frame = blank(widened(frame), mask)
-        self._slots = count()
-        self._keep = None
-        self.smoothing = smoothing
-        small = cell_means(self._frame, mask, whole_box(frame), 16)
-        kind = frame.shape, frame.device, mask is None
-        if self._previous is not None and self._kind == kind:
-            change = (small - self._previous)[..., : frame.shape[-3], :, :].abs()
-            if mask is None:
-                typical = change.flatten(-3).quantile(0.5, -1)
-            else:
-                typical = (change / small[..., -1:, :, :]).flatten(-3).nanquantile(0.5, -1)
-            self._keep = (typical < _CUT) & change.isfinite().flatten(-3).all(-1)
-        self._previous = small
-        self._kind = kind
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if "_frame" in state and self._previous is not None:  # pickled by 0.2.0, in the middle of a stream
+            self._kind = self._previous.shape, state["_frame"].shape[-3:], state["_frame"].device
 
-    def _blend(self, slot: int, store: dict[int, Tensor], value: Tensor, weight: float | Tensor) -> Tensor:
-        if self._keep is not None:
-            rows = self._keep.numel(), -1
-            blend = torch.lerp(value, store[slot], weight).reshape(rows)
-            value = blend.where(self._keep.reshape(-1, 1), value.reshape(rows)).reshape(value.shape)
-        store[slot] = value
-        return value
+    def snapshot(self) -> "Memory":
+        """To go back to, if the next frames fail."""
+        other = Memory()
+        other._averages = dict(self._averages)
+        other._guides = dict(self._guides)
+        other._previous = self._previous
+        other._kind = self._kind
+        return other
+
+    def advance(self, frames: Tensor, mask: Mask, smoothing: float, steps: int = 1) -> None:
+        """Begin the next frame, or so many along the first axis. A cut or another size starts afresh."""
+        self._frames = blank(widened(frames), mask)
+        self._slots = count()
+        self._keeps: list[Tensor | None] = []
+        self.smoothing = smoothing
+        for small in cell_means(self._frames, mask, whole_box(frames), 16).chunk(steps):
+            kind = small.shape, frames.shape[-3:], frames.device
+            if self._previous is None or self._kind != kind:
+                self._keeps.append(None)
+            else:
+                self._keeps.append(_same_scene(small, self._previous, frames.shape[-3]))
+            self._previous = small
+            self._kind = kind
 
     def __call__(self, value: Tensor) -> Tensor:
-        return self._blend(next(self._slots), self._averages, value, self.smoothing)
+        slot = next(self._slots)
+        results = []
+        for part, keep in zip(value.chunk(len(self._keeps)), self._keeps, strict=True):
+            self._averages[slot] = _blend(part, self._averages.get(slot), self.smoothing, keep)
+            results.append(self._averages[slot])
+        return _joined(results)
 
     def hold(self, values: Tensor, guide: Tensor | None = None) -> Tensor:
         """Average where the picture stands still, so a passer-by drags no halo along."""
         slot = next(self._slots)
-        grey = luma(self._frame if guide is None else guide).clone()
-        weight: float | Tensor = 0.0
-        if self._keep is not None:
-            # Compared with the averaged frame, not the last one, so that a slow pan counts as motion.
-            change = (self._guides[slot] - grey).abs_()
-            weight = change.mul_(-1 / _STILL).add_(2).clamp_(0, 1).mul_(self.smoothing)
-        self._blend(slot, self._guides, grey, weight)
-        return self._blend(slot, self._averages, values, weight)
+        steps = len(self._keeps)
+        greys = luma(self._frames if guide is None else guide).clone()
+        results = []
+        for value, grey, keep in zip(values.chunk(steps), greys.chunk(steps), self._keeps, strict=True):
+            weight: float | Tensor = 0.0
+            if keep is not None:
+                # Compared with the averaged frame, not the last one, so that a slow pan counts as motion.
+                change = (self._guides[slot] - grey).abs_()
+                weight = change.mul_(-1 / _STILL).add_(2).clamp_(0, 1).mul_(self.smoothing)
+            self._guides[slot] = _blend(grey, self._guides.get(slot), weight, keep)
+            self._averages[slot] = _blend(value, self._averages.get(slot), weight, keep)
+            results.append(self._averages[slot])
+        return _joined(results)

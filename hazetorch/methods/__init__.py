@@ -3,6 +3,7 @@
 import inspect
 from typing import Any
 
+from ..defaults import check_method
 from ..layer.base import Dehazer
 from .adaptive import Adaptive
 from .brightness_map import BrightnessMap
@@ -19,7 +20,6 @@ METHODS: dict[str, type[Dehazer]] = {
     "brightness_map": BrightnessMap,
     "white_balance": WhiteBalance,
 }
-DEFAULT_METHOD = "adaptive"
 
 
 def build(method: str | Dehazer, /, **options: Any) -> Dehazer:
@@ -30,8 +30,7 @@ def build(method: str | Dehazer, /, **options: Any) -> Dehazer:
                 f"{', '.join(options)} cannot be combined with a ready layer; set it on the layer"
             )
         return method
-    if method not in METHODS:
-        raise ValueError(f"unknown method {method!r}; choose one of {', '.join(METHODS)}")
+    check_method(method)
     known = {name: inspect.signature(kind).parameters for name, kind in METHODS.items()}
     for option in options.keys() - known[method].keys():
         owners = [name for name in known if option in known[name]]

@@ -15,8 +15,9 @@ from ..contract.layout import flat, planar
 from ..contract.masks import Mask, blank, image_mean, mask_for
 from ..contract.precision import full_precision, widened
 from ..contract.steady import unchanged
+from ..functional.coarse import cell_ranges
 from ..methods.adaptive.network import HazeNet
-from ..methods.adaptive.parts import as_thumbnail
+from ..methods.adaptive.parts import Sight
 
 _PATCH = 8  # pixels of the thumbnail
 _SURE = 0.25  # the mean veil from which the network leaves no doubt
@@ -28,17 +29,20 @@ def _network(device: torch.device) -> HazeNet:
         return HazeNet.shipped().requires_grad_(False).to(device)
 
 
+def haze_in_sight(sight: Sight) -> Tensor:
+    """`haze` of a flat batch, from what the shipped network saw in it."""
+    small, cover, reading = sight
+    removed = image_mean(1 - reading.transmission.clamp(max=1), reading.scene)
+    _, lows, highs = cell_ranges(small, _PATCH).chunk(3, 1)
+    scene = None if cover is None else F.avg_pool2d(cover, _PATCH) > 0.5
+    flatness = image_mean(lows.amin(1, keepdim=True) / (highs.amax(1, keepdim=True) + 0.01), scene)
+    return (flatness * (removed / _SURE).clamp(max=1)).flatten()
+
+
 def haze_in_thumbnail(means: Tensor, channels: int) -> Tensor:
     """`haze` from the `cell_means` of pictures that have so many channels."""
-    small, cover = as_thumbnail(flat(means), channels)
-    reading = _network(means.device)(small, cover, unchanged)
-    removed = image_mean(1 - reading.transmission.clamp(max=1), reading.scene)
-
-    darkest = -F.max_pool2d(-small.amin(1, keepdim=True), _PATCH)
-    brightest = F.max_pool2d(small.amax(1, keepdim=True), _PATCH)
-    scene = None if cover is None else F.avg_pool2d(cover, _PATCH) > 0.5
-    flatness = image_mean(darkest / (brightest + 0.01), scene)
-    return (flatness * (removed / _SURE).clamp(max=1)).reshape(means.shape[:-3])
+    sight = _network(means.device).view(flat(means), channels, unchanged)
+    return haze_in_sight(sight).reshape(means.shape[:-3])
 
 
 @torch.no_grad()

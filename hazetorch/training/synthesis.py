@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..contract.checks import check_aligned, check_image
 from ..contract.precision import as_float, full_precision, working_dtype
+from ..defaults import TINT
 from ..functional.color import luma
 from ..functional.guided import apply_affine, fit_affine
 from ..functional.resample import resize, thumbnail
@@ -17,7 +18,6 @@ from ..functional.scattering import add_haze, transmission_from_depth
 Range = float | tuple[float, float]
 BETA = (0.5, 2.0)
 AIRLIGHT = (0.7, 1.0)
-TINT = 0.05
 _SIDE = 64  # at which depth is invented
 
 

@@ -55,6 +55,7 @@ def test_data_is_dehazed_on_its_own_scale(tmp_path, bits):
     assert np.abs(np.array(Image.open(tmp_path / "b.bmp")) - HAZY / 4).max() < 1
 
 
+@hazetorch.fused(False)  # as a small job runs
 def test_extra_bands_pass_through(tmp_path):
     extra, expected = HAZY[..., :2] // 2 * (HAZY[..., :1] % 2), hazetorch.dehaze(HAZY)
     assert np.array_equal(
@@ -198,7 +199,10 @@ def test_nodata_follows_samples_that_are_converted(tmp_path, storage, nodata):
 
 
 def test_nodata_beyond_packed_samples_is_not_taken_for_their_white(tmp_path):
-    assert converted(tmp_path, np.full((9, 9), 4095, "u2"), 65535, bitspersample=12)[1] is None
+    scene = HAZY[..., 1].astype("u2") * 16
+    scene[50, 50] = 4095
+    result, stated = converted(tmp_path, scene, 65535, bitspersample=12)
+    assert stated is None and result[50, 50] > 60000
 
 
 def test_a_palettes_nodata_becomes_alpha(tmp_path):

@@ -167,7 +167,7 @@ def test_frames_leave_as_they_arrive(monkeypatch, format):
         patch.setattr(sys, "stdout", io.TextIOWrapper(out))
         assert dehaze_files("-", "-", format=format).ok
     sent, written = seen[40]
-    assert len(decode(written)) >= sent - 3
+    assert len(decode(written)) >= sent - 5  # two are under way, and a muxer and its reader hold up to three
 
 
 def start(*arguments, **pipes):

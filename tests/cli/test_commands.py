@@ -33,6 +33,7 @@ def mean_psnr(options):
     return json.loads(run(f"evaluate {options} --format json").stdout)["means"][0]["psnr"]
 
 
+@hazetorch.fused(False)  # as a small job runs
 def test_options_reach_the_layer_and_maps_are_saved():
     run(
         "dehaze in/000.png -o a.png -m dark_channel --omega .8 --radius 5 "

@@ -63,6 +63,7 @@ def test_half_types_and_autocast_compute_in_float32(backend, method):
     assert (layer.half()(image) - expected).abs().mean() < 0.003
 
 
+@pytest.mark.filterwarnings("ignore:.* will give wrong results")
 def test_images_in_a_batch_are_independent(backend, method):
     batch = torch.stack([chw(x / 255, backend) for x in (photo(), photo(), hazy_pair((150, 100))[0])])
     batch[1, 0, 5, 5] = torch.nan

@@ -6,10 +6,11 @@ import typer
 import hazetorch
 from hazetorch.methods.adaptive.network import HazeNet
 from hazetorch.training.pretrain.__main__ import main
+from hazetorch.training.pretrain.airs import AIRS
 from hazetorch.training.pretrain.dice import Dice, probe
 from hazetorch.training.pretrain.loop import Trainer, train_on_photographs
 from hazetorch.training.pretrain.scenes import draw_scenes
-from hazetorch.training.pretrain.weather import AIRS, add_weather
+from hazetorch.training.pretrain.weather import add_weather
 from tests.images import CLEAR, fill_folder
 
 

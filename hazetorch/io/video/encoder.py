@@ -166,8 +166,7 @@ def add_stream(
         context.sample_aspect_ratio = source.sample_aspect_ratio
     if container not in _COUNT_IN_FRAMES:
         stream.time_base = context.time_base = source.time_base
-    if live:
-        context.thread_type = "SLICE"  # a thread for each frame would hold as many back
+    context.thread_type = "SLICE" if live else "AUTO"  # a thread for each frame holds as many back
 
     context.open()
     if "preset" in context.options:  # it leaves those that it does not know

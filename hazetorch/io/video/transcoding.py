@@ -1,11 +1,11 @@
 """One video from a file or a pipe to a file or a pipe."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from fractions import Fraction
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import av
 import numpy as np
@@ -16,6 +16,7 @@ from ..pipes import Inlet, Outlet
 from . import CONTAINERS, Encoding
 from .encoder import add_stream
 from .frames import Converter
+from .overlap import overlap
 from .source import ANY_BYTES, contents, open_video
 from .tracks import add_tracks
 
@@ -32,6 +33,13 @@ _LIVE_OPTIONS = {
     "write_index": "0",  # which would grow for as long as the stream runs
     "omit_video_pes_length": "0",
 }
+
+
+class _Parcel(NamedTuple):
+    """A run of the file's frames and packets, and the pixels of those frames."""
+
+    items: list[Any]
+    pixels: list[np.ndarray]
 
 
 class _PictureTrack:
@@ -90,7 +98,7 @@ def _muxer_options(target: Path | Outlet, container: str, tags: dict[str, str]) 
 def _writing(target: Path | Outlet, reader: Any, notices: list[str]) -> Iterator[Any]:
     """The output, with the tags and the chapters of `reader`."""
     container = _container_for(target, reader)
-    tags = {tag: text for tag, text in reader.metadata.items() if tag not in _OWN_TAGS}
+    tags = {tag: text for tag, text in reader.metadata.items() if tag.lower() not in _OWN_TAGS}
     options = _muxer_options(target, container, tags)
 
     def opened(where: Any) -> Any:
@@ -124,14 +132,27 @@ def _up_to_first_frame(items: Iterator[Any]) -> list[Any]:
     raise ValueError("the video has no frames, or is cut short before the first")
 
 
+def _parcels(items: Iterable[Any], converter: Converter, at_once: int) -> Iterator[_Parcel]:
+    parcel = _Parcel([], [])
+    for item in items:
+        parcel.items.append(item)
+        if isinstance(item, av.VideoFrame):
+            parcel.pixels.append(converter.to_array(item))
+        if len(parcel.pixels) == at_once or len(parcel.items) == _PACKETS_BEFORE_A_FRAME:
+            yield parcel
+            parcel = _Parcel([], [])
+    yield parcel
+
+
 def transcode(
     source: Path | Inlet,
     target: Path | Outlet,
     encoding: Encoding,
     max_pixels: int,
-    function: Callable[[np.ndarray], np.ndarray],
+    at_once: int,
+    function: Callable[[list[np.ndarray]], list[np.ndarray]],
 ) -> list[str]:
-    """Write `source` to `target` with `function` applied to each RGB or grey frame; return the notices."""
+    """Write `source` to `target`, with its RGB or grey frames through `function`; return the notices."""
     notices: list[str] = []
     with open_video(source) as reader:
         if not reader.streams.video:
@@ -148,11 +169,19 @@ def transcode(
             picture = _PictureTrack(stream)
             converter = Converter(stream, first)
             tracks = add_tracks(writer, reader, video, notices)
-            for item in chain(early, items):
-                if isinstance(item, av.VideoFrame):
-                    picture.write(converter.to_frame(function(converter.to_array(item)), item))
-                elif item.stream.index in tracks:
-                    tracks[item.stream.index](item)
+
+            def treat(parcel: _Parcel) -> _Parcel:
+                return parcel._replace(pixels=function(parcel.pixels))
+
+            def write(parcel: _Parcel) -> None:
+                pixels = iter(parcel.pixels)
+                for item in parcel.items:
+                    if isinstance(item, av.VideoFrame):
+                        picture.write(converter.to_frame(next(pixels), item))
+                    elif item.stream.index in tracks:
+                        tracks[item.stream.index](item)
+
+            overlap(_parcels(chain(early, items), converter, at_once), treat, write)
             for finish in (picture.write, *tracks.values()):
                 finish(None)
     return notices

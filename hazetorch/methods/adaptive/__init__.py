@@ -24,7 +24,7 @@ from ...layer.light import Exposure, parse_exposure, restoring_gain
 from ...layer.options import Option
 from .frozen import GlowNet, PriorNet
 from .network import HazeNet
-from .parts import Network, Reading, as_thumbnail
+from .parts import Network, Reading, Sight
 
 Weights = Literal["v1", "v2", "v3"]
 NETWORKS: dict[str, type[Network]] = {net.generation: net for net in (PriorNet, GlowNet, HazeNet)}
@@ -39,6 +39,7 @@ class Field:
     box: Tensor
     maps: Tensor
     gain: Scalar | None
+    sight: Sight  # that they were made from
 
 
 class Adaptive(Dehazer):
@@ -98,17 +99,19 @@ class Adaptive(Dehazer):
         """The haze from the `cell_means` of a picture, of which `image` may be only a strip."""
         *batch, channels, _, _ = image.shape
         means = flat(means)
-        maps, gain = self._plan(self._see(means, channels, steady), steady)
+        sight = self.net.view(means, channels, steady)
+        maps, gain = self._plan(self._temper(sight.reading, channels, steady), steady)
         if self.wrap:
-            from_behind, _ = self._plan(self._see(half_turn(means), channels, steady), steady)
+            behind = self.net.view(half_turn(means), channels, steady)
+            from_behind, _ = self._plan(self._temper(behind.reading, channels, steady), steady)
             maps = join_round(maps, half_turn(from_behind))
         if isinstance(gain, Tensor):
             gain = gain.reshape(*batch, 1, 1, 1)
-        return Field(image, box, maps.reshape(*batch, *maps.shape[1:]), gain)
+        return Field(image, box, maps.reshape(*batch, *maps.shape[1:]), gain, sight)
 
-    def _see(self, means: Tensor, channels: int, steady: Steady) -> Reading:
-        """What the network sees, at this layer's strength."""
-        color, t, light, scene = self.net(*as_thumbnail(means, channels), steady)
+    def _temper(self, reading: Reading, channels: int, steady: Steady) -> Reading:
+        """The network's reading on one grid, in the picture's channels and at this layer's strength."""
+        color, t, light, scene = reading
         if channels == 1:
             color = color[:, :1]
             light = light.mean(1, keepdim=True)

@@ -28,6 +28,14 @@ class Reading(NamedTuple):
     scene: Mask = None  # the cells that are not wholly masked
 
 
+class Sight(NamedTuple):
+    """An RGB thumbnail, the share of scene in each of its pixels if it is masked, and its reading."""
+
+    small: Tensor
+    cover: Tensor | None
+    reading: Reading
+
+
 @cache
 def _shipped(generation: str) -> dict[str, np.ndarray]:
     return safetensors.numpy.load(
@@ -66,7 +74,7 @@ class Mix(nn.Module):
         return mix(x, self.weight.to(x), self.bias.to(x), self.stride)
 
 
-def as_thumbnail(means: Tensor, channels: int) -> tuple[Tensor, Tensor | None]:
+def _as_thumbnail(means: Tensor, channels: int) -> tuple[Tensor, Tensor | None]:
     """`cell_means` as an RGB thumbnail whose masked cells have the scene's mean colour, and their cover."""
     small = means
     cover = None
@@ -93,6 +101,11 @@ class Network(nn.Module):
             layer.reset_parameters()
         return net
 
+    def is_shipped(self) -> bool:
+        """Whether its weights are still those that it came with."""
+        shipped = _shipped(self.generation)
+        return all(np.array_equal(x.float().cpu(), shipped[name]) for name, x in self.state_dict().items())
+
     def name_sources(self) -> list[Mix]:
         """Tell each layer where its shipped weights are, and return them all."""
         layers = {name: module for name, module in self.named_modules() if isinstance(module, Mix)}
@@ -109,6 +122,11 @@ class Network(nn.Module):
         """The box around the scene, and the `cell_means` within it."""
         box = scene_box(image, mask)
         return box, cell_means(image, mask, box, SIDE)
+
+    def view(self, means: Tensor, channels: int, steady: Steady) -> Sight:
+        """Read the `cell_means` of a flat batch of pictures that have so many channels."""
+        small, cover = _as_thumbnail(means, channels)
+        return Sight(small, cover, self(small, cover, steady))
 
     def forward(self, small: Tensor, cover: Tensor | None, steady: Steady) -> Reading:
         """Read an RGB thumbnail. Under a mask, `cover` is the share of scene in each of its pixels."""

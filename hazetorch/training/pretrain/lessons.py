@@ -9,8 +9,10 @@ from torch import Tensor
 from ...functional.grid import cell_means
 from ...methods.adaptive.network import GRID
 from ...methods.adaptive.parts import SIDE
+from .airs import AIRS
 from .dice import AXIS, Dice, probe
-from .weather import AIRS, Weather, add_weather
+from .scenes import sky_share
+from .weather import Weather, add_weather
 
 FIRSTS = sum(air.images for air in AIRS.values())
 PANNED = 5  # of the images come again, shifted a little
@@ -45,13 +47,16 @@ def _thin_things(dice: Dice) -> Tensor:
     """A pole and two wires."""
     y = AXIS[:, None]
     pole = dice.between(0.003, 0.022) - (AXIS - dice.between(0, 1) - y * dice.between(-0.08, 0.08)).abs()
-    wires = (
-        dice.between(-0.002, 0.003, 2)
-        - (y - dice.between(0, 0.8, 2) - AXIS * dice.between(-0.3, 0.3, 2)).abs()
-    )
-    return torch.maximum(
-        _edge(pole) * dice.chance(0.6), _edge(wires.amax(1, keepdim=True)) * dice.chance(0.6)
-    )
+    courses = dice.between(0, 0.8, 2) + AXIS * dice.between(-0.3, 0.3, 2)
+    wires = (dice.between(-0.002, 0.003, 2) - (y - courses).abs()).amax(1, keepdim=True)
+    return torch.maximum(_edge(pole) * dice.chance(0.6), _edge(wires) * dice.chance(0.6))
+
+
+def _glint(dice: Dice) -> Tensor:
+    """A small patch that is blown out, as a lamp or a reflection is."""
+    across = dice.between(0.01, 0.06) - (AXIS - dice.between(0, 1)).abs()
+    down = dice.between(0.01, 0.06) - (AXIS[:, None] - dice.between(0, 1)).abs()
+    return _edge(torch.minimum(across, down)) * dice.chance(0.35)
 
 
 def _large_thing(dice: Dice) -> Tensor:
@@ -88,7 +93,8 @@ def _obstruct(hazy: Tensor, textures: Tensor, dice: Dice) -> _Obstructed:
     flat = torch.where(masked, mean, torch.where(dice.chance(0.6), 0.45, 1.0))
     paint = torch.where(masked | dice.chance(0.1), flat, dark)
     hazy = torch.lerp(torch.lerp(hazy, dark, thin), paint, large)
-    return _Obstructed(hazy, 1 - large * masked, thin, large)
+    glint = _glint(dice) * ~_PANS * (1 - large)
+    return _Obstructed(torch.maximum(hazy, glint), 1 - large * masked, torch.maximum(thin, glint), large)
 
 
 def _crop_boxes(dice: Dice) -> Tensor:
@@ -102,10 +108,21 @@ def _crop_boxes(dice: Dice) -> Tensor:
 def _places(boxes: Tensor) -> Tensor:
     top, height, left, width = (boxes / SIDE)[..., None, None].unbind(1)
     middles = (torch.arange(GRID) + 0.5) / GRID
-    return (
-        torch.stack(torch.broadcast_tensors(left + middles * width, top + middles[:, None] * height), 3) * 2
-        - 1
-    )
+    x, y = torch.broadcast_tensors(left + middles * width, top + middles[:, None] * height)
+    return torch.stack([x, y], 3) * 2 - 1
+
+
+def sample(maps: Tensor, places: Tensor) -> Tensor:
+    """The maps of first views, as their second views see them."""
+    return F.grid_sample(maps, places, padding_mode="border", align_corners=False)
+
+
+def _pick(scenes: Tensor, generator: torch.Generator) -> Tensor:
+    """For each image, the one of three scenes that best suits its air."""
+    three = torch.randint(len(scenes), (FIRSTS, 3), generator=generator)
+    sky = sky_share(scenes[:, 3:].index_select(0, three.flatten()) > 230).view(FIRSTS, 3)
+    wishes = torch.tensor([air.sky for air in AIRS.values() for _ in range(air.images)])
+    return three.gather(1, (sky * wishes[:, None]).argmax(1, keepdim=True)).flatten()
 
 
 def _first_views(clear: Tensor, depth: Tensor, generator: torch.Generator) -> Weather:
@@ -117,21 +134,17 @@ def _first_views(clear: Tensor, depth: Tensor, generator: torch.Generator) -> We
 
 def make_lesson(scenes: Tensor, generator: torch.Generator) -> Lesson:
     """A batch from `draw_scenes`, with each of the `AIRS` on its share."""
-    picks = torch.randint(len(scenes), (FIRSTS,), generator=generator)
-    clear, depth = scenes.index_select(0, picks).float().mul_(1 / 255).split([3, 1], 1)
+    clear, depth = scenes.index_select(0, _pick(scenes, generator)).float().mul_(1 / 255).split([3, 1], 1)
     first = _first_views(clear, depth, generator)
 
     dice = Dice(SECONDS, generator)
     firsts = torch.randperm(FIRSTS, generator=generator)[:SECONDS]
     boxes = _crop_boxes(dice)
     places = _places(boxes)
-    second = _obstruct(
-        cell_means(first.hazy.index_select(0, firsts), None, boxes, SIDE), clear[:SECONDS], dice
-    )
-    transmission = F.grid_sample(
-        first.transmission[firsts], places, padding_mode="border", align_corners=False
-    )
-    airlight = F.grid_sample(first.airlight[firsts], places, padding_mode="border", align_corners=False)
+    crops = cell_means(first.hazy.index_select(0, firsts), None, boxes, SIDE)
+    second = _obstruct(crops, clear[:SECONDS], dice)
+    transmission = sample(first.transmission[firsts], places)
+    airlight = sample(first.airlight[firsts], places)
     transmission = transmission + (1 - transmission) * probe(second.large) * probe(second.cover)
 
     hazy = torch.cat([first.hazy, second.hazy])

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ...contract.steady import unchanged
@@ -11,7 +10,7 @@ from ...functional.guided import evaluate_affine
 from ...functional.resample import resize
 from ...methods.adaptive.network import GRID
 from ...methods.adaptive.parts import Network
-from .lessons import PANNED, Lesson
+from .lessons import PANNED, Lesson, sample
 
 
 class Errors(NamedTuple):
@@ -23,7 +22,7 @@ class Errors(NamedTuple):
     sway: Tensor  # between a scene, and its crop with near objects
 
     def total(self) -> Tensor:
-        return self.result.mean() + self.model.mean() + 3 * self.jitter.mean() + 0.25 * self.sway.mean()
+        return self.result.mean() + self.model.mean() + 3 * self.jitter.mean() + 0.3 * self.sway.mean()
 
 
 def _mean(values: Tensor, weight: Tensor) -> Tensor:
@@ -47,13 +46,11 @@ def errors(net: Network, lesson: Lesson) -> Errors:
 
     t_error = _mean((t / lesson.transmission).log().abs(), lesson.counted)
     light_error = (light - lesson.airlight).abs().mean(1, keepdim=True) * (1 - lesson.transmission)
-    model_error = 0.04 * t_error + 0.12 * _mean(light_error, lesson.counted) / exposure
+    model_error = 0.04 * t_error + 0.18 * _mean(light_error, lesson.counted) / exposure
 
     seconds = slice(-len(lesson.firsts), None)
     maps = torch.cat([boost, light * boost], 1)
-    gap = maps[seconds] - F.grid_sample(
-        maps[lesson.firsts], lesson.places, padding_mode="border", align_corners=False
-    )
+    gap = maps[seconds] - sample(maps[lesson.firsts], lesson.places)
     gap = lesson.color[seconds] * gap[:, :1] - gap[:, 1:]
     disagreement = _mean(gap.abs(), lesson.shared) / exposure[seconds]
     return Errors(result, model_error, disagreement[:PANNED], disagreement[PANNED:])

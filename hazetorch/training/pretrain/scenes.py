@@ -60,6 +60,11 @@ def _depth(image: Tensor, dice: Dice) -> Tensor:
     return guided_filter(grey, torch.lerp(standing, lying, dice.between(0, 1)[0]), 4, 4e-3).clamp(0, 1)
 
 
+def sky_share(depth: Tensor) -> Tensor:
+    """Of the upper half of each scene, as `(N, 1, 1, 1)`."""
+    return (depth[..., 4 : SIDE // 2 : 8, 4::8] > 0.9).float().mean((2, 3), keepdim=True)
+
+
 def draw_scenes(paths: Sequence[Path], count: int, seed: int) -> Tensor:
     """`count` or more scenes, as many a photograph: uint8 `(N, 4, SIDE, SIDE)`, colour then depth."""
     dice = Dice(1, torch.Generator().manual_seed(seed))

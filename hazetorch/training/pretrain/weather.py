@@ -6,93 +6,9 @@ import torch
 from torch import Tensor
 
 from ...contract.masks import image_mean
+from .airs import Air
 from .dice import AXIS, Dice, enlarge, probe
-
-Range = tuple[float, float]
-
-
-class Air(NamedTuple):
-    """Ranges reach below 0, or above 1, to give that bound a good share of the draws."""
-
-    images: int  # in a batch
-    near: Range  # optical depth at the nearest point
-    far: Range = (0, 0)  # what the farthest point has on top of that
-    start: Range = (0, 0)  # the depth at which it begins to grow
-    span: Range = (1, 1)  # and over which it does
-    patchy: Range = (-0.1, 0.25)  # how far it strays from that, as a logarithm
-    light: Range = (0.75, 1.02)  # the airlight's level
-    tint: Range = (0, 0)
-    blue: float = 0.6  # share of the tints; the others are sandy
-    gamma: Range = (0.85, 1.25)  # of the scene
-    black: Range = (-0.02, 0.02)  # what is added to it
-    warmth: float = 0  # of lamplight on the scene
-    glow: float = 0  # how unevenly the airlight is spread
-    lamps: float = 0  # share of the images that have some
-    lit: float = 0  # if the scene's light is the airlight, how much brighter than that it can be
-    removed: float = 1  # the share of the optical depth to take away
-    highlights: float = 0.8  # the share of their brightness that they keep at least
-    floor: float = 0.15  # the least transmission to undo
-
-
-AIRS = {
-    "clear": Air(5, near=(0, 0), black=(-0.025, 0.01)),
-    "even": Air(
-        8, near=(0.15, 0.75), far=(-0.4, 0.4), patchy=(-0.05, 0.35), light=(0.8, 1.06), gamma=(0.9, 1.35)
-    ),
-    "tinted": Air(4, near=(0.25, 0.95), far=(-0.4, 0.5), light=(0.6, 1), tint=(0, 0.42), blue=0.55),
-    "indoors": Air(
-        4,
-        near=(0.2, 0.65),
-        far=(0.2, 1.1),
-        patchy=(0.2, 0.6),
-        light=(0.75, 1.05),
-        gamma=(1.2, 2),
-        black=(-0.1, 0),
-        warmth=0.45,
-    ),
-    "distant": Air(
-        3,
-        near=(-0.3, 0.08),
-        far=(0.45, 1.3),
-        start=(0.2, 0.65),
-        span=(0.1, 0.5),
-        light=(0.68, 0.95),
-        tint=(-0.15, 0.25),
-        blue=0.85,
-        floor=0.3,
-    ),
-    "fog": Air(
-        5,
-        near=(-0.2, 1.9),
-        far=(0.8, 5),
-        start=(-0.2, 0.3),
-        span=(0.4, 1),
-        light=(0.3, 0.97),
-        tint=(-0.1, 0.2),
-        gamma=(0.6, 1.1),
-        glow=0.08,
-        lamps=0.5,
-        lit=1.7,
-        highlights=0.96,
-        removed=0.9,
-        floor=0.33,
-    ),
-    "night": Air(
-        3,
-        near=(0.05, 0.7),
-        far=(0.2, 1),
-        light=(0.12, 0.55),
-        tint=(0, 0.75),
-        blue=0.35,
-        gamma=(1.2, 2.2),
-        glow=0.35,
-        lamps=0.9,
-        lit=4,
-        highlights=0.9,
-        removed=0.9,
-        floor=0.45,
-    ),
-}
+from .scenes import sky_share
 
 
 class Weather(NamedTuple):
@@ -107,9 +23,8 @@ def _optical_depth(air: Air, depth: Tensor, dice: Dice) -> Tensor:
     height = 1 - AXIS[:, None]
     # Haze is thicker here and there: in banks, and on things that are farther than their place suggests.
     stray = dice.field(6) * dice.between(0.3, 1) + (depth - height * 0.8) * dice.between(-2, 3)
-    depth = torch.lerp(depth, height, dice.between(-0.6, 1.2).clamp(0, 1)) + dice.field(3) * dice.between(
-        0, 0.12
-    )
+    depth = torch.lerp(depth, height, dice.between(*air.upright).clamp(0, 1))
+    depth += dice.field(3) * dice.between(0, 0.12)
     distance = ((depth - dice.between(*air.start).clamp(min=0)) / dice.between(*air.span)).clamp_(0, 1)
     distance = torch.lerp(distance, distance.square(), dice.between(-0.5, 1))
     even = torch.addcmul(dice.between(*air.near).clamp(min=0), distance, dice.between(*air.far).clamp(min=0))
@@ -160,14 +75,24 @@ def _regrade(air: Air, clear: Tensor, colorful: Tensor, dice: Dice) -> Tensor:
     scene = (mixing[:, 0] @ clear.flatten(2)).view(clear.shape)
     scene.clamp_(min=1e-3).log_().mul_(dice.between(*air.gamma)).exp_()
     lamplight = dice.tint(dice.between(0, air.warmth) * colorful, 0) * (1 + dice.between(0, 2) * air.warmth)
-    gain = dice.between(0.88, 1.15) * dice.between(0.95, 1.05, 3) ** colorful * lamplight
+    gain = dice.between(*air.gain) * dice.between(0.95, 1.05, 3) ** colorful * lamplight
     return scene.mul_(gain).add_(dice.between(*air.black)).clamp_(0, 1)
+
+
+def _pale(air: Air, scene: Tensor, depth: Tensor, colorful: Tensor, dice: Dice) -> Tensor:
+    """Under a sky, the far land is paler and bluer than the near."""
+    far = torch.lerp(depth, 1 - AXIS[:, None], dice.between(0, 1)).square()
+    distant = dice.tint(dice.between(0, 0.25) * colorful, 0.9) * 0.8
+    amount = dice.between(*air.pale) * (sky_share(depth) > 0.05)
+    return scene.add_((distant - scene).relu_() * (far * amount))
 
 
 def add_weather(air: Air, clear: Tensor, depth: Tensor, dice: Dice) -> Weather:
     colorful = 1 - dice.chance(0.03).float()
     exposure = torch.where(dice.chance(0.1), dice.between(0.3, 0.7), 1)
     scene = _regrade(air, clear, colorful, dice)
+    if any(air.pale):
+        scene = _pale(air, scene, depth, colorful, dice)
     tint = dice.tint(dice.between(*air.tint).clamp(min=0) * colorful, air.blue)
     light = dice.between(*air.light).clamp(max=1) * tint
     if air.lit:
@@ -179,6 +104,8 @@ def add_weather(air: Air, clear: Tensor, depth: Tensor, dice: Dice) -> Weather:
     if air.lamps:
         cores, halos = _lamps(air.lamps, dice)
         light = (light + halos).clamp_(max=1)
+    if air.open_sky:
+        light = torch.maximum(light, scene * dice.chance(air.open_sky))
     optical_depth = _optical_depth(air, depth, dice)
     hazy = scene.sub_(light).mul_((-optical_depth).exp_()).add_(light)
     if air.lamps:

@@ -8,10 +8,10 @@ from pathlib import Path
 
 from rich.progress import Progress
 
-from ..batch import Report
-from ..batch.pipe import CLOSED
-from ..io.atomic import write_bytes
-from .terminal import progress_bar, say, warn
+from ...batch import Report
+from ...batch.pipe import CLOSED
+from ...io.atomic import write_bytes
+from ..terminal import progress_bar, say, warn
 
 _NAMED = 10  # of the ignored files
 
@@ -49,6 +49,7 @@ def _summary(report: Report) -> str:
     if report.ignored > _NAMED:
         named += "; --report names all"
     counts = {
+        "of them unchanged": sum(file.unchanged for file in report.files),
         "copied": copied,
         "skipped because the output exists (--overwrite redoes them)": report.count("skipped"),
         "failed": report.count("failed"),

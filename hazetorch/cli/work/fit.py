@@ -1,0 +1,152 @@
+"""The work of `hazetorch fit`."""
+
+from functools import partial
+from itertools import tee
+from pathlib import Path
+from statistics import mean
+from typing import Literal
+
+from ...batch.devices import pick_device
+from ...defaults import Unit
+from ...io.depth import SUFFIXES, read_depth, read_transmission
+from ...io.folders import find
+from ...io.models import save
+from ...io.pairing import pair_paths
+from ...layer.base import Dehazer
+from ...methods import Adaptive, ColorAttenuation
+from ...training import recipes
+from ...training.examples import Examples, Pair, Split, split
+from ...training.validation import keep_best
+from ..options import check_depth_options
+from ..terminal import say, track, warn
+from .common import check_outputs, make_layer
+
+_SLIGHT_DECIBELS = 0.05
+_SLIGHT_R2 = 0.002
+
+
+def run(
+    *,
+    output: Path,
+    hazy: Path | None,
+    clear: Path | None,
+    transmission: Path | None,
+    depth: Path | None,
+    depth_unit: Unit | None,
+    depth_scale: float,
+    beta: float | None,
+    method: str | None,
+    model: Path | None,
+    holdout: float,
+    steps: int,
+    lr: float | None,
+    seed: int,
+    device: str,
+    overwrite: bool,
+) -> None:
+    has_maps = bool(depth or transmission)
+    if (depth, transmission, clear).count(None) != 2 or (has_maps and not hazy):
+        raise ValueError("give --hazy with one of --depth, --transmission and --clear; or --clear alone")
+    unit = check_depth_options(depth_unit, depth_scale, beta) if depth else None
+    if not (method or model):
+        method = "color_attenuation"
+    where = pick_device(device)
+    layer = make_layer(method, model, [], beta=beta).to(where)
+    if has_maps and not isinstance(layer, ColorAttenuation):
+        raise ValueError("only color_attenuation fits to depth or transmission; give this method --clear")
+
+    examples = _gather(hazy, clear, transmission, depth, unit, depth_scale)
+    check_outputs([output], (path for pair in examples.pairs for path in pair if path), overwrite)
+    parts = _hold_out(examples, holdout, seed)
+
+    if isinstance(layer, ColorAttenuation) and (has_maps or not hazy):
+        _solve(layer, examples, parts.held, "depth" if depth else "transmission", seed)
+    elif type(layer) is Adaptive and not hazy:
+        descent = recipes.on_photographs(layer, parts.training, parts.held, steps, lr, seed)
+        _descend(layer, descent, steps, parts)
+    else:
+        layer._set_learnable(True)
+        layer.to(where).requires_grad_()
+        _descend(layer, recipes.on_pairs(layer, parts.training, parts.held, steps, lr, seed), steps, parts)
+    layer._freeze()
+    save(layer, output)
+    say(f"Wrote {output}")
+
+
+def _gather(
+    hazy: Path | None,
+    clear: Path | None,
+    transmission: Path | None,
+    depth: Path | None,
+    unit: Unit | None,
+    scale: float,
+) -> Examples:
+    if hazy is None:
+        assert clear
+        return Examples([Pair(None, path) for path in find(clear)])
+    if depth and unit:
+        pairs, unmatched = pair_paths(hazy, depth, "depth", SUFFIXES)
+        read_map = partial(read_depth, unit=unit, scale=scale)
+    elif transmission:
+        pairs, unmatched = pair_paths(hazy, transmission, "transmission", SUFFIXES)
+        read_map = partial(read_transmission)
+    else:
+        assert clear
+        pairs, unmatched = pair_paths(hazy, clear)
+        read_map = None
+    for line in unmatched:
+        warn(line)
+    return Examples([Pair(*pair) for pair in pairs], read_map)
+
+
+def _hold_out(examples: Examples, share: float, seed: int) -> Split:
+    if share == 0:
+        return Split(examples, Examples([]), 0, 0)
+    parts = split(examples, examples.scenes(track), share, seed)
+    if parts.held_scenes:
+        pictures = f"{len(parts.held.pairs)} of {len(examples.pairs)} pictures"
+        say(f"Holding out {parts.held_scenes} of {parts.scenes} scenes ({pictures})")
+    else:
+        warn("warning: all the pictures show one scene, so none is held out, and a gain cannot be shown")
+    return parts
+
+
+def _solve(
+    layer: ColorAttenuation,
+    examples: Examples,
+    held: Examples,
+    target: Literal["depth", "transmission"],
+    seed: int,
+) -> None:
+    report, before, after = recipes.least_squares(layer, examples, held, target, seed, track)
+    theta = ", ".join(f"{value:.5g}" for value in report.theta)
+    say(f"theta ({theta}), sigma {report.sigma:.4g}, R2 {report.r2:.3f}, {report.pixels:,} pixels")
+    if before is None or after is None:
+        if held.pairs:
+            warn("warning: there is no held-out R2, since the depths or the colours vary too little")
+        return
+    say(f"held-out R2: {before:.3f} before, {after:.3f} after")
+    if after < before + _SLIGHT_R2:
+        say("Nothing was gained on the held-out scenes: the coefficients that you began with do as well")
+
+
+def _say_losses(losses: list[float]) -> None:
+    span = max(1, len(losses) // 5)
+    say(f"training loss from {mean(losses[:span]):.4g} to {mean(losses[-span:]):.4g}")
+
+
+def _descend(layer: Dehazer, descent: recipes.Descent, steps: int, parts: Split) -> None:
+    training = track(descent.losses, steps)
+    if not parts.held_scenes:
+        _say_losses(list(training))
+        return
+    training, losses = tee(training)
+    verdict = keep_best(layer, training, steps, descent.score)
+    _say_losses(list(losses))
+    say(f"held-out PSNR: {verdict.before:.2f} dB before, {verdict.best:.2f} dB after")
+    if verdict.step == 0:
+        say("Nothing was gained on the held-out scenes, so the model is the one that you began with")
+    elif verdict.best < verdict.before + _SLIGHT_DECIBELS:
+        say("Nothing was gained on the held-out scenes that you would see")
+    else:
+        say(f"Keeping the weights of step {verdict.step} of {steps}")

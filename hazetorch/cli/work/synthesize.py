@@ -1,0 +1,108 @@
+"""The work of `hazetorch synthesize`."""
+
+import json
+import zlib
+from pathlib import Path
+
+import torch
+import typer
+
+from ...batch.collisions import check_distinct
+from ...contract.layout import interleaved
+from ...contract.precision import as_dtype
+from ...defaults import Unit
+from ...io.atomic import write_bytes
+from ...io.depth import SUFFIXES, fill_holes, read_depth
+from ...io.encode import encode, write_map
+from ...io.folders import find
+from ...io.pairing import pair_paths
+from ...io.picture import Picture
+from ...io.tensors import map_for, read_image
+from ...training import synthesis
+from ..options import check_depth_options, parse_value
+from ..terminal import say, track, warn
+from .common import check_outputs
+
+_KINDS = {"hazy": ".png", "clear": ".png", "transmission": ".png", "depth": ".tiff"}
+
+
+def _png(image: torch.Tensor) -> bytes:
+    return encode(Picture(interleaved(as_dtype(image, torch.uint8)).numpy()), "PNG")[0]
+
+
+def _names(photograph: Path, root: Path, count: int) -> list[str]:
+    stem = (photograph.relative_to(root) if root.is_dir() else Path(photograph.name)).with_suffix("")
+    return [f"{stem}_{k + 1}" for k in range(count)] if count > 1 else [str(stem)]
+
+
+def _files(output: Path, name: str) -> list[Path]:
+    return [output / kind / (name + suffix) for kind, suffix in _KINDS.items()]
+
+
+def _write(made: synthesis.Synthetic, truth: bytes, files: list[Path]) -> None:
+    hazy, clear, transmission, depth = files
+    write_bytes(hazy, _png(made.hazy))
+    write_bytes(clear, truth)
+    write_map(transmission, made.transmission[0].numpy())
+    write_map(depth, made.depth[0].numpy())
+
+
+def run(
+    *,
+    clear: Path,
+    output: Path,
+    depth: Path | None,
+    depth_unit: Unit | None,
+    depth_scale: float,
+    beta: str | None,
+    airlight: str,
+    tint: float,
+    count: int,
+    seed: int,
+    overwrite: bool,
+) -> None:
+    betas = synthesis.bounds(parse_value(beta) if beta else synthesis.BETA, "--beta")
+    levels = synthesis.bounds(parse_value(airlight), "--airlight", 1)
+    sources: dict[Path, Path | None] = dict.fromkeys(find(clear, skip=output))
+    problems: list[str] = []
+    unit = check_depth_options(depth_unit, depth_scale, beta) if depth else None
+    if depth:
+        pairs, problems = pair_paths(clear, depth, "depth", SUFFIXES)
+        sources = dict(pairs)
+    names = {path: _names(path, clear, count) for path in sources}
+    files = [(path, file) for path in names for name in names[path] for file in _files(output, name)]
+    check_distinct(files)
+    inputs = [*sources, *filter(None, sources.values())]
+    check_outputs([output / "haze.json", *(file for _, file in files)], inputs, overwrite)
+
+    record = {}
+    failed = False
+    for path, map_path in track(sources.items(), len(sources)):
+        try:
+            image = read_image(path)
+            distance = None
+            if map_path and unit:
+                distance = map_for(image, fill_holes(read_depth(map_path, unit, depth_scale)), path, map_path)
+        except ValueError as error:
+            problems.append(str(error))
+            failed = True
+            continue
+        truth = _png(image)
+        for name in names[path]:
+            # Seeded by name, so adding a photograph does not change the haze of the others.
+            generator = torch.Generator().manual_seed(zlib.crc32(ascii((seed, name)).encode()))
+            made = synthesis.synthesize(
+                image, distance, beta=betas, airlight=levels, tint=tint, generator=generator
+            )
+            _write(made, truth, _files(output, name))
+            record[name] = {"beta": float(made.beta), "airlight": made.airlight.flatten().tolist()}
+            if not 0.02 < (typical := float(made.transmission.median())) < 0.98:
+                problems.append(
+                    f"{name}: the median transmission is {typical:.2f}; check --beta and the depth's unit"
+                )
+    for line in problems:
+        warn(line)
+    if record:
+        write_bytes(output / "haze.json", json.dumps({"format": 1, "images": record}, indent=1).encode())
+    say(f"Wrote {len(record)} hazy images to {output}")
+    raise typer.Exit(int(failed))

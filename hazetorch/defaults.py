@@ -1,0 +1,24 @@
+"""Names and limits that the command line shows. They stand apart, so that `--help` need not import torch."""
+
+from typing import Literal
+
+METHOD_NAMES = (
+    "adaptive",
+    "visibility",
+    "dark_channel",
+    "color_attenuation",
+    "brightness_map",
+    "white_balance",
+)
+DEFAULT_METHOD = "adaptive"
+MAX_PIXELS = 250_000_000
+MAX_STREAMED_PIXELS = 20_000_000_000
+TINT = 0.05  # of synthetic haze
+PIPE = "-"
+
+Unit = Literal["m", "mm", "disparity", "relative"]  # of a depth map
+
+
+def check_method(name: str) -> None:
+    if name not in METHOD_NAMES:
+        raise ValueError(f"unknown method {name!r}; choose one of {', '.join(METHOD_NAMES)}")
