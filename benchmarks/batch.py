@@ -21,7 +21,7 @@ from hazetorch.batch import dehaze_files
 from hazetorch.batch.worker import usable_cores
 from hazetorch.io.decode import read_picture
 from hazetorch.io.encode import write_picture
-from measure import describe, photograph, seconds, table
+from measure import describe, hazy_photograph, photograph, seconds, table
 
 FILES = 100
 QUALITY = 92  # every writer matches the source's quality and subsampling
@@ -36,7 +36,7 @@ print(resident("VmHWM") + sum(resident("VmHWM", helper.pid) for helper in psutil
 
 def make_folder(folder: Path, count: int, size: tuple[int, int] = (1920, 1080)) -> Path:
     folder.mkdir()
-    Image.fromarray(photograph(*size)).save(folder / "0.jpg", quality=QUALITY)
+    Image.fromarray(hazy_photograph(*size)).save(folder / "0.jpg", quality=QUALITY)
     for i in range(1, count):
         os.link(folder / "0.jpg", folder / f"{i}.jpg")
     return folder

@@ -46,6 +46,14 @@ def as_on_cuda(launch: Callable[..., None]) -> Iterator[None]:
         yield
 
 
+def _type_of(value: Tensor | float) -> str:
+    if isinstance(value, Tensor):
+        return f"*{_TYPES[value.dtype]}"
+    if isinstance(value, float):
+        return "fp32"
+    return "i32" if value < 2**31 else "i64"
+
+
 def build(function: Any, args: tuple[Any, ...], options: dict[str, Any], capability: int) -> tuple[int, int]:
     """Compile one launch as Triton would on that card; return registers a thread, and bytes spilled."""
     import triton
@@ -59,14 +67,10 @@ def build(function: Any, args: tuple[Any, ...], options: dict[str, Any], capabil
         if parameter.is_constexpr or value is None or (type(value) is int and value == 1):
             signature[parameter.name] = "constexpr"
             constants[parameter.name] = value
-        elif isinstance(value, float):
-            signature[parameter.name] = "fp32"
-        else:
-            signature[parameter.name] = (
-                f"*{_TYPES[value.dtype]}" if isinstance(value, Tensor) else "i32" if value < 2**31 else "i64"
-            )
-            if isinstance(value, Tensor) or value % 16 == 0:
-                aligned[i,] = [["tt.divisibility", 16]]
+            continue
+        signature[parameter.name] = _type_of(value)
+        if isinstance(value, Tensor) or (isinstance(value, int) and value % 16 == 0):
+            aligned[i,] = [["tt.divisibility", 16]]
     source = ASTSource(function, signature, constants, aligned)
     compiled = triton.compile(source, target=GPUTarget("cuda", capability, 32), options=options)
     with tempfile.TemporaryDirectory() as folder:

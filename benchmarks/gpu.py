@@ -1,6 +1,7 @@
-"""Test a GPU, then time Triton, eager torch, compiling, CUDA graphs and the kornia recipe."""
+"""Test a GPU, then time Triton, eager torch, compiling, CUDA graphs, the kornia recipe and whole jobs."""
 
 import argparse
+import shutil
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -10,6 +11,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
+import jobs
 import peers
 from hazetorch.batch.devices import pick_device
 from hazetorch.kernels.backends import TRITON
@@ -77,10 +79,9 @@ def main() -> None:
     one = tensor(photograph(*args.size)) / 255
     rows = (row for name in args.methods for row in sweep(name, one, args.batches, device))
     table(["Method", "Batch", "Mode", "Images/s", "Mean levels off the CPU"], rows)
-    print(
-        "Kernels that failed their own check:",
-        [name for name, k in TRITON.registered.items() if k.failed] or "none",
-    )
+    jobs.report(["folders", "video"] if shutil.which("ffmpeg") else ["folders"], str(device))
+    failed = [name for name, kernel in TRITON.registered.items() if kernel.failed]
+    print("Kernels that failed their own check:", failed or "none")
     sys.exit(status)
 
 

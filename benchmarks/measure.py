@@ -27,6 +27,11 @@ def photograph(width: int, height: int) -> np.ndarray:
     return (np.asarray(image) + noise).clip(0, 255).astype(np.uint8)
 
 
+def hazy_photograph(width: int, height: int) -> np.ndarray:
+    """Under a veil, so that no job can find it clear and copy it."""
+    return (photograph(width, height) * 0.6 + 85).astype(np.uint8)
+
+
 def tensor(pixels: np.ndarray) -> torch.Tensor:
     return torch.from_numpy(pixels).permute(2, 0, 1).contiguous()[None]
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 from IPython import display
 
-from hazetorch.cli.compare import contact_sheet
+from hazetorch.cli.work.compare import contact_sheet
 from hazetorch.io.tensors import read_image
 
 

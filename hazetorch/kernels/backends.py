@@ -139,5 +139,9 @@ def choose(tensors: list[Tensor]) -> Backend | None:
     """The back end that can take all of a call's tensors, if any may."""
     device = tensors[0].device
     backend = _backend_for(device) if _is_enabled() else None
-    fits = backend and all(x.dtype in backend.dtypes and x.device == device and is_plain(x) for x in tensors)
-    return backend if fits else None
+    if backend is None:
+        return None
+    for x in tensors:
+        if x.dtype not in backend.dtypes or x.device != device or not is_plain(x):
+            return None
+    return backend

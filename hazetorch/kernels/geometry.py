@@ -8,10 +8,11 @@ from torch import Tensor
 BT601 = (0.299, 0.587, 0.114)  # the shares of red, green and blue in grey
 
 
-def probe(index: Any, length: Any, count: Any) -> Any:
+def probe(index: "Any", length: "Any", count: "Any") -> "Any":
     """Where on a line to look for a bar. `count` probes are spread evenly, and are their own mirror image.
 
-    It is plain arithmetic, so that torch, Numba and Triton can all run it.
+    It is plain arithmetic, so that torch, Numba and Triton can all run it. Triton would evaluate
+    annotations that were not in quotes.
     """
     from_start = (index // 2 * 2 + 1) * length // (2 * count)
     return from_start + index % 2 * (length - 1 - 2 * from_start)

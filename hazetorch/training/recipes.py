@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from statistics import mean
+from statistics import mean, median
 from typing import Literal, NamedTuple
 
 import torch
@@ -104,7 +104,7 @@ def on_photographs(
 
     @torch.no_grad()
     def score() -> float:
-        return -20 * math.log10(mean(float(errors(layer.net, lesson).result.mean()) for lesson in lessons))
+        return -20 * math.log10(median(float(errors(layer.net, lesson).result.mean()) for lesson in lessons))
 
     return Descent(
         train_on_photographs(layer, photographs, steps=steps, lr=lr or _TUNING_RATE, seed=seed), score

@@ -73,6 +73,15 @@ def test_jpeg_decodes_as_pillows_own(tmp_path, pixels, quality, subsampling):
     assert result.info["icc_profile"] == long_profile and result.info["dpi"] == (300, 150)
 
 
+@pytest.mark.parametrize("mode", ["RGB", "L"])
+@pytest.mark.parametrize("options", [{}, {"progressive": True}, {"subsampling": 1}, {"keep_rgb": True}])
+def test_jpeg_is_read_as_pillow_reads_it(tmp_path, mode, options):
+    Image.fromarray(RGB[:31, :45]).convert(mode).save(tmp_path / "a.jpg", **options)
+    assert np.array_equal(
+        read_picture(tmp_path / "a.jpg").pixels, np.atleast_3d(Image.open(tmp_path / "a.jpg"))
+    )
+
+
 def test_too_wide_for_jpeg(tmp_path):
     with pytest.raises(ValueError, match="65,500 pixels a side"):
         write_picture(tmp_path / "a.jpg", Picture(np.zeros((1, 70_000, 3), np.uint8)))

@@ -84,7 +84,7 @@ def test_cache_notices_a_change_in_another_file(tmp_path):
     code = "print(hazetorch.functional.luma(torch.ones(3, 1, 1)).round().item())"
     assert run(code, tmp_path) == "1.0\n"
     source = package / "kernels" / "cpu" / "simd.py"
-    source.write_text(source.read_text("utf-8").replace('"fadd"),', '"fmul"),'), "utf-8")
+    source.write_text(source.read_text("utf-8").replace('"add", "fadd"', '"add", "fmul"'), "utf-8")
     assert run(code, tmp_path) == "0.0\n"
 
 

@@ -106,24 +106,13 @@ def test_deterministic_mode(device, method):
     assert torch.equal(first, second)
 
 
-def chiefly(layers, *names):
-    """Each of these tests takes up to a minute a layer."""
-    cases = [
-        pytest.param(make, id=name, marks=[pytest.mark.exhaustive] * (name not in names))
-        for name, make in layers.items()
-    ]
-    return pytest.mark.parametrize("method", cases)
-
-
 @pytest.mark.slow
-@chiefly(METHODS, "adaptive", "dark_channel")
 def test_compiles_to_one_graph_that_matches_eager(device, method):
     torch._dynamo.reset()
     layer, image = method(learnable=True).to(device), batch().to(device).requires_grad_()
     inputs, results, mask = [image, *layer.parameters()], [], image[:, :1] < 0.7
-    backend = (
-        "aot_eager" if method is hazetorch.Adaptive else "inductor"
-    )  # Visibility holds all its operators
+    # Inductor meets all of Adaptive's operators in Visibility.
+    backend = "aot_eager" if method is hazetorch.Adaptive else "inductor"
     for run in (layer, torch.compile(layer, fullgraph=True, backend=backend)):
         out = run(image, mask=mask)
         results.append([out, *torch.autograd.grad(out.square().sum(), inputs)])
@@ -139,7 +128,6 @@ def assert_alike(found, wanted):
 
 
 @pytest.mark.slow
-@chiefly(METHODS, "adaptive", "dark_channel")
 def test_many_sizes_compile_twice(method):
     torch._dynamo.reset()
     graphs, layer = [], method()
@@ -166,7 +154,7 @@ EXPORTED = {
 
 
 @pytest.mark.slow
-@chiefly(EXPORTED, "visibility", "color_attenuation")
+@pytest.mark.parametrize("method", EXPORTED.values(), ids=EXPORTED)
 def test_export_and_onnx_hold_at_every_size(method, tmp_path):
     layer, free = method().eval(), torch.export.Dim.DYNAMIC
     program = torch.export.export(layer, (batch(),), dynamic_shapes=({0: free, 2: free, 3: free},))

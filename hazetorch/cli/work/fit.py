@@ -3,7 +3,7 @@
 from functools import partial
 from itertools import tee
 from pathlib import Path
-from statistics import mean
+from statistics import median
 from typing import Literal
 
 from ...batch.devices import pick_device
@@ -132,7 +132,7 @@ def _solve(
 
 def _say_losses(losses: list[float]) -> None:
     span = max(1, len(losses) // 5)
-    say(f"training loss from {mean(losses[:span]):.4g} to {mean(losses[-span:]):.4g}")
+    say(f"training loss from {median(losses[:span]):.4g} to {median(losses[-span:]):.4g}")
 
 
 def _descend(layer: Dehazer, descent: recipes.Descent, steps: int, parts: Split) -> None:

@@ -5,7 +5,7 @@ Pillow sees only what decoding needs, so metadata that it could not parse does n
 
 import re
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import imagecodecs
@@ -164,13 +164,24 @@ def _settings(image: Any) -> JpegSettings | None:
     return JpegSettings(quality, _SUBSAMPLINGS.get(JpegImagePlugin.get_sampling(image)))
 
 
+def _decode_quickly(image: Any, data: bytes, segments: list[_Segment]) -> np.ndarray | None:
+    """Pillow's pixels, without its two copies. None leaves it to Pillow, which notices a file cut short."""
+    if image.mode == "CMYK" or segments[-1].marker != _END:
+        return None
+    try:
+        return imagecodecs.jpeg8_decode(data, outcolorspace="RGB" if image.mode == "RGB" else "GRAYSCALE")
+    except imagecodecs.Jpeg8Error:
+        return None
+
+
 def read(data: bytes, check: SizeCheck) -> Picture:
     segments = list(_segments(data))
-    image = pillow.open_image(_without_metadata(data, segments), check)
+    bare = _without_metadata(data, segments)
+    image = pillow.open_image(bare, check)
     notices: list[str] = []
     meta = _metadata(segments, image.info.get("dpi") if image.info.get("jfif_unit") else None, notices)
     meta.extras += _trailer(data, segments, notices)
-    picture = pillow.decode(image, meta)
+    picture = pillow.decode(image, meta, _decode_quickly(image, bare, segments))
     picture.jpeg = _settings(image)
     picture.notices += notices
     return picture
@@ -190,13 +201,16 @@ def _blocks(meta: Metadata) -> dict[str, _Segment]:
     return {key: block for key, block in blocks.items() if len(block.content) <= _ROOM}
 
 
+@lru_cache(maxsize=4)
+def _density_and_profile(dpi: tuple[float, float] | None, icc: bytes | None) -> tuple[bytes, ...]:
+    """Pillow holds the GIL while it encodes, so it writes only these segments, on one pixel."""
+    stand_in = pillow.save(np.zeros((1, 1, 1), np.uint8), "JPEG", icc_profile=icc, dpi=dpi or (0, 0))
+    return tuple(bytes(segment) for segment in _segments(stand_in) if segment.marker >= _APP0)
+
+
 def _head(meta: Metadata, blocks: dict[str, _Segment]) -> bytes:
     """All the metadata before the image, with JFIF first."""
-    # Pillow holds the GIL while it encodes, so it writes only the density and the profile, on one pixel.
-    stand_in = pillow.save(
-        np.zeros((1, 1, 1), np.uint8), "JPEG", icc_profile=meta.icc, dpi=meta.dpi or (0, 0)
-    )
-    density, *profile = (bytes(x) for x in _segments(stand_in) if x.marker >= _APP0)
+    density, *profile = _density_and_profile(meta.dpi, meta.icc)
     extras = [extra.data for extra in meta.extras_for("JPEG") if not extra.trails]
     jfif = [data for data in extras if data[4:].startswith(_JFIF)]
     if meta.dpi or meta.family != "JPEG":

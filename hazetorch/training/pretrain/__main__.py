@@ -3,6 +3,7 @@
 import math
 import zlib
 from pathlib import Path
+from statistics import median
 from typing import Annotated, Any
 
 import safetensors.torch
@@ -83,7 +84,7 @@ def main(
             write_bytes(output, safetensors.torch.save(net.state_dict()))
         with atomic(checkpoint) as partial:
             torch.save({"run": run, "trainer": trainer.state_dict(), "best": best}, partial)
-        print(f"step {trainer.done}: loss {sum(losses) / len(losses):.4f}, held out {loss:.4f}", flush=True)
+        print(f"step {trainer.done}: median loss {median(losses):.4f}, held out {loss:.4f}", flush=True)
     checkpoint.unlink()
     print(f"Wrote {output}, with a held-out loss of {best:.4f}")
 

@@ -61,7 +61,8 @@ def _keep_daylight(
     thicker = ((1 - most) / highlights(1 - t).clamp(min=1e-3)).clamp(1, 2)
     t = torch.maximum(1 - (1 - t) * thicker, torch.minimum(t, floor.clamp(min=0.3)))
     light = light / thicker
-    # Where the floor stops that, some of the veil stays.
+    # Where the floor stops that, some of the veil stays. If `kept` is above 1 and the highlights are nearly
+    # clear, this light falls far below 0. That is rare, and the loss's gradient is bounded.
     boost = 1 / t - 1
     allowed = highlights(grey * boost) + (1 - kept) * level
     return t, light * (allowed / highlights(light * boost).clamp(min=1e-6)).clamp(max=1)

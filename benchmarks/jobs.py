@@ -1,0 +1,112 @@
+"""Whole jobs beside the least that each must do: folders, a video, and starting the command."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import av
+import imagecodecs
+import numpy as np
+from PIL import Image
+
+from batch import make_folder, on_threads, opencv
+from hazetorch.batch import dehaze_files
+from measure import Call, describe, hazy_photograph, seconds, table
+
+FRAMES = 60
+Row = list[str]
+
+
+def row(work: str, ours: Call, baseline_name: str, baseline: Call) -> Row:
+    times = seconds({"ours": ours, "baseline": baseline}, rounds=2)
+    ratio = times["baseline"] / times["ours"]
+    return [work, f"{times['ours']:.2f}", baseline_name, f"{times['baseline']:.2f}", f"{ratio:.2f}"]
+
+
+def job(source: Path, target: Path, device: str) -> None:
+    assert dehaze_files(source, target, overwrite=True, device=device).ok
+
+
+def folders(root: Path, device: str) -> Iterator[Row]:
+    out = root / "out"
+    out.mkdir()
+    for count, (width, height) in ((300, (640, 480)), (60, (1920, 1080))):
+        folder = make_folder(root / str(width), count, (width, height))
+        codecs = partial(on_threads, partial(opencv, dehaze=False), folder, out, 2)
+        ours = partial(job, folder, out, device)
+        yield row(f"{count} JPEGs of {width}×{height}", ours, "OpenCV's codecs on two threads", codecs)
+
+
+def make_clip(path: Path) -> None:
+    """A slow pan."""
+    scene = hazy_photograph(1920 + 2 * FRAMES, 1080)
+    with av.open(path, "w") as file:
+        stream = file.add_stream("libx264", 30, options={"crf": "20", "preset": "veryfast"})
+        stream.width = 1920
+        stream.height = 1080
+        for i in range(FRAMES):
+            pixels = np.ascontiguousarray(scene[:, 2 * i : 2 * i + 1920])
+            file.mux(stream.encode(av.VideoFrame.from_ndarray(pixels, "rgb24")))
+        file.mux(stream.encode())
+
+
+def video(root: Path, device: str) -> Iterator[Row]:
+    make_clip(root / "clip.mp4")
+    ffmpeg = ["ffmpeg", "-v", "error", "-y", "-i", root / "clip.mp4", "-crf", "17", root / "plain.mp4"]
+    ours = partial(job, root / "clip.mp4", root / "clear.mp4", device)
+    yield row(
+        f"{FRAMES} frames of 1080p H.264", ours, "`ffmpeg -crf 17`", partial(subprocess.check_call, ffmpeg)
+    )
+
+
+def python(*arguments: object, status: int = 0) -> None:
+    """With an empty cache of kernels."""
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        run = subprocess.run([sys.executable, *map(str, arguments)], env=environment, capture_output=True)
+    assert run.returncode == status, run.stderr
+
+
+def starting(root: Path, device: str) -> Iterator[Row]:
+    Image.fromarray(hazy_photograph(1200, 800)).save(root / "one.jpg")
+    command = partial(python, "-m", "hazetorch")
+    one = ["dehaze", root / "one.jpg", "-o", root / "clear.jpg", "--overwrite", "--device", device]
+    runs = {
+        "One photograph of 1 MP, with no kernel cached": partial(command, *one),
+        "`hazetorch --help`": partial(command, "--help"),
+        "A usage error": partial(command, "dehaze", "missing.jpg", "-o", "clear.jpg", status=2),
+    }
+    for work, ours in runs.items():
+        yield row(work, ours, "`import torch`", partial(python, "-c", "import torch"))
+
+
+def avif(root: Path, device: str) -> Iterator[Row]:
+    pixels = hazy_photograph(1200, 800)
+    Image.fromarray(pixels).save(root / "8.avif", speed=9)
+    (root / "10.avif").write_bytes(
+        imagecodecs.avif_encode(pixels.astype("u2") * 4, 75, bitspersample=10, speed=9)
+    )
+    deep, plain = (partial(job, root / f"{bits}.avif", root / "clear.avif", device) for bits in (10, 8))
+    yield row("A 10-bit AVIF of 1 MP", deep, "Our own at 8 bits", plain)
+
+
+PARTS = {part.__name__: part for part in (folders, video, starting, avif)}
+
+
+def report(parts: list[str], device: str) -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        rows = (line for name in parts for line in PARTS[name](Path(scratch), device))
+        table(["Work", "Seconds", "Baseline", "Seconds", "Its time over ours"], rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS), help="video needs ffmpeg")
+    chosen = parser.parse_args().parts
+    describe()
+    report(chosen, "cpu")
