@@ -1,5 +1,6 @@
 """The `hazetorch` command."""
 
+import sys
 from collections.abc import Callable
 from functools import wraps
 from typing import Annotated, Any
@@ -13,6 +14,7 @@ from .evaluate import evaluate
 from .fit import fit
 from .sections import with_sections
 from .synthesize import synthesize
+from .text import printable
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -33,9 +35,7 @@ def _with_plain_errors(command: Callable[..., None]) -> Callable[..., None]:
         try:
             command(**arguments)
         except (OSError, TypeError, ValueError) as error:
-            from .terminal import warn  # Rich is slow to import
-
-            warn(f"error: {error}")
+            print(printable(f"error: {error}"), file=sys.stderr)  # not by Rich, which is slow to import
             raise typer.Exit(2) from error
 
     return run

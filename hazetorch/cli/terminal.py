@@ -1,21 +1,16 @@
-"""Showing users' text as text."""
+"""Messages and progress bars, without Rich's markup."""
 
-import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeVar
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskProgressColumn, TimeRemainingColumn
 
+from .text import printable
+
 T = TypeVar("T")
 out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
-
-
-def printable(text: str) -> str:
-    """With control characters and undecodable bytes spelled out, so that a name cannot drive the terminal."""
-    text = "".join(ascii(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cs") else c for c in text)
-    return text.encode(out.encoding, "backslashreplace").decode(out.encoding)
 
 
 def say(text: str) -> None:

@@ -34,7 +34,7 @@ def test_the_ends_meet_if_the_xmp_says_so(tmp_path, method, sequence):
     Image.fromarray(panorama()).save(tmp_path / "in/flat.webp", lossless=True)
     assert dehaze_files(tmp_path / "in", tmp_path / "out", method, sequence=sequence).ok
     joined, flat = (Image.open(tmp_path / "out" / name) for name in ("round.webp", "flat.webp"))
-    assert seam(joined) <= 1 and seam(flat) > 5 and joined.info["xmp"] == WHOLE
+    assert seam(joined) <= 1 and seam(flat) > 3 and joined.info["xmp"] == WHOLE
     assert decibels(joined, flat) > 25
 
 

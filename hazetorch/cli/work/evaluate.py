@@ -17,7 +17,8 @@ from ...io.atomic import write_bytes
 from ...io.models import load
 from ...methods import METHODS, build
 from ...metrics.folder import METRICS, Row, match, means, score
-from ..terminal import printable, track, warn
+from ..terminal import track, warn
+from ..text import printable
 from .common import check_outputs
 
 
