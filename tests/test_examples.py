@@ -43,6 +43,7 @@ def test_python_examples_run(page, photos):
     assert all(x.isfinite().all() for x in names.values() if isinstance(x, torch.Tensor))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [name for name, text in PAGES.items() if "```sh\nhazetorch " in text])
 def test_shell_examples_run(page, photos):
     for block in re.findall(r"```sh\n(.*?)```", PAGES[page], re.S):
