@@ -53,6 +53,7 @@ def test_an_image_gives_the_bytes_of_a_file_job(tmp_path, family):
     assert (tmp_path / f"out.{family}").read_bytes() == expected
 
 
+@hazetorch.fused(False)  # as a small job runs
 def test_format_maps_and_report(tmp_path):
     result = run("- -o - --format png --report r.json", image_bytes("BMP"))
     assert np.array_equal(

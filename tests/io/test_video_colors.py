@@ -56,6 +56,7 @@ def test_the_sources_cover_every_container():
     assert {container for container, *_ in SOURCES.values()} == set(CONTAINERS.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOURCES)
 def test_every_input_to_every_output(tmp_path, name):
     source = write(tmp_path, name)

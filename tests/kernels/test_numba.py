@@ -15,6 +15,7 @@ def test_every_stage_has_cases_and_every_kernel_a_stage():
     assert CASES.keys() == STAGES.keys() >= NUMBA.kernels.keys()
 
 
+@pytest.mark.slow  # it compiles every kernel for every type
 @pytest.mark.parametrize("name", NUMBA.kernels)
 def test_kernel_equals_its_stage(name):
     taken = []

@@ -46,6 +46,7 @@ def test_other_devices_and_missing_libraries_mean_torch(monkeypatch):
         assert Backend("numba", ".broken", NUMBA.dtypes, False).kernels == {}
 
 
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")  # forward mode calls it
 def test_transforms_see_the_torch_body(calls):
     x = torch.rand(2, 3, 4, 4)
     expected = HF.luma(x)

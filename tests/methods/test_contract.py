@@ -85,6 +85,7 @@ def test_mirroring_mirrors_the_result(backend, method):
     assert difference.max() < 1e-3
 
 
+@pytest.mark.slow
 def test_preview_and_full_size_look_alike(method):
     large = chw(hazy_pair((4096, 3072))[0])
     preview = method()(F.avg_pool2d(large / 255, 8))
@@ -101,6 +102,7 @@ def test_scene_explains_the_image(backend, method):
     assert (HF.add_haze(*scene[:3]) - image)[unclipped].abs().max() < 1e-5
 
 
+@pytest.mark.slow
 def test_gradcheck(method):
     image = (torch.rand(2, 3, 9, 11, dtype=torch.float64) * 0.4 + 0.45).requires_grad_()
     layer = method(learnable=True).double()
