@@ -135,8 +135,8 @@ class PipeJob:
             with TemporaryDirectory(prefix="hazetorch-") as name:
                 suffix = self._image_suffix()
                 outcome = self._image(suffix, Path(name)) if suffix else self._video(Path(name))
-        except BrokenPipeError:  # whoever reads has had enough
-            outcome = self.names.done([CLOSED])
         except Exception as error:
             outcome = self.names.failed(error)
+        if isinstance(self.target, Outlet) and self.target.is_broken:  # whoever reads has had enough
+            outcome = self.names.done([CLOSED])
         yield outcome

@@ -104,6 +104,7 @@ class Outlet:
                 "-o - writes binary data, and standard output is a terminal; pipe or redirect it"
             )
         self.suffix = suffix
+        self.is_broken = False  # FFmpeg may turn the error into any other
         self._file = sys.stdout.buffer
 
     def write(self, data: bytes) -> int:
@@ -111,6 +112,7 @@ class Outlet:
             count = self._file.write(data)
             self._file.flush()
         except BrokenPipeError:
+            self.is_broken = True
             with suppress(OSError):  # or Python would flush again at its exit, and complain
                 os.dup2(os.open(os.devnull, os.O_WRONLY), self._file.fileno())
             raise

@@ -45,7 +45,7 @@ def _through_tones(spot: Value, radiance: Value, grad: Value, K: tl.constexpr) -
     dr, dg, db = _through_clip(grad, (r, g, b), move)
     on_move = dr + dg + db
     on_grey = on_move * by_grey
-    on_radiance = dr + RED * on_grey, dg + GREEN * on_grey, db + BLUE * on_grey
+    on_radiance = dr + on_grey * RED, dg + on_grey * GREEN, db + on_grey * BLUE
     return on_radiance, (on_move * by_pivot, on_move * by_slope, on_move * by_level)
 
 

@@ -168,9 +168,9 @@ def _pull_on_pixels(
         on_r, on_g, on_b = colors(pulls, 3 * n, pixels, y * width + x, both, 3)
         on_ry, on_gy, on_by = colors(pulls, 3 * n + 1, pixels, y * width + x, both, 3)
         on_grey = on_ry * r + on_gy * g + on_by * b
-        dr += on_r + on_ry * grey + RED * on_grey
-        dg += on_g + on_gy * grey + GREEN * on_grey
-        db += on_b + on_by * grey + BLUE * on_grey
+        dr += on_r + on_ry * grey + on_grey * RED
+        dg += on_g + on_gy * grey + on_grey * GREEN
+        db += on_b + on_by * grey + on_grey * BLUE
     if C == 1:
         dr += dg + db
     write_colors(out, n, pixels, at, exists, dr, dg, db, C)

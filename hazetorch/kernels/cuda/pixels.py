@@ -6,6 +6,7 @@ import triton.language as tl
 from ..geometry import BT601
 from .runtime import Value, read, write
 
+# In a product these must stand on the right, or Triton's interpreter takes it for a constant too.
 RED, GREEN, BLUE = map(tl.constexpr, BT601)
 
 
@@ -29,4 +30,4 @@ def write_colors(
 
 @triton.jit
 def grey_of(r: Value, g: Value, b: Value) -> Value:
-    return RED * r + GREEN * g + BLUE * b
+    return r * RED + g * GREEN + b * BLUE
