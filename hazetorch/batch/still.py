@@ -12,7 +12,7 @@ from ..contract.checks import check_values
 from ..contract.masks import blank
 from ..io.atomic import copy_file
 from ..io.decode import read_picture
-from ..io.encode import FORMATS, write_map, write_picture
+from ..io.encode import FORMATS, check_fits, write_map, write_picture
 from ..io.isolation import isolated
 from ..io.labels import is_label_map
 from ..io.metadata.xmp import is_full_panorama
@@ -38,7 +38,10 @@ class Findings(NamedTuple):
 def read(task: Task, settings: Settings, admit: Callable[[int], None] | None = None) -> Picture | None:
     """None for a mask or a map that was found among photographs."""
     picture = isolated(read_picture, task.source, settings.max_pixels, callback=admit)
-    return None if task.name and is_label_map(picture, Path(task.name)) else picture
+    if task.name and is_label_map(picture, Path(task.name)):
+        return None
+    check_fits(picture, FORMATS[task.target.suffix.lower()])
+    return picture
 
 
 def copy(task: Task, settings: Settings, notices: list[str]) -> Outcome:

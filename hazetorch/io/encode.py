@@ -34,8 +34,18 @@ _WRITERS = {
     "BMP": pillow.write_bmp,
 }
 _BITS = {"PNG": 16, "HEIF": 10, "AVIF": 10}
+_LONGEST_SIDE = {"JPEG": 65_500, "WEBP": 16_383, "AVIF": 65_536, "HEIF": 262_144}
 _OPAQUE = ("JPEG", "BMP")
 _EXIF_ROOM = 60_000
+
+
+def check_fits(picture: Picture, family: str) -> None:
+    """Raise if the format cannot hold a picture of this size. A job asks before it does the work."""
+    longest = _LONGEST_SIDE.get(family)
+    if longest and max(picture.pixels.shape[:2]) > longest:
+        raise ValueError(f"{family} cannot hold more than {longest:,} pixels a side; choose another --format")
+    if family == "HEIF":
+        heif.check_heic_fits(picture)
 
 
 def _bits_held(family: str, meta: Metadata) -> int:
@@ -109,6 +119,7 @@ def _encode(picture: Picture, family: str, quality: int | None) -> tuple[bytes, 
 
 def encode(picture: Picture, family: str, quality: int | None = None) -> tuple[bytes, list[str]]:
     """The bytes of a file in one of `FORMATS`, and notices of what it could not hold."""
+    check_fits(picture, family)
     try:
         return _encode(picture, family, quality)
     except Exception:  # encoders raise every kind, and some parse the metadata that they are given

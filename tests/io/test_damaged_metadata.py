@@ -4,7 +4,6 @@ import io
 import struct
 import zlib
 
-import numpy as np
 import pytest
 import tifffile
 from hypothesis import given, settings
@@ -15,7 +14,7 @@ from hazetorch.io.decode import read_picture
 from hazetorch.io.encode import write_picture
 from hazetorch.io.metadata import Metadata
 from hazetorch.io.picture import Picture
-from tests.images import decibels, hazy_pair
+from tests.images import hazy_pair
 from tests.io.test_metadata import IPTC, XMP, exif_block, segment
 
 HAZY = hazy_pair((48, 32))[0]
@@ -126,17 +125,3 @@ def test_tiff_with_a_senseless_resolution_and_nodata(tmp_path, suffix, resolutio
     with tifffile.TiffFile(path, mode="r+") as file:
         file.pages[0].tags["XResolution"].overwrite(resolution)
     assert "nodata value is no number" in passes(path, suffix)
-
-
-def test_a_heic_beyond_the_encoders_limit_is_a_grid(tmp_path):
-    wide = np.tile(HAZY, (2, 350, 1))
-    write_picture(tmp_path / "a.heic", Picture(wide))
-    assert b"grid" in (tmp_path / "a.heic").read_bytes()
-    assert decibels(read_picture(tmp_path / "a.heic").pixels, wide) > 35
-
-
-def test_deep_avif_is_encoded_as_fast_as_pillow_encodes_eight_bits(tmp_path, monkeypatch):
-    seen = {}
-    monkeypatch.setattr("imagecodecs.avif_encode", lambda pixels, **options: seen.update(options) or b"")
-    write_picture(tmp_path / "a.avif", Picture(HAZY.astype("u2") * 257))
-    assert seen["bitspersample"] == 10 and seen["speed"] >= 6

@@ -20,6 +20,7 @@ _AV1_SPEED = 6  # Pillow's; libavif's own default takes fifty times as long
 # HEVC's highest level ends here. Larger pictures are grids of tiles.
 _HEVC_PIXELS = 35_651_584
 _HEVC_SIDE = 8192
+_HEVC_LONGEST = 16_384  # the side of a picture that cannot be a grid
 _TILE = 1024
 
 
@@ -97,6 +98,14 @@ def read(data: bytes, check: SizeCheck) -> Picture:
     return picture
 
 
+def check_heic_fits(picture: Picture) -> None:
+    """pillow-heif makes no grid of a picture with alpha."""
+    height, width, _ = picture.pixels.shape
+    needs_grid = height * width > _HEVC_PIXELS or max(height, width) > _HEVC_LONGEST
+    if needs_grid and picture.bands.alpha is not None:
+        raise ValueError(f"HEIC cannot hold {width}×{height} pixels with alpha; choose another --format")
+
+
 def write_heic(picture: Picture, quality: int) -> tuple[bytes, list[str]]:
     if not pillow.has_heif():
         raise ValueError("HEIC needs an extra: install hazetorch[heic], or choose another --format")
@@ -115,10 +124,7 @@ def write_heic(picture: Picture, quality: int) -> tuple[bytes, list[str]]:
     modes = ("L", "LA", "RGB", "RGBA") if pixels.dtype == np.uint8 else ("I;16", "LA;16", "RGB;16", "RGBA;16")
 
     buffer = io.BytesIO()
-    try:
-        pillow_heif.encode(modes[channels - 1], (width, height), pixels.tobytes(), buffer, **settings)
-    except RuntimeError as error:  # as for a large picture with alpha, which cannot be a grid
-        raise ValueError(f"the HEIC encoder refuses it ({error}); choose another --format") from error
+    pillow_heif.encode(modes[channels - 1], (width, height), pixels.tobytes(), buffer, **settings)
     return buffer.getvalue(), meta.losses("HEIF", _HELD)
 
 

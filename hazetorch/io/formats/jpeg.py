@@ -17,7 +17,6 @@ from ..picture import JpegSettings, Picture, SizeCheck
 from . import pillow
 
 MAGIC = b"\xff\xd8\xff"
-_SIDE = 65500
 _ROOM = 65533  # in a segment
 _MARKER = re.compile(rb"\xff([^\x00\x01\xd0-\xd8\xff])")
 _END = 0xD9
@@ -223,8 +222,6 @@ def write(picture: Picture, quality: int) -> tuple[bytes, list[str]]:
     """At `quality`, unless the picture has the settings of a JPEG source."""
     pixels = picture.pixels
     meta = picture.meta
-    if max(pixels.shape[:2]) > _SIDE:
-        raise ValueError(f"JPEG cannot hold more than {_SIDE:,} pixels a side; choose another --format")
     quality, subsampling = picture.jpeg or JpegSettings(quality, None)
     if pixels.shape[-1] == 1:
         subsampling = None
