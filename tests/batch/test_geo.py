@@ -173,6 +173,8 @@ def test_a_world_file_gets_the_name_that_gdal_looks_for(tmp_path, before, format
 
 
 def converted(tmp_path, pixels, nodata, **storage):
+    if "bitspersample" in storage:
+        pytest.importorskip("imagecodecs", "2026.3.6", "older ones read packed samples, but write none")
     tifffile.imwrite(tmp_path / "a.tif", pixels, extratags=[(42113, "s", 0, str(nodata))], **storage)
     assert dehaze_files(tmp_path / "a.tif", tmp_path / "b.tif", overwrite=True).ok
     with tifffile.TiffFile(tmp_path / "b.tif") as file:
