@@ -11,10 +11,20 @@ from .color import luma
 
 @accelerated
 def cell_ranges(small: Tensor, cell: int) -> Tensor:
-    """Mean, least and greatest of each `cell` × `cell` block: `(N, C, H, W)` to `(N, 3C, h, w)`."""
+    """Mean, least and greatest of each `cell` × `cell` block, within [0, 1], as `(N, 3C, h, w)`."""
     _, channels, height, width = small.shape
-    cells = small.reshape(-1, channels, height // cell, cell, width // cell, cell)
+    cells = small.clamp(0, 1).reshape(-1, channels, height // cell, cell, width // cell, cell)
     return torch.cat([cells.mean((3, 5)), cells.amin((3, 5)), cells.amax((3, 5))], 1)
+
+
+@accelerated
+def follow_faint_tints(color: Tensor, light: Tensor, faint: float, dimmest: float) -> Tensor:
+    """The airlight, with the tint by which each cell strays from it, if that is well below `faint`.
+
+    Dehazing amplifies what differs from the airlight. In dense fog, faint tints are the blotches of JPEG.
+    """
+    tint = color - light * (luma(color) / luma(light).clamp(min=dimmest))
+    return (light + tint / (1 + tint.square().sum(1, keepdim=True) / faint**2)).clamp(0, 1)
 
 
 def _mean3(values: Tensor) -> Tensor:

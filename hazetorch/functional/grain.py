@@ -13,12 +13,13 @@ from .grid import within_box
 REACH = 2  # pixels from the middle of a window to its edge
 
 
-def _window_means(values: Tensor) -> Tensor:
-    """Counting what lies beyond the border as 0. Unlike `box_sum`'s, they are the same in any strip."""
-    size = 2 * REACH + 1
-    height, width = values.shape[-2:]
-    padded = F.pad(values, (REACH,) * 4).reshape(-1, 1, height + size - 1, width + size - 1)
-    return F.avg_pool2d(F.avg_pool2d(padded, (size, 1), 1), (1, size), 1).reshape(values.shape)
+def _window_sums(values: Tensor) -> Tensor:
+    """Over 5×5 pixels, with 0 beyond the border. Unlike `box_sum`'s, they are the same in any strip."""
+    x = F.pad(values, (REACH,) * 4)
+    pairs = x[..., :-1, :] + x[..., 1:, :]
+    x = pairs[..., :-3, :] + pairs[..., 2:-1, :] + x[..., 4:, :]
+    pairs = x[..., :-1] + x[..., 1:]
+    return pairs[..., :-3] + pairs[..., 2:-1] + x[..., 4:]
 
 
 @accelerated
@@ -32,8 +33,8 @@ def without_grain(image: Tensor, mask: Mask, box: Tensor, eps: float, share: flo
     valid = within_box(image, box) if mask is None else within_box(image, box) & mask
     scene = torch.where(valid, pixels, 0)
     grey = luma(scene)
-    area = _window_means(valid.to(scene)).clamp(min=1e-3)
-    mean, product = (_window_means(torch.cat([scene, scene * grey], -3)) / area).chunk(2, -3)
+    area = _window_sums(valid.to(scene)).clamp(min=1)
+    mean, product = (_window_sums(torch.cat([scene, scene * grey], -3)) / area).chunk(2, -3)
     mean_grey = luma(mean)
     covariance = product - mean * mean_grey
     fitted = mean + covariance * ((grey - mean_grey) / (luma(covariance).abs() + eps))

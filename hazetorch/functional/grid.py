@@ -63,6 +63,11 @@ def whole_box(image: Tensor) -> Tensor:
     return torch.stack([height * 0, height, width * 0, width]).expand(*image.shape[:-3], 4)
 
 
+def box_from_row(box: Tensor, top: int) -> Tensor:
+    """The picture's box, as a band that starts at row `top` sees it."""
+    return box - box.new_tensor([top, 0, 0, 0])
+
+
 def within_box(image: Tensor, box: Tensor) -> Tensor:
     """Which pixels lie in the box, as `(..., 1, H, W)`."""
     top, height, left, width = box[..., None, None, None].unbind(-4)

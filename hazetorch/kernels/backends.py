@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any, NamedTuple
@@ -119,9 +119,14 @@ NUMBA = Backend("numba", ".cpu", _EXACT, guarded=False)
 TRITON = Backend("triton", ".cuda", _EXACT | {torch.float16, torch.bfloat16}, guarded=True)
 
 
+@cache  # a device's type is slow to read, beside a small kernel
+def _usual_backend(device: torch.device) -> Backend | None:
+    return {"cpu": NUMBA, "cuda": TRITON}.get(device.type)
+
+
 def _backend_for(device: torch.device) -> Backend | None:
     forced = os.environ.get("HAZETORCH_BACKEND")
-    usual = {"cpu": NUMBA, "cuda": TRITON}.get(device.type)
+    usual = _usual_backend(device)
     if not forced or (usual and forced == usual.name):
         return usual
     if forced == "triton" and os.environ.get("TRITON_INTERPRET") == "1":

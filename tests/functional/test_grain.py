@@ -3,7 +3,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hazetorch.functional.coarse import cell_ranges, fit_to_grey
+from hazetorch.functional.coarse import cell_ranges, fit_to_grey, follow_faint_tints
 from hazetorch.functional.grain import without_grain
 from hazetorch.functional.grid import whole_box
 from tests.images import chw, hwc, noise
@@ -50,6 +50,19 @@ def test_fit_to_grey_is_the_guided_filters_model(backend, seed, height, width):
         assert np.allclose(found[y, x], [*(slope * LUMA), offset], atol=1e-4)
 
 
-def test_cell_ranges(backend):
-    values = torch.tensor([[1.0, 2, 0, 0], [3, 6, 0, 8]], device=backend)[None, None]
-    assert cell_ranges(values, 2).flatten().tolist() == [3, 2, 1, 0, 6, 8]
+def test_cell_ranges_are_of_clipped_values(backend):
+    values = torch.tensor([[1.0, 2, 0, 0], [3, 6, -1, 9]], device=backend)[None, None] / 8
+    assert (cell_ranges(values, 2) * 8).flatten().tolist() == [3, 2, 1, 0, 6, 8]
+
+
+def test_the_airlight_follows_a_faint_tint_and_not_a_strong_one(backend):
+    light = np.array([0.7, 0.75, 0.8])
+    tint = np.array([0.587, -0.299, 0])  # it has no grey
+    colors = torch.tensor(
+        np.stack([light * 0.6 + tint * share for share in (0, 0.003, 0.6)]), dtype=torch.float32
+    )
+    lights = torch.tensor(light, dtype=torch.float32).expand(3, 3)
+    found = follow_faint_tints(*(x[..., None, None].to(backend) for x in (colors, lights)), 0.03, 0.004)
+    none, faint, strong = found.cpu().numpy().reshape(3, 3) - light
+    assert np.allclose(none, 0, atol=1e-6) and np.allclose(faint, tint * 0.003, atol=2e-5)
+    assert np.abs(strong).max() < 0.003

@@ -56,6 +56,32 @@ def test_guided_filter_matches_float64(backend, height, width, count, radius, se
         assert np.allclose(result[..., c], ref.guided(guide, source[..., c], radius, 1e-2), atol=1e-4)
 
 
+@given(
+    st.sampled_from([1e-3, 1, 255]), st.sampled_from([1e-12, -1, 1e9]), st.sampled_from([1e-4, 1e-2]), seeds
+)
+def test_guided_filter_keeps_its_precision_at_any_scale(backend, guide_scale, scale, eps, seed):
+    guide = noise(seed, 30, 41, 1).round() * guide_scale
+    source = noise(seed + 1, 30, 41, 2) * [scale, 1]
+    eps *= max(guide_scale, 1) ** 2
+    result = hwc(HF.guided_filter(chw(guide, backend), chw(source, backend), 4, eps))
+    for c, size in enumerate((abs(scale), 1)):
+        assert np.abs(result[..., c] - ref.guided(guide, source[..., c], 4, eps)).max() < 1e-4 * size
+
+
+def test_a_guide_out_of_range_changes_no_bit_of_another_image(backend):
+    guide, source = torch.rand(2, 2, 1, 30, 41, device=backend)
+    before = HF.guided_filter(guide, source, 4)
+    guide[1] *= 255
+    assert torch.equal(HF.guided_filter(guide, source, 4)[0], before[0])
+
+
+@pytest.mark.parametrize("radius", [2, 900])
+def test_a_tall_picture_that_guides_itself(backend, radius):
+    x = chw(photo(size=(24, 2000))[..., 0] / 255, backend)
+    expected = ref.guided(hwc(x), hwc(x), radius, 1e-3)
+    assert np.abs(hwc(HF.guided_filter(x, x, radius)) - expected).max() < 2e-4
+
+
 @pytest.mark.parametrize("count", [1, 3])
 def test_guided_filter_matches_opencv_inside(backend, count):
     import cv2

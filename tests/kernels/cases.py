@@ -148,7 +148,8 @@ CASES = {
     "remove_field": lambda m: (m.image(), m.maps(m.pick(0, 1)), m.box(), m.option(0.1, 0.4)),
     "without_grain": lambda m: (m.image(), m.mask(), m.box(), m.pick(4e-4, 0.05), m.pick(1.0, 0.4)),
     "remove_field_sparing_grain": lambda m: (*CASES["remove_field"](m), m.mask(), 0.01, m.pick(1.0, 0.4)),
-    "cell_ranges": lambda m: (_blocks(m, cell := m.pick(1, 2, 4)), cell),
+    "cell_ranges": lambda m: (_blocks(m, cell := m.pick(1, 2, 4)) * 1.2 - 0.1, cell),
+    "follow_faint_tints": lambda m: (m.image(3, F32).flatten(0, -4), m.flat(3).abs(), m.pick(0.03, 0.3), 0.2),
     "fit_to_grey": lambda m: (m.image(dtype=F32).flatten(0, -4), m.flat(), m.pick(1e-3, 0.1)),
     "plan_tones": lambda m: (
         m.image(dtype=F32).flatten(0, -4),
@@ -176,6 +177,7 @@ CASES = {
     "stencil_product": lambda m: (laplacian.affinities(m.flat(3), 1e-3, None), m.flat(), m.each()),
     "correct_on_levels": _levels,
     "dot": lambda m: (m.flat(), m.flat()),
+    "redirect": lambda m: (m.flat(), m.flat(), m.each(), m.each() * m.pick(0, 1), m.each() > 0.3),
     "descend": lambda m: (m.flat(), m.flat(), m.flat(), m.flat(), m.each() * m.pick(0, 1), m.each()),
 }
 # A sum that meets a NaN may spread it anywhere in that image.

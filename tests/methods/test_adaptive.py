@@ -139,6 +139,18 @@ def test_noise_is_not_amplified(backend, method):
     assert growth(denoise=2) - 1 < 0.42 * (growth(denoise=0) - 1)
 
 
+def test_colour_blotches_in_dense_fog_are_not_amplified(backend):
+    fog = chw(photo(CLEAR, (480, 320)).mean(-1, keepdims=True).repeat(3, -1) / 255 * 0.2 + 0.55, backend)
+    blocks = torch.randint(-1, 2, (4, 6)).repeat_interleave(80, 0).repeat_interleave(80, 1)
+    blotched = fog + (torch.tensor([1, 0, -1]).view(3, 1, 1) * blocks / 255).to(backend)
+
+    def growth(**options):
+        red, _, blue = hazetorch.dehaze(blotched, **options)
+        return (red - blue).std() / (blotched[0] - blotched[2]).std()
+
+    assert growth() - 1 < 0.3 * (growth(denoise=0) - 1)
+
+
 def test_denoising_costs_a_clean_picture_nothing():
     hazy, clear = hazy_pair((480, 320))
     assert decibels(hazetorch.dehaze(hazy), clear) > decibels(hazetorch.dehaze(hazy, denoise=0), clear) - 0.2

@@ -15,6 +15,7 @@ from ..guided import pair_products, solve_ridge
 _HAT_ENERGY = 10.0  # of a hat under L, per unit of its mass and of 1 / spacing²; flat optimum from 3 to 20
 _COLOR_FLOOR = 1e-6  # keeps float32 rounding of a node's colour covariance harmless
 _COARSEST = 256  # beyond this spacing lam outweighs L
+_FADE = 0.2  # lam · spacing² at which a level counts half. Where lam rules, all levels mend the same error
 
 
 def _restrict(fine: Tensor) -> Tensor:
@@ -40,7 +41,8 @@ class Multilevel:
         self.jacobi = (diagonal + lam).reciprocal()
         self.levels: list[Tensor] = []
         moments = torch.cat([torch.ones_like(diagonal), self.color, pair_products(self.color)], 1)
-        spacing = 1
+        moments = _restrict(moments)  # at a spacing of 2, Jacobi does as well
+        spacing = 2
         while spacing < min(_COARSEST, max(image.shape[-2:])):
             moments = _restrict(moments)
             spacing = 2 * spacing
@@ -58,7 +60,7 @@ class Multilevel:
         energy = _HAT_ENERGY / spacing**2 + 2 * lam
         unit = torch.eye(3, dtype=mass.dtype, device=mass.device)[..., None, None]
         inverse = solve_ridge(covariance, unit.unbind(), eps / energy + _COLOR_FLOOR)
-        scale = 1 / (energy * mass)
+        scale = 1 / (energy * mass * (1 + (lam * spacing**2 / _FADE) ** 2))
         return torch.cat([mean, scale, torch.cat(inverse, 1) * scale], 1)
 
     def __call__(self, residual: Tensor) -> Tensor:
@@ -67,7 +69,8 @@ class Multilevel:
 
 @accelerated
 def correct_on_levels(residual: Tensor, color: Tensor, jacobi: Tensor, *levels: Tensor) -> Tensor:
-    loads = [torch.cat([color * residual, residual], 1)]
+    finest = torch.cat([color * residual, residual], 1)
+    loads = [_restrict(finest)]
     for _ in levels:
         loads.append(_restrict(loads[-1]))
     total = torch.zeros_like(loads[-1])
@@ -78,4 +81,5 @@ def correct_on_levels(residual: Tensor, color: Tensor, jacobi: Tensor, *levels: 
         slope = (inverse.unflatten(1, (3, 3)) * tinted[:, None]).sum(2)
         offset = plain * scale - (slope * mean).sum(1, keepdim=True)
         total = _prolong(total + torch.cat([slope, offset], 1), loads[-1])
+    total = _prolong(total, finest)
     return torch.addcmul((total[:, :3] * color).sum(1, keepdim=True) + total[:, 3:], residual, jacobi)

@@ -38,6 +38,12 @@ def descend(
     return torch.addcmul(x, p, alpha), torch.addcmul(r, q, alpha, value=-1)
 
 
+@accelerated
+def redirect(z: Tensor, p: Tensor, rz: Tensor, previous: Tensor, active: Tensor) -> Tensor:
+    """The next direction: the preconditioned residual `z`, made conjugate to the last one, `p`."""
+    return torch.addcmul(z, p, torch.where(active & (previous > 0), rz / previous, 0))
+
+
 def peak(values: Tensor) -> Tensor:
     return values.abs().amax((-2, -1), keepdim=True)
 
@@ -82,7 +88,7 @@ def conjugate_gradients(
             if early_exit and not active.any():
                 break
             recent.zero_()
-        p = z.addcmul_(p, torch.where(active & (previous > 0), rz / previous, 0))
+        p = redirect(z, p, rz, previous, active)
     r = rhs - multiply(x)
     residual = (dot(r, r) / dot(rhs, rhs).clamp(min=torch.finfo(r.dtype).tiny)).sqrt()
     return Solution(x, converged.flatten(), iterations.flatten(), residual.flatten())

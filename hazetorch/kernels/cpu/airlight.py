@@ -26,17 +26,18 @@ def _real(length: int, x: int) -> Any:
 
 @jit
 def _block_peaks(score: Array, peaks: Array, n: int, first: int, end: int) -> None:
-    """A block with a NaN gets NaN."""
+    """If there is a NaN, the first block gets it."""
+    spoilt = fill(0)
     for block in range(first, end):
         best = fill(-np.inf)
-        numbers = fill(0)
         for x in range(block * _BLOCK, (block + 1) * _BLOCK, LANES):
             values = load(score, (n, x))
             if x + LANES > score.shape[1]:
                 values = where(_real(score.shape[1], x), values, -np.inf)
             best = max(best, values)
-            numbers = numbers + (values >= -np.inf)
-        peaks[n, block] = peak(best) if total(numbers) == _BLOCK else np.nan
+            spoilt += max(min(values, 0), 0)
+        peaks[n, block] = peak(best)
+    peaks[n, first] += total(spoilt)
 
 
 @inline

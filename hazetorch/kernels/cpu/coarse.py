@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from .pixels import BLUE, GREEN, RED, colors, grey_of
+from .pixels import BLUE, GREEN, RED, clip, colors, grey_of, plus
 from .runtime import Array, empty, jit, kernel, planes, run, tensor
 from .simd import LANES, get, load, put, store, where
 
@@ -19,9 +19,9 @@ def _ranges(small: Array, cell: int, out: Array, n: int, first: int, end: int) -
     for c in range(channels):
         for i in range(first, end):
             for x in range(0, width, LANES):
-                total = low = high = load(small, (n, c, i * cell, x))
+                total = low = high = clip(load(small, (n, c, i * cell, x)))
                 for y in range(i * cell + 1, (i + 1) * cell):
-                    value = load(small, (n, c, y, x))
+                    value = clip(load(small, (n, c, y, x)))
                     total += value
                     low = min(low, value)
                     high = max(high, value)
@@ -51,6 +51,28 @@ def cell_ranges(small: Tensor, cell: int) -> Tensor:
     out = np.empty((count, 3 * channels, height // cell, width // cell), np.float32)
     run(_ranges, out.shape, source, cell, out, cost=cell * cell)
     return tensor(out, small)
+
+
+@jit
+def _follow(
+    color: Array, light: Array, faint: float, dimmest: float, out: Array, n: int, first: int, end: int
+) -> None:
+    for y in range(first, end):
+        for x in range(0, color.shape[3], LANES):
+            own = colors(color, n, y, x, 1)
+            air = colors(light, n, y, x, 1)
+            r, g, b = tint = plus(own, air, 0 - grey_of(own) / max(grey_of(air), dimmest))
+            followed = plus(air, tint, 1 / (1 + (r * r + g * g + b * b) / faint**2))
+            for c in range(3):
+                store(out, (n, c, y, x), clip(followed[c]))
+
+
+@kernel
+def follow_faint_tints(color: Tensor, light: Tensor, faint: float, dimmest: float) -> Tensor:
+    source = planes(color)
+    out = empty(source, 3)
+    run(_follow, source.shape, source, planes(light), faint, dimmest, out)
+    return tensor(out, color)
 
 
 @jit

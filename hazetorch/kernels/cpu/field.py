@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .grain import new_sums, smooth_row, source_of
+from .grain import smooth_row, source_of
 from .grid import boxes, locate, locate_columns, widen
 from .pixels import Colors, clip, colors, grey_of, store_colors
 from .runtime import (
@@ -29,7 +29,7 @@ from .runtime import (
     unit,
 )
 from .scattering import boost_for
-from .simd import LANES, get, store
+from .simd import LANES, get, put, store
 
 # Two rows of cells at full width, and their numbers; then `locate_columns`.
 Rows = namedtuple("Rows", ["values", "held", "begins", "shares"])
@@ -71,19 +71,30 @@ def tone_curve(grey: Any, pivot: Any, slope: Any, level: Any) -> tuple[Any, Any,
 
 
 @inline
-def _radiance(
-    rows: Array, upper: int, channels: int, x: int, share: float, pixel: Colors, t0: float
-) -> Colors:
-    r, g, b = pixel
-    boost = boost_for(transmission_at(rows, upper, channels, x, share, pixel), t0)
-    u, v, w = three_between(rows, upper, channels + 1, channels, x, share)
-    pixel = clip(r + (r - u) * boost), clip(g + (g - v) * boost), clip(b + (b - w) * boost)
+def _pixel(row: Array, x: int) -> Colors:
+    return get(row, (0, x)), get(row, (1, x)), get(row, (2, x))
+
+
+@inline
+def _restore_row(
+    rows: Array, upper: int, share: float, channels: int, width: int, t0: float, hazy: Array, out: Array
+) -> None:
+    """From one row of three planes to another. Each division has a loop of its own, so that they overlap."""
+    for x in range(0, width, LANES):
+        pixel = _pixel(hazy, x)
+        boost = boost_for(transmission_at(rows, upper, channels, x, share, pixel), t0)
+        light = three_between(rows, upper, channels + 1, channels, x, share)
+        for c in range(3):
+            put(out, (c, x), clip(pixel[c] + (pixel[c] - light[c]) * boost))
     count = rows.shape[1]
     if count == 2 * channels + 1:
-        return pixel
-    pivot, slope, level = three_between(rows, upper, count - 3, 3, x, share)
-    move = tone_curve(grey_of(pixel), pivot, slope, level)[0]
-    return clip(pixel[0] + move), clip(pixel[1] + move), clip(pixel[2] + move)
+        return
+    for x in range(0, width, LANES):
+        pixel = _pixel(out, x)
+        pivot, slope, level = three_between(rows, upper, count - 3, 3, x, share)
+        move = tone_curve(grey_of(pixel), pivot, slope, level)[0]
+        for c in range(3):
+            put(out, (c, x), clip(pixel[c] + move))
 
 
 @jit
@@ -126,12 +137,15 @@ def _remove(
     _, channels, _, width = image.shape
     rows = _new_rows(maps, box, n, width)
     scale = np.float32(1) / white
-    floor = t0[n, 0]
+    row = scratch(3, width)
     for y in range(top, end):
-        upper, share = _move_to(rows, maps, box, n, y)
         for x in range(0, width, LANES):
-            pixel = _radiance(rows.values, upper, channels, x, share, colors(image, n, y, x, scale), floor)
-            store_colors(out, n, y, x, pixel, white)
+            for c, value in enumerate(colors(image, n, y, x, scale)):
+                put(row, (c, x), value)
+        upper, share = _move_to(rows, maps, box, n, y)
+        _restore_row(rows.values, upper, share, channels, width, t0[n, 0], row, row)
+        for x in range(0, width, LANES):
+            store_colors(out, n, y, x, _pixel(row, x), white)
 
 
 @jit
@@ -141,16 +155,16 @@ def _remove_sparing_grain(
 ) -> None:  # fmt: skip
     _, channels, _, width = image.shape
     rows = _new_rows(maps, box, n, width)
-    source = source_of(image, white, box, n)
-    sums = new_sums(width)
+    source = source_of(image, scene, white, box, n, top)
     smooth = scratch(3, width)
-    floor = t0[n, 0]
+    restored = scratch(3, width)
     for y in range(top, end):
-        smooth_row(source, scene, sums, y, eps, amount, smooth)
+        smooth_row(source, scene, y, eps, amount, smooth)
         upper, share = _move_to(rows, maps, box, n, y)
+        _restore_row(rows.values, upper, share, channels, width, t0[n, 0], smooth, restored)
         for x in range(0, width, LANES):
-            before = get(smooth, (0, x)), get(smooth, (1, x)), get(smooth, (2, x))
-            after = _radiance(rows.values, upper, channels, x, share, before, floor)
+            before = _pixel(smooth, x)
+            after = _pixel(restored, x)
             r, g, b = colors(image, n, y, x, source.scale)
             pixel = (
                 clip(r + (after[0] - before[0])),

@@ -4,8 +4,9 @@ With y the grey of a pixel I, and bars for means over the valid pixels of its 5�
 
     slope = (mean(I·y) − Ī·ȳ) / (variance of y + eps),    fitted = Ī + slope·(y − ȳ)
 
-A strip owns rows of the result. For each it sums five rows down the columns, and then five columns in
-registers, so nothing but the result exists at full size. A grey image runs as three equal channels.
+A strip owns rows of the result. It keeps the last five rows in a ring, sums those down the columns, and then
+five columns in registers, so nothing but the result exists at full size. A grey image runs as three equal
+channels.
 """
 
 from collections import namedtuple
@@ -14,121 +15,146 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..backends import Gradients
 from .grid import boxes
-from .pixels import BLUE, GREEN, RED, Colors, clip, colors, grey_of
+from .pixels import Colors, clip, colors, grey_of, plus, scaled
 from .runtime import Array, empty, inline, jit, kernel, planes, run, scene_planes, scratch, tensor, unit
-from .scattering import within
-from .simd import LANES, fill, five_around, get, load, put, store, where
+from .simd import LANES, back_1, back_2, back_4, fill, get, load, put, store, where
 
-_REACH = 2
-_SIZE = 2 * _REACH + 1
+REACH = 2
+SIZE = 2 * REACH + 1
+# Sums along a row come REACH late. With the ring so far to the right, they come one whole vector late.
+_LEAD = LANES - REACH
 
-# Image `n` of a batch: the scale from its values to [0, 1], and the rows and columns that lie in its box.
-Source = namedtuple("Source", ["image", "scale", "n", "top", "bottom", "columns"])
+# Image `n` of a batch, and the scale from its values to [0, 1]. Its box has the rows from `top` to `bottom`,
+# and the `columns` that are 1; these and the `ring` (R, G, B, grey, valid) stand `_LEAD` to the right.
+# `across` is one over the columns of each window, and `sums` has I, I·y and one over the area for one row.
+Source = namedtuple("Source", ["image", "scale", "n", "top", "bottom", "columns", "across", "ring", "sums"])
 Fit = namedtuple("Fit", ["mean", "mean_grey", "slope", "inverse_variance", "inverse_area"])
 
 
-@jit
-def source_of(image: Array, white: float, box: Array, n: int) -> Source:
-    _, _, height, width = image.shape
-    top, tall, left, wide = box[n]
-    columns = scratch(1, width)[0]
-    columns[max(left, 0) : max(min(left + wide, width), 0)] = 1
-    return Source(image, np.float32(1) / white, n, max(top, 0), min(top + tall, height), columns)
-
-
-@jit
-def new_sums(width: int) -> Array:
-    """For a row's sums down its windows: I, I·y and the count, with a vector of zeros at either end."""
-    return scratch(7, width + 2 * LANES)
-
-
 @inline
-def _valid(source: Source, scene: Array | None, y: int, x: int) -> Any:
-    valid = get(source.columns, (x,)) * np.float32(source.top <= y < source.bottom)
+def valid_at(source: Source, scene: Array | None, y: int, x: int) -> Any:
+    """1 for the pixels in the box and on the scene."""
+    valid = get(source.columns, (x + _LEAD,)) * np.float32(source.top <= y < source.bottom)
     if scene is not None:
         valid *= load(scene, (source.n, 0, y, x))
     return valid
 
 
 @inline
-def _sum_down(source: Source, scene: Array | None, y: int, sums: Array) -> None:
-    image, scale, n, top, bottom, columns = source
-    first = max(y - _REACH, top)
-    end = min(y + _REACH + 1, bottom)
-    for x in range(0, image.shape[3], LANES):
-        area = fill(0)
-        values = products = area, area, area
-        for row in range(first, end):
-            pixel = colors(image, n, row, x, 1)
-            if scene is None:
-                area += 1
-            else:
-                valid = load(scene, (n, 0, row, x))
-                pixel = where(valid, pixel[0], 0), where(valid, pixel[1], 0), where(valid, pixel[2], 0)
-                area += valid
-            values = _plus(values, pixel, 1)
-            products = _plus(products, pixel, grey_of(pixel))
-        inside = get(columns, (x,))
+def _enter(source: Source, scene: Array | None, y: int) -> None:
+    """Put row `y` into the ring, with zeros where it is not valid."""
+    slot = source.ring[y % SIZE]
+    if not source.top <= y < source.bottom:
+        slot[:] = 0
+        return
+    for x in range(0, source.image.shape[3] + LANES, LANES):
+        valid = valid_at(source, scene, y, x - _LEAD)
+        r, g, b = colors(source.image, source.n, y, x - _LEAD, source.scale)
+        pixel = where(valid, r, 0), where(valid, g, 0), where(valid, b, 0)
         for c in range(3):
-            put(sums, (c, x + LANES), where(inside, values[c] * scale, 0))
-            put(sums, (3 + c, x + LANES), where(inside, products[c] * (scale * scale), 0))
-        put(sums, (6, x + LANES), area * inside)
+            put(slot, (c, x), pixel[c])
+        put(slot, (3, x), grey_of(pixel))
+        if scene is not None:
+            put(slot, (4, x), valid)
+
+
+@jit
+def source_of(image: Array, scene: Array | None, white: float, box: Array, n: int, first: int) -> Source:
+    """Ready for `sum_windows` of row `first`."""
+    _, _, height, width = image.shape
+    top, tall, left, wide = box[n]
+    right = max(min(left + wide, width), 0)
+    left = max(left, 0)
+    columns = scratch(1, width + LANES)[0]
+    columns[left + _LEAD : right + _LEAD] = 1
+    across = scratch(1, width)[0]
+    for x in range(left, right):
+        across[x] = 1 / np.float32(min(x + REACH + 1, right) - max(x - REACH, left))
+    ring = scratch(SIZE * 5, width + LANES).reshape(SIZE, 5, -1)
+    rows = max(top, 0), min(top + tall, height)
+    source = Source(image, np.float32(1) / white, n, *rows, columns, across, ring, scratch(7, width + LANES))
+    for y in range(first - REACH, first + REACH):
+        _enter(source, scene, y)
+    return source
 
 
 @inline
-def _window(sums: Array, k: int, x: int) -> Any:
-    return five_around(get(sums, (k, x)), get(sums, (k, x + LANES)), get(sums, (k, x + 2 * LANES)))
+def _five_along(columns: Any, before: tuple[Any, Any]) -> tuple[Any, tuple[Any, Any]]:
+    """The sums of five columns that end in each lane, and what the next vector takes as `before`."""
+    pairs = columns + back_1(before[0], columns)
+    return pairs + back_2(before[1], pairs) + back_4(before[0], columns), (columns, pairs)
 
 
 @inline
-def _windows(sums: Array, first: int, x: int) -> Colors:
-    return _window(sums, first, x), _window(sums, first + 1, x), _window(sums, first + 2, x)
+def _sum_channel(ring: Array, slots: tuple[int, ...], c: int, sums: Array) -> None:
+    before_values = before_products = fill(0), fill(0)
+    for x in range(0, ring.shape[2] - LANES, LANES):
+        values = get(ring, (slots[0], c, x))
+        products = values * get(ring, (slots[0], 3, x))
+        for slot in slots[1:]:
+            value = get(ring, (slot, c, x))
+            values += value
+            products += value * get(ring, (slot, 3, x))
+        values, before_values = _five_along(values, before_values)
+        products, before_products = _five_along(products, before_products)
+        put(sums, (c, x), values)
+        put(sums, (3 + c, x), products)
 
 
 @inline
-def _scaled(three: Colors, factor: Any) -> Colors:
-    return three[0] * factor, three[1] * factor, three[2] * factor
+def _count_valid(ring: Array, sums: Array) -> None:
+    before = fill(0), fill(0)
+    for x in range(0, ring.shape[2] - LANES, LANES):
+        area = fill(0)
+        for slot in range(SIZE):
+            area += get(ring, (slot, 4, x))
+        area, before = _five_along(area, before)
+        put(sums, (6, x), 1 / max(area, 1))
 
 
 @inline
-def _plus(three: Colors, other: Colors, factor: Any) -> Colors:
-    return three[0] + other[0] * factor, three[1] + other[1] * factor, three[2] + other[2] * factor
+def sum_windows(source: Source, scene: Array | None, y: int) -> None:
+    """Fill `source.sums` for row `y`, which must follow the last. They stand a vector to the right."""
+    _enter(source, scene, y + REACH)
+    slots = (y - 2) % SIZE, (y - 1) % SIZE, y % SIZE, (y + 1) % SIZE, (y + 2) % SIZE
+    for c in range(3):
+        _sum_channel(source.ring, slots, c, source.sums)
+    if scene is not None:
+        _count_valid(source.ring, source.sums)
+        return
+    down = 1 / np.float32(max(min(y + REACH + 1, source.bottom) - max(y - REACH, source.top), 1))
+    for x in range(0, source.image.shape[3], LANES):
+        put(source.sums, (6, x + LANES), get(source.across, (x,)) * down)
 
 
 @inline
-def _dot(three: Colors, other: Colors) -> Any:
-    return three[0] * other[0] + three[1] * other[1] + three[2] * other[2]
-
-
-@inline
-def _fit(sums: Array, x: int, eps: float) -> Fit:
-    inverse_area = 1 / max(_window(sums, 6, x), 1)
-    mean = _scaled(_windows(sums, 0, x), inverse_area)
+def fit_at(sums: Array, x: int, eps: float) -> Fit:
+    at = x + LANES
+    inverse_area = get(sums, (6, at))
+    mean = scaled((get(sums, (0, at)), get(sums, (1, at)), get(sums, (2, at))), inverse_area)
+    product = scaled((get(sums, (3, at)), get(sums, (4, at)), get(sums, (5, at))), inverse_area)
     mean_grey = grey_of(mean)
-    covariance = _plus(_scaled(_windows(sums, 3, x), inverse_area), mean, 0 - mean_grey)
+    covariance = plus(product, mean, 0 - mean_grey)
     variance = grey_of(covariance)
     inverse_variance = 1 / (max(variance, 0 - variance) + eps)
-    return Fit(mean, mean_grey, _scaled(covariance, inverse_variance), inverse_variance, inverse_area)
+    return Fit(mean, mean_grey, scaled(covariance, inverse_variance), inverse_variance, inverse_area)
 
 
 @inline
-def _blended(pixel: Colors, fit: Fit, valid: Any, share: float) -> Colors:
-    fitted = _plus(fit.mean, fit.slope, grey_of(pixel) - fit.mean_grey)
-    r, g, b = _plus(pixel, _plus(fitted, pixel, -1), share)
+def blended(pixel: Colors, fit: Fit, valid: Any, share: float) -> Colors:
+    fitted = plus(fit.mean, fit.slope, grey_of(pixel) - fit.mean_grey)
+    r, g, b = plus(pixel, plus(fitted, pixel, -1), share)
     return where(valid, r, pixel[0]), where(valid, g, pixel[1]), where(valid, b, pixel[2])
 
 
 @inline
-def smooth_row(
-    source: Source, scene: Array | None, sums: Array, y: int, eps: float, share: float, out: Array
-) -> None:
+def smooth_row(source: Source, scene: Array | None, y: int, eps: float, share: float, out: Array) -> None:
     """Row `y` into `out`, which has three planes and room for whole vectors."""
-    _sum_down(source, scene, y, sums)
+    sum_windows(source, scene, y)
     for x in range(0, source.image.shape[3], LANES):
         pixel = colors(source.image, source.n, y, x, source.scale)
-        smooth = _blended(pixel, _fit(sums, x, eps), _valid(source, scene, y, x), share)
+        smooth = blended(pixel, fit_at(source.sums, x, eps), valid_at(source, scene, y, x), share)
         for c in range(3):
             put(out, (c, x), clip(smooth[c]))
 
@@ -139,11 +165,10 @@ def _smooth(
     n: int, top: int, end: int,
 ) -> None:  # fmt: skip
     _, channels, _, width = image.shape
-    source = source_of(image, white, box, n)
-    sums = new_sums(width)
+    source = source_of(image, scene, white, box, n, top)
     row = scratch(3, width)
     for y in range(top, end):
-        smooth_row(source, scene, sums, y, eps, share, row)
+        smooth_row(source, scene, y, eps, share, row)
         for c in range(channels):
             for x in range(0, width, LANES):
                 store(out, (n, c, y, x), get(row, (c, x)))
@@ -155,98 +180,3 @@ def without_grain(image: Tensor, mask: Tensor | None, box: Tensor, eps: float, s
     out = empty(source, source.shape[1])
     run(_smooth, source.shape, source, scene_planes(mask), boxes(box), unit(source), eps, share, out, cost=3)
     return tensor(out, image)
-
-
-@inline
-def _pull_on_fits(
-    grad: Array, source: Source, scene: Array | None, sums: Array, y: int, eps: float, share: float,
-    on_sums: Array, on_pixels: Array,
-) -> None:  # fmt: skip
-    """The gradient of row `y` for the sums over its windows, and for its own pixels apart from those."""
-    _, channels, _, width = grad.shape
-    weights = fill(RED), fill(GREEN), fill(BLUE)
-    for x in range(0, width, LANES):
-        pixel = colors(source.image, source.n, y, x, source.scale)
-        valid = _valid(source, scene, y, x)
-        fit = _fit(sums, x, eps)
-        r, g, b = _blended(pixel, fit, valid, share)
-        dr, dg, db = colors(grad, source.n, y, x, channels / 3)
-        on_result = dr * within(r, 0, 1), dg * within(g, 0, 1), db * within(b, 0, 1)
-        on_fitted = _scaled(on_result, share)
-
-        on_offset = _dot(on_fitted, fit.slope)  # the offset is y − ȳ
-        on_covariance = _scaled(
-            _plus(on_fitted, weights, 0 - on_offset), (grey_of(pixel) - fit.mean_grey) * fit.inverse_variance
-        )
-        on_mean_grey = 0 - on_offset - _dot(on_covariance, fit.mean)
-        on_mean = _plus(_plus(on_fitted, on_covariance, 0 - fit.mean_grey), weights, on_mean_grey)
-        own = _plus(_scaled(on_result, 1 - share), weights, on_offset)
-        for c in range(3):
-            put(on_sums, (c, x + LANES), where(valid, on_mean[c] * fit.inverse_area, 0))
-            put(on_sums, (3 + c, x + LANES), where(valid, on_covariance[c] * fit.inverse_area, 0))
-            put(on_pixels, (c, x), where(valid, own[c], on_result[c]))
-
-
-@jit
-def _sum_ring(ring: Array, width: int, sums: Array) -> None:
-    for k in range(6):
-        for x in range(LANES, width + LANES, LANES):
-            total = fill(0)
-            for slot in range(_SIZE):
-                total += get(ring, (slot, k, x))
-            put(sums, (k, x), total)
-
-
-@inline
-def _pull_on_pixels(source: Source, scene: Array | None, sums: Array, own: Array, y: int, out: Array) -> None:
-    """Add to a row's own gradient that of the windows which it lies in."""
-    _, channels, _, width = out.shape
-    weights = fill(RED), fill(GREEN), fill(BLUE)
-    for x in range(0, width, LANES):
-        pixel = colors(source.image, source.n, y, x, source.scale)
-        valid = _valid(source, scene, y, x)
-        on_products = _windows(sums, 3, x)
-        shared = _plus(
-            _plus(_windows(sums, 0, x), on_products, grey_of(pixel)), weights, _dot(on_products, pixel)
-        )
-        total = fill(0)
-        for c in range(3):
-            pull = get(own, (c, x)) + where(valid, shared[c], 0)
-            total += pull
-            if channels == 3:
-                store(out, (source.n, c, y, x), pull)
-        if channels == 1:
-            store(out, (source.n, 0, y, x), total)
-
-
-@jit
-def _pull_back(
-    grad: Array, image: Array, scene: Array | None, box: Array, eps: float, share: float, out: Array,
-    n: int, top: int, end: int,
-) -> None:  # fmt: skip
-    """A ring keeps the windows' gradients of five rows, and the pixels follow two rows behind."""
-    _, _, height, width = image.shape
-    source = source_of(image, np.float32(1), box, n)
-    sums = new_sums(width)
-    ring = np.zeros((_SIZE, *sums.shape), np.float32)
-    own = np.zeros((_SIZE, 3, width + LANES), np.float32)
-    for y in range(top - _REACH, end + _REACH):
-        if 0 <= y < height:
-            _sum_down(source, scene, y, sums)
-            _pull_on_fits(grad, source, scene, sums, y, eps, share, ring[y % _SIZE], own[y % _SIZE])
-        else:
-            ring[y % _SIZE] = 0
-        if y - _REACH >= top:
-            _sum_ring(ring, width, sums)
-            _pull_on_pixels(source, scene, sums, own[(y - _REACH) % _SIZE], y - _REACH, out)
-
-
-@without_grain.gradient
-def without_grain_gradient(
-    grad: Tensor, needs: list[str], image: Tensor, mask: Tensor | None, box: Tensor, eps: float, share: float
-) -> Gradients:
-    source = planes(image)
-    out = np.empty_like(source)
-    given = planes(grad), source, scene_planes(mask), boxes(box)
-    run(_pull_back, source.shape, *given, eps, share, out, cost=6)
-    return {"image": tensor(out, image)}

@@ -192,12 +192,15 @@ def locate_columns(cells: int, start: int, length: int, width: int) -> tuple[Arr
 def widen(maps: Array, n: int, i: int, begins: Array, shares: Array, out: Array) -> None:
     """Row `i` of each map at full width. A cell's last vector spills into the next, or into spare room."""
     cells = maps.shape[3]
-    for c in range(len(out)):
-        for j in range(cells):
-            value = maps[n, c, i, j]
-            step = maps[n, c, i, min(j + 1, cells - 1)] - maps[n, c, i, j]
-            for x in range(begins[j], begins[j + 1], LANES):
-                put(out, (c, x), load(shares, (x,)) * step + value)
+    own = maps[n]
+    row = np.uint64(i)  # an unsigned index needs no check for counting from the end
+    for j in range(np.uint64(cells)):
+        after = np.uint64(min(np.int64(j) + 1, cells - 1))
+        for x in range(begins[j], begins[j + np.uint64(1)], LANES):
+            share = load(shares, (x,))
+            for c in range(np.uint64(len(out))):
+                value = own[c, row, j]
+                put(out, (c, x), share * (own[c, row, after] - value) + value)
 
 
 @jit

@@ -14,7 +14,7 @@ from .simd import LANES, fill, get, load, put, total
 
 @jit
 def new_features(channels: int, side: int) -> Array:
-    spare = 2 * LANES // (side + 2) + 2  # rows, for the last vectors to reach into
+    spare = 3 * LANES // (side + 2) + 2  # rows, for the last vectors to reach into
     return np.zeros((channels, side + 2 + spare, side + 2), np.float32)
 
 
@@ -72,7 +72,7 @@ def add_to(features: Array, other: Array) -> Array:
 
 @jit
 def convolve(features: Array, weight: Array, bias: Array) -> Array:
-    """3×3 or 1×1. It sums four outputs by two vectors at a time, so each load serves several products."""
+    """3×3 or 1×1. It sums four outputs by three vectors at a time, so each load serves several products."""
     outputs, inputs, size, _ = weight.shape
     _, rows, pitch = features.shape
     side = pitch - 2
@@ -94,15 +94,17 @@ def convolve(features: Array, weight: Array, bias: Array) -> Array:
         taps_b = taps[b]
         taps_c = taps[c]
         taps_d = taps[d]
-        for at in range(pitch + 1, (side + 1) * pitch, 2 * LANES):
-            lefts = rights = fill(bias[a]), fill(bias[b]), fill(bias[c]), fill(bias[d])
-            for k in range(len(shifts)):
+        for at in range(pitch + 1, (side + 1) * pitch - 1, 3 * LANES):
+            lefts = middles = rights = fill(bias[a]), fill(bias[b]), fill(bias[c]), fill(bias[d])
+            for k in range(np.uint64(len(shifts))):
                 four = taps_a[k], taps_b[k], taps_c[k], taps_d[k]
-                lefts = _accumulate(lefts, get(source, (at + shifts[k],)), four)
-                rights = _accumulate(rights, get(source, (at + shifts[k] + LANES,)), four)
+                start = at + shifts[k]
+                lefts = _accumulate(lefts, get(source, (start,)), four)
+                middles = _accumulate(middles, get(source, (start + LANES,)), four)
+                rights = _accumulate(rights, get(source, (start + 2 * LANES,)), four)
             for i, channel in enumerate((a, b, c, d)):
-                put(out, (channel, at), lefts[i] * get(keep, (at,)))
-                put(out, (channel, at + LANES), rights[i] * get(keep, (at + LANES,)))
+                for j, sums in enumerate((lefts[i], middles[i], rights[i])):
+                    put(out, (channel, at + j * LANES), sums * get(keep, (at + j * LANES,)))
     return result
 
 

@@ -125,11 +125,27 @@ def _step(
 def descend(
     x: Tensor, r: Tensor, p: Tensor, q: Tensor, rz: Tensor, curvature: Tensor
 ) -> tuple[Tensor, Tensor]:
-    rows = [planes(values).reshape(len(x), -1) for values in (x, r, p, q, rz, curvature)]
+    rows = [array(values).reshape(len(x), -1) for values in (x, r, p, q, rz, curvature)]
     new_x = np.empty_like(rows[0])
     new_r = np.empty_like(rows[0])
     _step(*rows, new_x, new_r)
     return torch.from_numpy(new_x.reshape(x.shape)), torch.from_numpy(new_r.reshape(x.shape))
+
+
+@jit
+def _turn(z: Array, p: Array, rz: Array, previous: Array, active: Array, out: Array) -> None:
+    for n in range(len(z)):
+        beta = rz[n, 0] / previous[n, 0] if active[n, 0] and previous[n, 0] > 0 else np.float32(0)
+        for i in range(0, z.shape[1], LANES):
+            store(out, (n, i), load(z, (n, i)) + load(p, (n, i)) * beta)
+
+
+@kernel
+def redirect(z: Tensor, p: Tensor, rz: Tensor, previous: Tensor, active: Tensor) -> Tensor:
+    rows = [array(values).reshape(len(z), -1) for values in (z, p, rz, previous, active)]
+    out = np.empty_like(rows[0])
+    _turn(*rows, out)
+    return torch.from_numpy(out.reshape(z.shape))
 
 
 @jit

@@ -4,46 +4,55 @@ On the way down, each level's load is the hat-weighted sum of (R, G, B, 1) times
 each node solves for its slopes and offset, and adds those of the coarser levels.
 """
 
+from typing import Any
+
 import numpy as np
 from torch import Tensor
 
-from .runtime import Array, empty, jit, kernel, planes, run, tensor
-from .simd import LANES, fill, load, put, store
+from .runtime import Array, empty, inline, jit, kernel, planes, run, scratch, tensor
+from .simd import LANES, evens, get, load, put, store, zip_high, zip_low
 
-_HALF = np.float32(0.5)
+
+@inline
+def _hat(line: Array, c: int, x: int) -> Any:
+    return get(line, (c, x + LANES)) + (get(line, (c, x + LANES - 1)) + get(line, (c, x + LANES + 1))) * 0.5
 
 
 @jit
-def _restrict(fine: Array, color: Array, out: Array, n: int, top: int, end: int) -> None:
-    """Hat sums of four channels, or of a one-channel `fine` times (colour, 1)."""
-    _, channels, height, width = fine.shape
-    line = np.zeros(width + LANES + 2, np.float32)
-    zero = fill(0)
+def _restrict(fine: Array, color: Array | None, out: Array, n: int, top: int, end: int) -> None:
+    """Hat sums of four channels, or of a one-channel `fine` times (`color`, 1)."""
+    _, _, height, width = fine.shape
+    line = scratch(4, width + 4 * LANES)  # sums down the columns, after a vector of zeros
     for i in range(top, end):
-        for c in range(4):
+        line[:] = 0
+        for y in range(max(2 * i - 1, 0), min(2 * i + 2, height)):
+            weight = 1 if y == 2 * i else 0.5
             for x in range(0, width, LANES):
-                sums = zero
-                for y in range(max(2 * i - 1, 0), min(2 * i + 2, height)):
-                    value = load(fine, (n, min(c, channels - 1), y, x)) * (1 if y == 2 * i else 0.5)
-                    sums += value * load(color, (n, c, y, x)) if channels == 1 and c < 3 else value
-                put(line, (x + 1,), sums)
-            result = out[n, c, i]
-            for j in range(len(result)):
-                result[j] = line[2 * j + 1] + _HALF * (line[2 * j] + line[2 * j + 2])
+                plain = load(fine, (n, fine.shape[1] - 1, y, x)) * weight
+                put(line, (3, x + LANES), get(line, (3, x + LANES)) + plain)
+                for c in range(3):
+                    if color is None:
+                        value = load(fine, (n, c, y, x)) * weight
+                    else:
+                        value = load(color, (n, c, y, x)) * plain
+                    put(line, (c, x + LANES), get(line, (c, x + LANES)) + value)
+        for c in range(4):
+            for j in range(0, out.shape[3], LANES):
+                store(out, (n, c, i, j), evens(_hat(line, c, 2 * j), _hat(line, c, 2 * j + LANES)))
 
 
-@jit
-def _prolong(coarse: Array, y: int, middle: Array, out: Array) -> None:
+@inline
+def _prolong(coarse: Array, n: int, y: int, out: Array) -> None:
     """Row `y` of each channel of `coarse` at twice the resolution."""
+    upper = y // 2
+    lower = (y + 1) // 2
     for c in range(4):
-        upper = coarse[c, y // 2]
-        lower = coarse[c, (y + 1) // 2]
-        row = out[c]
-        for j in range(len(upper)):
-            middle[j] = _HALF * (upper[j] + lower[j])
-        for j in range(len(upper)):
-            row[2 * j] = middle[j]
-            row[2 * j + 1] = _HALF * (middle[j] + middle[j + 1])
+        for j in range(0, coarse.shape[3], LANES):
+            own = (load(coarse, (n, c, upper, j)) + load(coarse, (n, c, lower, j))) * 0.5
+            after = (load(coarse, (n, c, upper, j + 1)) + load(coarse, (n, c, lower, j + 1))) * 0.5
+            halfway = (own + after) * 0.5
+            put(out, (c, 2 * j), zip_low(own, halfway))
+            put(out, (c, 2 * j + LANES), zip_high(own, halfway))
 
 
 @jit
@@ -53,17 +62,16 @@ def _correct(loads: Array, block: Array, coarse: Array, n: int, top: int, end: i
     `block` has a node's mean colour (3), its inverse mass (1), and the inverse of its covariance (9).
     """
     width = loads.shape[3]
-    up = np.zeros((4, width + 2), np.float32)
-    middle = np.zeros(width + 2, np.float32)
+    up = scratch(4, width + 2 * LANES)
     for y in range(top, end):
-        _prolong(coarse[n], y, middle, up)
+        _prolong(coarse, n, y, up)
         for x in range(0, width, LANES):
             plain = load(loads, (n, 3, y, x))
             means = load(block, (n, 0, y, x)), load(block, (n, 1, y, x)), load(block, (n, 2, y, x))
             r = load(loads, (n, 0, y, x)) - means[0] * plain
             g = load(loads, (n, 1, y, x)) - means[1] * plain
             b = load(loads, (n, 2, y, x)) - means[2] * plain
-            offset = load(up, (3, x)) + plain * load(block, (n, 3, y, x))
+            offset = get(up, (3, x)) + plain * load(block, (n, 3, y, x))
             for c, mean in enumerate(means):
                 k = 4 + 3 * c
                 slope = (
@@ -71,9 +79,20 @@ def _correct(loads: Array, block: Array, coarse: Array, n: int, top: int, end: i
                     + load(block, (n, k + 1, y, x)) * g
                     + load(block, (n, k + 2, y, x)) * b
                 )
-                store(loads, (n, c, y, x), load(up, (c, x)) + slope)
+                store(loads, (n, c, y, x), get(up, (c, x)) + slope)
                 offset -= slope * mean
             store(loads, (n, 3, y, x), offset)
+
+
+@jit
+def _double(coarse: Array, out: Array, n: int, top: int, end: int) -> None:
+    """For the level that has no correction of its own."""
+    up = scratch(4, out.shape[3] + 2 * LANES)
+    for y in range(top, end):
+        _prolong(coarse, n, y, up)
+        for c in range(4):
+            for x in range(0, out.shape[3], LANES):
+                store(out, (n, c, y, x), get(up, (c, x)))
 
 
 @jit
@@ -82,37 +101,39 @@ def _finish(
 ) -> None:
     """At the pixels: the levels' model applied to the colour, plus Jacobi's step."""
     width = out.shape[3]
-    up = np.zeros((4, width + 2), np.float32)
-    middle = np.zeros(width + 2, np.float32)
-    u = up[0]
-    v = up[1]
-    w = up[2]
-    offset = up[3]
+    up = scratch(4, width + 2 * LANES)
     for y in range(top, end):
-        _prolong(coarse[n], y, middle, up)
-        r, g, b = color[n, 0, y], color[n, 1, y], color[n, 2, y]
-        own = residual[n, 0, y]
-        scale = jacobi[n, 0, y]
-        result = out[n, 0, y]
-        for x in range(width):
-            result[x] = u[x] * r[x] + v[x] * g[x] + w[x] * b[x] + offset[x] + own[x] * scale[x]
+        _prolong(coarse, n, y, up)
+        for x in range(0, width, LANES):
+            value = get(up, (3, x)) + load(residual, (n, 0, y, x)) * load(jacobi, (n, 0, y, x))
+            for c in range(3):
+                value += get(up, (c, x)) * load(color, (n, c, y, x))
+            store(out, (n, 0, y, x), value)
+
+
+def _restricted(fine: Array, color: Array | None = None) -> Array:
+    count, _, height, width = fine.shape
+    out = np.empty((count, 4, height // 2 + 1, width // 2 + 1), np.float32)
+    run(_restrict, out.shape, fine, color, out, cost=6)
+    return out
 
 
 @kernel
 def correct_on_levels(residual: Tensor, color: Tensor, jacobi: Tensor, *levels: Tensor) -> Tensor:
     if not levels:
         return NotImplemented
-    loads = [planes(residual)]
+    source = planes(residual)
     tint = planes(color)
-    blocks = [level.numpy() for level in levels]
-    for block in blocks:
-        loads.append(empty(block, 4))
-        run(_restrict, loads[-1].shape, loads[-2], tint, loads[-1], cost=8)
-    coarse = np.zeros((len(tint), 4, *(n // 2 + 1 for n in loads[-1].shape[2:])), np.float32)
-    for block in reversed(blocks):
+    loads = [_restricted(source, tint)]
+    for _ in levels:
+        loads.append(_restricted(loads[-1]))
+    coarse = np.zeros_like(_restricted(loads[-1]))
+    for block in reversed(levels):
         level = loads.pop()
-        run(_correct, level.shape, level, block, coarse, cost=8)
+        run(_correct, level.shape, level, block.numpy(), coarse, cost=8)
         coarse = level
+    half = loads.pop()
+    run(_double, half.shape, coarse, half, cost=2)
     out = empty(tint, 1)
-    run(_finish, out.shape, loads.pop(), tint, planes(jacobi), coarse, out, cost=3)
+    run(_finish, out.shape, source, tint, planes(jacobi), half, out, cost=3)
     return tensor(out, residual)

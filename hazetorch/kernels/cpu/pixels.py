@@ -36,3 +36,14 @@ def grey_of(pixel: Colors) -> Any:
 @inline
 def clip(value: Any) -> Any:
     return min(max(value, 0), 1)
+
+
+@inline
+def scaled(three: Colors, factor: Any) -> Colors:
+    return three[0] * factor, three[1] * factor, three[2] * factor
+
+
+@inline
+def plus(three: Colors, other: Colors, factor: Any) -> Colors:
+    """`three + other · factor`."""
+    return three[0] + other[0] * factor, three[1] + other[1] * factor, three[2] + other[2] * factor

@@ -50,12 +50,17 @@ reducing = partial(jit, fastmath={"contract", "reassoc"})  # lets sums along a r
 
 
 @jit
-def scratch(planes: int, width: int) -> Array:
-    """Zeroed float32 rows with a vector to spare. They start on cache lines, which halves the loads."""
+def scratch_of(zero: Any, planes: int, width: int) -> Array:
+    """Rows of `zero`, with a vector to spare. They start on cache lines, which halves the loads."""
     pitch = (width + 2 * _LINE - 1) // _LINE * _LINE
-    room = np.zeros(planes * pitch + _LINE, np.float32)
-    start = -(np.int64(room.ctypes.data) // 4) % _LINE
+    room = np.full(planes * pitch + _LINE, zero)
+    start = -(np.int64(room.ctypes.data) // room.itemsize) % _LINE
     return room[start : start + planes * pitch].reshape(planes, pitch)
+
+
+@jit
+def scratch(planes: int, width: int) -> Array:
+    return scratch_of(np.float32(0), planes, width)
 
 
 def _start_pool() -> None:
@@ -76,9 +81,15 @@ def run(strip: Callable[..., None], shape: tuple[int, ...], *args: Any, halo: in
     give the same result however rows are split.
     """
     count, *_, height, width = shape
-    threads = max(1, min(torch.get_num_threads(), count * height * width * cost // _MIN_STRIP_PIXELS))
-    # Spare strips let one thread cover for another that the system has delayed.
-    wanted = threads if halo or threads == 1 else 4 * threads
+    worth = count * height * width * cost // _MIN_STRIP_PIXELS  # so many strips
+    threads = min(torch.get_num_threads(), worth)
+    if threads <= 1:
+        for n in range(count):
+            strip(*args, n, 0, height)
+        return
+
+    # In long work, spare strips let one thread cover for another that the system has delayed.
+    wanted = threads if halo or worth < 16 * threads else 4 * threads
     strips = max(1, min(-(-wanted // count), height // max(halo, 1)))
     edges = [height * s // strips for s in range(strips + 1)]
     tasks = iter([(n, top, end) for n in range(count) for top, end in pairwise(edges)])

@@ -10,8 +10,21 @@ import numpy as np
 from torch import Tensor
 
 from ..backends import Gradients
-from .runtime import Array, empty, inline, jit, kernel, per_image_sums, planes, run, table, tensor, unit
-from .simd import LANES, fill, load, store, total, where
+from .runtime import (
+    Array,
+    empty,
+    inline,
+    jit,
+    kernel,
+    per_image_sums,
+    planes,
+    run,
+    scratch,
+    table,
+    tensor,
+    unit,
+)
+from .simd import LANES, fill, get, load, put, store, total, where
 
 
 @inline
@@ -30,12 +43,17 @@ def within(value: Any, low: float, high: float) -> Any:
 def _invert(
     image: Array, t: Array, light: Array, t0: Array, white: float, out: Array, n: int, top: int, end: int
 ) -> None:
+    _, channels, _, width = image.shape
+    floor = t0[n, 0]
+    boosts = scratch(1, width)[0]
     for y in range(top, end):
-        for x in range(0, image.shape[3], LANES):
-            boost = boost_for(load(t, (n, 0, y, x)), t0[n, 0])
-            for c in range(image.shape[1]):
+        for x in range(0, width, LANES):
+            put(boosts, (x,), boost_for(load(t, (n, 0, y, x)), floor))
+        for c in range(channels):
+            level = light[n, c]
+            for x in range(0, width, LANES):
                 value = load(image, (n, c, y, x))
-                store(out, (n, c, y, x), min(max(value + (value - light[n, c]) * boost, 0), white))
+                store(out, (n, c, y, x), min(max(value + (value - level) * get(boosts, (x,)), 0), white))
 
 
 @kernel

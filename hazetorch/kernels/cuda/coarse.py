@@ -4,8 +4,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .pixels import BLUE, GREEN, RED, colors, grey_of
-from .runtime import Value, dense, empty, flat_block, kernel, launch, read
+from .pixels import BLUE, GREEN, RED, colors, grey_of, write_colors
+from .runtime import Value, clip, dense, empty, flat_block, kernel, launch, read
 
 _BLOCK = 128
 
@@ -21,7 +21,7 @@ def _ranges(
     low = total + float("inf")
     high = total - float("inf")
     for k in range(CELL * CELL):
-        value = read(corner + k // CELL * wide * CELL + k % CELL, valid)
+        value = clip(read(corner + k // CELL * wide * CELL + k % CELL, valid), 0.0, 1.0)
         total += value
         low = tl.minimum(low, value)
         high = tl.maximum(high, value)
@@ -38,6 +38,30 @@ def cell_ranges(small: Tensor, cell: int) -> Tensor:
     cells = out.shape[-2:].numel()
     programs = count * channels * triton.cdiv(cells, _BLOCK)
     launch(_ranges, programs, dense(small), out, cells, width // cell, channels, cell, _BLOCK)
+    return out
+
+
+@triton.jit
+def _follow(
+    color: Value, light: Value, out: Value, cells: Value, faint: Value, dimmest: Value, BLOCK: tl.constexpr
+) -> None:
+    n, at, valid = flat_block(cells, BLOCK)
+    r, g, b = colors(color, n, cells, at, valid, 3)
+    u, v, w = colors(light, n, cells, at, valid, 3)
+    air = grey_of(u, v, w)
+    level = grey_of(r, g, b) / tl.where(air < dimmest, dimmest, air)
+    r, g, b = r - u * level, g - v * level, b - w * level
+    share = 1 / (1 + (r * r + g * g + b * b) / (faint * faint))
+    r, g, b = clip(u + r * share, 0.0, 1.0), clip(v + g * share, 0.0, 1.0), clip(w + b * share, 0.0, 1.0)
+    write_colors(out, n, cells, at, valid, r, g, b, 3)
+
+
+@kernel
+def follow_faint_tints(color: Tensor, light: Tensor, faint: float, dimmest: float) -> Tensor:
+    out = empty(color, 3, dtype=color.dtype)
+    cells = color.shape[-2:].numel()
+    programs = len(color) * triton.cdiv(cells, _BLOCK)
+    launch(_follow, programs, dense(color), dense(light), out, cells, faint, dimmest, _BLOCK)
     return out
 
 

@@ -14,6 +14,8 @@ from ...contract.layout import flat
 from ...contract.masks import Mask
 from ...contract.precision import as_dtype, as_float
 from ...contract.steady import Steady
+from ...functional.airlight import AIRLIGHT_FLOOR
+from ...functional.coarse import follow_faint_tints
 from ...functional.color import expose
 from ...functional.field import field_transmission, remove_field, remove_field_sparing_grain
 from ...functional.panorama import half_turn, join_round
@@ -29,6 +31,7 @@ from .parts import Network, Reading, Sight
 Weights = Literal["v1", "v2", "v3"]
 NETWORKS: dict[str, type[Network]] = {net.generation: net for net in (PriorNet, GlowNet, HazeNet)}
 _GRAIN = 0.01  # the deviation of grey that `denoise=1` takes for noise. More would blur what dense haze dims
+_BLOTCH = 0.03  # and the tint that it takes for a blotch
 
 
 @dataclass
@@ -50,8 +53,8 @@ class Adaptive(Dehazer):
             the network sees no haze.
         t0: Least transmission; higher amplifies less noise.
         exposure: A gain on the result, or "auto" to restore the mean brightness of the input.
-        denoise: Keeps noise and JPEG blocks from growing with the contrast. 0 is off, and more than 1 takes
-            stronger grain for noise. The default is 1, but 0 for the weights of earlier releases.
+        denoise: Keeps noise, and JPEG's blocks and blotches, from growing with the contrast. 0 is off, and
+            more than 1 takes stronger grain for noise. The default is 1, but 0 for earlier weights.
         wrap: The picture goes all the way round, as a 360° panorama does, so its ends must meet.
         weights: "v1" gives the results of hazetorch 0.1.0, and "v2" those of 0.2.0. Loading a `state_dict`
             switches to its generation.
@@ -91,6 +94,10 @@ class Adaptive(Dehazer):
     def weights(self) -> str:
         return self.net.generation
 
+    @property
+    def _denoising(self) -> float:
+        return self.net.denoise if self.denoise is None else self.denoise
+
     def _estimate(self, image: Tensor, mask: Mask, steady: Steady) -> Field:
         box, means = self.net.glance(image, mask)
         return self._read(image, box, means, steady)
@@ -117,6 +124,8 @@ class Adaptive(Dehazer):
             light = light.mean(1, keepdim=True)
         t = steady.hold(t, color)
         light = steady.hold(resize(light, *t.shape[-2:]), color)
+        if channels == 3 and self._denoising:
+            light = follow_faint_tints(color, light, _BLOTCH * max(self._denoising, 1e-3), AIRLIGHT_FLOOR)
         strength = per_image(self.strength, t, "strength")
         reading = Reading(color, t, light, scene)
         return reading._replace(transmission=self.net.transmission(reading, strength, steady))
@@ -136,7 +145,7 @@ class Adaptive(Dehazer):
         return as_dtype(expose(radiance, haze.gain), haze.image.dtype)
 
     def _remove(self, image: Tensor, haze: Field, mask: Mask) -> Tensor:
-        denoise = self.net.denoise if self.denoise is None else self.denoise
+        denoise = self._denoising
         if denoise == 0:
             return remove_field(image, haze.maps, haze.box, self.t0)
         eps = (_GRAIN * max(denoise, 1.0)) ** 2

@@ -82,7 +82,7 @@ def _as_thumbnail(means: Tensor, channels: int) -> tuple[Tensor, Tensor | None]:
         sums, cover = means.split([channels, 1], 1)
         mean = sums.mean((2, 3), keepdim=True) / cover.mean((2, 3), keepdim=True).clamp(min=1e-9)
         small = torch.where(cover > 1e-3, sums / cover.clamp(min=1e-3), mean)
-    return small.clamp(0, 1).expand(-1, 3, -1, -1), cover
+    return small.expand(-1, 3, -1, -1), cover
 
 
 class Network(nn.Module):
@@ -129,7 +129,7 @@ class Network(nn.Module):
         return Sight(small, cover, self(small, cover, steady))
 
     def forward(self, small: Tensor, cover: Tensor | None, steady: Steady) -> Reading:
-        """Read an RGB thumbnail. Under a mask, `cover` is the share of scene in each of its pixels."""
+        """Read an RGB thumbnail, not yet clipped. Under a mask, `cover` is each pixel's share of scene."""
         raise NotImplementedError
 
     def transmission(self, reading: Reading, strength: Scalar, steady: Steady) -> Tensor:

@@ -67,7 +67,7 @@ class PriorNet(Frozen):
         return super().glance(image, mask)
 
     def forward(self, small: Tensor, cover: Tensor | None, steady: Steady) -> Reading:
-        color, minima, x = _priors(small)
+        color, minima, x = _priors(small.clamp(0, 1))
         x, levels = channels_last(x), []
         for enter, encode in zip(self.enter, self.encode, strict=True):
             x = F.silu(enter(x))

@@ -58,6 +58,7 @@ class GlowNet(Frozen):
         return super().transmission(reading._replace(transmission=t), strength, steady)
 
     def forward(self, small: Tensor, cover: Tensor | None, steady: Steady) -> Reading:
+        small = small.clamp(0, 1)
         scene = scene_cells(cover)
         cover = torch.ones_like(small[:, :1, ::2, ::2]) if cover is None else halve(cover, torch.add) / 4
         a, b, c = _WIDTHS
