@@ -16,7 +16,7 @@ from .contract.masks import Mask, blank, mask_for
 from .defaults import DEFAULT_METHOD
 from .kernels.tracing import can_read, traced
 from .layer.base import Dehazer, each_with_mask
-from .layer.memory import Memory
+from .layer.memory import SMOOTHING, Memory
 from .methods import build
 
 AnyImage = TypeVar("AnyImage", Tensor, np.ndarray, Image.Image, list[Any])
@@ -71,7 +71,7 @@ class VideoDehazer:
         self,
         method: str | Dehazer = DEFAULT_METHOD,
         *,
-        smoothing: float = 0.95,
+        smoothing: float = SMOOTHING,
         mask: AnyMask = None,
         **options: Any,
     ) -> None:
@@ -112,17 +112,12 @@ class VideoDehazer:
     @torch.no_grad()
     def step(self, frame: Tensor, mask: Mask = None) -> Tensor:
         """The same for a tensor, without a check of its values."""
-        image, mask = self._advance(frame, mask)
-        radiance, _ = self.layer._dehaze(image, mask, self._memory)
-        return radiance.to(frame.device)
-
-    def _advance(self, frame: Tensor, mask: Mask, steps: int = 1) -> tuple[Tensor, Mask]:
-        """Begin a frame, or so many along the first axis. Bring it, its mask and the layer to one device."""
         check_image(frame)
         image = frame.to(self._device)
         mask = mask_for(frame, mask)
         mask = None if mask is None else mask.to(image.device)
         if next(self.layer.parameters(), image).device != image.device:
             self.layer = copy.deepcopy(self.layer).to(image.device)  # the caller may hold it too
-        self._memory.advance(image, mask, self.smoothing, steps)
-        return image, mask
+        self._memory.advance(image, mask, self.smoothing)
+        radiance, _ = self.layer._dehaze(image, mask, self._memory)
+        return radiance.to(frame.device)

@@ -17,22 +17,15 @@ from torch import Tensor
 
 from ..contract.arrays import AnyMask, to_mask
 from ..defaults import DEFAULT_METHOD, MAX_PIXELS, MAX_STREAMED_PIXELS, PIPE
-from ..io.isolation import isolated
 from ..io.tensors import read_mask
-from ..io.video import CONTAINERS, check_encoder
 from ..layer.base import Dehazer
 from ..methods import build
-from .cluster import run_on_ray
 from .collisions import protect_inputs
-from .devices import pick_device
-from .effort import fitted_to
-from .job import clear_partials, record, unfinished
-from .local import run_local
+from .job import check_machine, record, start
 from .pipe import PipeJob
 from .plan import plan
 from .report import Outcome, Report
 from .settings import Settings, compare_with_first_run
-from .worker import Worker
 
 __all__ = ["Outcome", "Report", "dehaze_files"]
 AnyPath = str | PathLike[str]
@@ -98,8 +91,6 @@ def dehaze_files(
                 "a pipe takes one input, and none of --ray, --include, --exclude and --copy-others"
             )
         job = PipeJob(sources[0], output, format, settings, transmission=save_transmission, depth=save_depth)
-        _check_encoder(settings, [job.target.suffix or ".nut"])
-        pick_device(device)
         return record(job.run(), Report(1), notify)
 
     tasks, ignored = plan(
@@ -116,8 +107,7 @@ def dehaze_files(
     if isinstance(mask, str | PathLike):
         protect_inputs([Path(mask)], (path for task in tasks for path in task.outputs))
     if not ray:  # whose nodes may have what this machine lacks
-        pick_device(device)
-        _check_encoder(settings, [task.target.suffix for task in tasks if task.is_video])
+        check_machine(settings, [task.target.suffix for task in tasks if task.is_video])
 
     report = Report(len(tasks), len(ignored), ignored_files=list(map(str, ignored)))
     if tasks[0].target != Path(output):  # it is a folder
@@ -126,24 +116,11 @@ def dehaze_files(
         for line in report.warnings:
             warnings.warn(line, stacklevel=2)
 
-    settings = fitted_to(tasks, settings)
-    clear_partials(tasks)
-    pending = tasks if overwrite else unfinished(tasks)
-    to_run = set(pending)
-    report.files += [task.skipped() for task in tasks if task not in to_run]
-    if ray and pending:
-        return record(run_on_ray(pending, settings, ray), report, notify)
-    return record(run_local(pending, Worker(settings, file_progress)), report, notify)
+    return record(start(tasks, settings, report, ray, file_progress), report, notify)
 
 
 def _as_list(one_or_many: Any) -> list[Any]:
     return [one_or_many] if isinstance(one_or_many, str | PathLike) else list(one_or_many)
-
-
-def _check_encoder(settings: Settings, suffixes: list[str]) -> None:
-    containers = {CONTAINERS[suffix.lower()] for suffix in suffixes if suffix.lower() in CONTAINERS}
-    if containers and (settings.codec or settings.encoder_preset):
-        isolated(check_encoder, settings.encoding, sorted(containers))
 
 
 def _fixed_mask(mask: AnyPath | AnyMask) -> np.ndarray | None:

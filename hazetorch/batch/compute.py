@@ -11,11 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..api import VideoDehazer
 from ..contract.masks import Mask
 from ..layer.base import Dehazer
 from ..methods import Adaptive
-from ..metrics import haze
 from .devices import download, is_out_of_memory, upload
 from .mixed import Batch, mixes_sizes, run_apart, run_together
 
@@ -45,10 +43,11 @@ def _size(request: Request) -> tuple[tuple[int, ...], str]:
 class Compute:
     """Threads call it with one image each; whoever gets the device runs all that wait."""
 
-    def __init__(self, layer: Dehazer, device: torch.device, batch_size: int) -> None:
+    def __init__(self, layer: Dehazer, device: torch.device, batch_size: int, small: bool = False) -> None:
         self.layer = copy.deepcopy(layer).to(device)
         self.device = device
         self.batch_size = batch_size
+        self.without_kernels = small and device.type == "cpu"
         self._alone = device.type == "cpu" and batch_size == 1
         self._mixes_sizes = mixes_sizes(layer)
         self._waiting: list[tuple[Request, Future[Result]]] = []
@@ -113,30 +112,7 @@ class Compute:
         layer = self.layer_for(first.panorama)
         batches = [self._stacked(list(same)) for _, same in groupby(requests, _size)]
         if self._mixes_sizes and isinstance(layer, Adaptive):
-            outputs = run_together(layer, batches, first.maps)
+            outputs = run_together(layer, batches, first.maps, self.without_kernels)
         else:
             outputs = [run_apart(layer, batch, first.maps) for batch in batches]
         return [Result(*parts) for output in outputs for parts in zip(*download(output), strict=True)]
-
-
-class InOrder:
-    """`Compute` for the frames of one sequence, which it smooths over time."""
-
-    def __init__(self, compute: Compute) -> None:
-        self._compute = compute
-        self._video = VideoDehazer(compute.layer).to(compute.device)
-
-    @torch.inference_mode()
-    def __call__(self, request: Request) -> Result:
-        video = self._video
-        layer = self._compute.layer_for(request.panorama)
-        if layer is not video.layer:
-            video.layer = layer
-            video.reset()
-        image, mask = video._advance(request.image, request.mask)
-        amount = haze(image, mask=mask).cpu()
-        if not request.maps:
-            radiance, _ = layer._dehaze(image, mask, video._memory)
-            return Result(amount, radiance.cpu())
-        scene = layer._decompose(image, mask, video._memory)
-        return Result(amount, scene.radiance.cpu(), scene.transmission.cpu(), scene.depth.cpu())

@@ -12,9 +12,14 @@ from torch import Tensor
 
 from ..contract.masks import Mask
 from ..contract.steady import unchanged
+from ..functional.grain import REACH
+from ..functional.grid import box_from_row
 from ..layer.base import Dehazer
 from ..methods import Adaptive, Visibility
+from ..methods.adaptive import Field
 from ..metrics.haziness import haze, haze_in_sight
+
+_BAND_PIXELS = 100_000
 
 
 class Batch(NamedTuple):
@@ -39,7 +44,22 @@ def run_apart(layer: Dehazer, batch: Batch, maps: bool) -> list[Tensor]:
     return [amounts, scene.radiance, scene.transmission, scene.depth]
 
 
-def run_together(layer: Adaptive, batches: list[Batch], maps: bool) -> list[list[Tensor]]:
+def _finish_in_bands(layer: Adaptive, batch: Batch, field: Field) -> Tensor:
+    """For a CPU without its kernels. Torch's many temporaries then stay in the cache."""
+    height, width = batch.images.shape[-2:]
+    rows = max(_BAND_PIXELS // width, 8 * REACH)
+    bands = []
+    for top in range(0, height, rows):
+        start = max(top - REACH, 0)
+        wider = ..., slice(start, top + rows + REACH), slice(None)
+        band = replace(field, image=field.image[wider], box=box_from_row(field.box, start))
+        mask = None if batch.masks is None else batch.masks[wider]
+        result = layer._finish(batch.images[wider], band, mask, unchanged)
+        bands.append(result[..., top - start : top - start + rows, :])
+    return torch.cat(bands, -2)
+
+
+def run_together(layer: Adaptive, batches: list[Batch], maps: bool, in_bands: bool) -> list[list[Tensor]]:
     """`run_apart` for each, if the layer `mixes_sizes`. They have equal channels, and all or none a mask."""
     prepared = [Batch(*layer._prepare(*batch)) for batch in batches]
     boxes, thumbnails = zip(*(layer.net.glance(*batch) for batch in prepared), strict=True)
@@ -55,9 +75,13 @@ def run_together(layer: Adaptive, batches: list[Batch], maps: bool) -> list[list
         start = own.stop
         gain = field.gain[own] if isinstance(field.gain, Tensor) else field.gain
         part = replace(field, image=ready.images, box=box, maps=field.maps[own], gain=gain)
-        result = [amounts[own], layer._finish(images, part, masks, unchanged)]
+        if in_bands:
+            radiance = _finish_in_bands(layer, Batch(images, masks), part)
+        else:
+            radiance = layer._finish(images, part, masks, unchanged)
+        result = [amounts[own], radiance]
         if maps:
-            scene = layer._scene(images, masks, result[-1], part)
+            scene = layer._scene(images, masks, radiance, part)
             result += [scene.transmission, scene.depth]
         results.append(result)
     return results

@@ -19,6 +19,7 @@ from ..io.pipes import Inlet, Outlet
 from ..io.video import CONTAINERS, transcode
 from .collisions import protect_inputs
 from .effort import fitted_to
+from .job import check_machine
 from .plan import image_suffix, with_maps
 from .report import Outcome
 from .settings import Settings
@@ -94,6 +95,7 @@ class PipeJob:
         if isinstance(self.target, Path):
             _check_output_file(self.target, suffix, settings.overwrite)
             protect_inputs([Path("/dev/stdin")], [self.target])
+        check_machine(settings, [self.target.suffix or ".nut"])
 
     def _image_suffix(self) -> str | None:
         if isinstance(self.source, Inlet):

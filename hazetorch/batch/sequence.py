@@ -7,15 +7,44 @@ from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Executor, Future
 
+import torch
+
 from ..io.isolation import twice
 from ..io.picture import Picture
+from ..layer.memory import SMOOTHING, Memory
+from ..metrics import haze
 from . import still
-from .compute import InOrder
+from .compute import Compute, Request, Result
 from .report import Outcome
 from .task import Task
 from .worker import Worker, check_is_file
 
 _AHEAD = 3  # frames that are being read, and as many that are being written
+
+
+class _InOrder:
+    """`Compute` for the frames of one sequence, which it smooths over time."""
+
+    def __init__(self, compute: Compute) -> None:
+        self._compute = compute
+        self._memory = Memory()
+        self._panorama = False
+
+    @torch.inference_mode()
+    def __call__(self, request: Request) -> Result:
+        if request.panorama != self._panorama:  # which keeps other averages
+            self._memory = Memory()
+            self._panorama = request.panorama
+        layer = self._compute.layer_for(request.panorama)
+        image = request.image.to(self._compute.device)
+        mask = None if request.mask is None else request.mask.to(image.device)
+        self._memory.advance(image, mask, SMOOTHING)
+        amount = haze(image, mask=mask).cpu()
+        if not request.maps:
+            radiance, _ = layer._dehaze(image, mask, self._memory)
+            return Result(amount, radiance.cpu())
+        scene = layer._decompose(image, mask, self._memory)
+        return Result(amount, scene.radiance.cpu(), scene.transmission.cpu(), scene.depth.cpu())
 
 
 def _read(task: Task, worker: Worker) -> Picture | None:
@@ -42,7 +71,7 @@ def _outcome(task: Task, worker: Worker, future: Future[Outcome]) -> Outcome:
 def run_sequence(frames: list[Task], worker: Worker, pool: Executor) -> Iterator[Outcome]:
     """An outcome for each frame. If one cannot be read, the rest go on as if it were not there."""
     settings = worker.settings
-    compute = InOrder(worker.compute)
+    compute = _InOrder(worker.compute)
     writing = deque[tuple[Task, Future[Outcome]]]()
     for task, reading in zip(frames, _read_ahead(frames, worker, pool), strict=True):
         if worker.stop.is_set():

@@ -17,7 +17,7 @@ from ..contract.masks import blank
 from ..contract.precision import widened
 from ..contract.steady import unchanged
 from ..functional.grain import REACH
-from ..functional.grid import box_around, cell_means, line_peaks, probes
+from ..functional.grid import box_around, box_from_row, cell_means, line_peaks, probes
 from ..io.atomic import atomic
 from ..io.encode import FORMATS
 from ..io.formats.tiff.reader import Header, read_bands, read_header
@@ -55,11 +55,6 @@ class Survey(NamedTuple):
     rows: Tensor  # `line_peaks`
     columns: Tensor
     brightest: float
-
-
-def _shifted(box: Tensor, top: int) -> Tensor:
-    """The picture's box, as a band that starts at row `top` sees it."""
-    return box - box.new_tensor([top, 0, 0, 0])
 
 
 def _joined(bands: list[Band], top: int, bottom: int) -> tuple[Tensor, Tensor]:
@@ -112,7 +107,7 @@ class Stream:
         def visit(band: Band) -> None:
             nonlocal columns, most
             check_values(band.image)
-            means.add_(cell_means(band.image, band.mask, _shifted(box, band.top), SIDE))
+            means.add_(cell_means(band.image, band.mask, box_from_row(box, band.top), SIDE))
             rows.append(line_peaks(band.image, band.mask, -1, across))
             inside = down[(down >= band.top) & (down < band.top + len(band.pixels))] - band.top
             columns = columns.maximum(line_peaks(band.image, band.mask, -2, inside))
@@ -142,7 +137,7 @@ class Stream:
             bottom = band.top + len(band.pixels)
             top = max(band.top - REACH, 0)
             image, mask = _joined(held, top, bottom + REACH)
-            strip = replace(field, image=widened(image), box=_shifted(field.box, top))
+            strip = replace(field, image=widened(image), box=box_from_row(field.box, top))
             result = self.layer._restore(strip, mask, unchanged)[:, band.top - top : bottom - top]
             writer.add(from_image(result, band.pixels, self.bands, band.scene), bottom == self.size.height)
 

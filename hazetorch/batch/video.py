@@ -2,17 +2,28 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from ..api import VideoDehazer
-from ..contract.arrays import to_array, to_mask, to_tensor
+from ..contract.arrays import to_mask
+from ..contract.masks import mask_for
 from ..io.atomic import partial_path
 from ..io.isolation import isolated
 from ..io.video import transcode
+from ..layer.memory import SMOOTHING, Memory
 from .compute import Compute
 from .devices import download, is_out_of_memory, upload
 from .report import Outcome
 from .settings import Settings
 from .task import Task
+
+
+def _as_image(frame: np.ndarray) -> Tensor:
+    return torch.from_numpy(frame if frame.dtype == np.uint8 else frame / np.float32(65535))
+
+
+def _as_frame(image: Tensor) -> np.ndarray:
+    values = image.numpy()
+    return values if values.dtype == np.uint8 else np.rint(values * np.float32(65535)).astype(np.uint16)
 
 
 class Frames:
@@ -21,31 +32,32 @@ class Frames:
     def __init__(self, settings: Settings, compute: Compute) -> None:
         self._settings = settings
         self._compute = compute
-        self._video = VideoDehazer(compute.layer)
+        self._memory = Memory()
 
     def __call__(self, frames: list[np.ndarray]) -> list[np.ndarray]:
         results: list[np.ndarray] = []
         while len(results) < len(frames):
             batch = frames[len(results) :][: self._compute.batch_size]
-            before = self._video._memory.snapshot()
+            before = self._memory.snapshot()
             try:
                 results += self._run(batch)
             except Exception as error:
                 if len(batch) == 1 or not is_out_of_memory(error):
                     raise
                 self._compute.batch_size = len(batch) // 2
-                self._video._memory = before
+                self._memory = before
         return results
 
     @torch.inference_mode()
     def _run(self, frames: list[np.ndarray]) -> list[np.ndarray]:
         device = self._compute.device
-        mask = to_mask(self._settings.mask_for(*frames[0].shape[:2]))
-        images = upload([to_tensor(frame) for frame in frames], device)
-        images, mask = self._video._advance(images, None if mask is None else mask.to(device), len(frames))
-        radiance, _ = self._video.layer._dehaze(images, mask, self._video._memory)
+        images = upload([_as_image(frame) for frame in frames], device)
+        mask = to_mask(self._settings.mask_for(*images.shape[-2:]))
+        mask = None if mask is None else mask_for(images, mask.to(device))
+        self._memory.advance(images, mask, SMOOTHING, len(frames))
+        radiance, _ = self._compute.layer._dehaze(images, mask, self._memory)
         (results,) = download([radiance])
-        return [to_array(result, frame) for result, frame in zip(results, frames, strict=True)]
+        return [_as_frame(result) for result in results]
 
 
 def dehaze_video(task: Task, settings: Settings, compute: Compute) -> Outcome:

@@ -38,7 +38,7 @@ class Worker:
         device = pick_device(settings.device)
         batch_size = settings.batch_size or (1 if device.type == "cpu" else _ACCELERATOR_BATCH)
         self.settings = settings
-        self.compute = Compute(settings.layer, device, batch_size)
+        self.compute = Compute(settings.layer, device, batch_size, settings.small)
         # Threads that wait for a batch or for the disk use no core.
         self.threads = settings.workers or usable_cores() + batch_size
         self.stop = threading.Event()
@@ -56,9 +56,7 @@ class Worker:
 
     def kernels(self) -> AbstractContextManager[None]:
         """For each thread that works on tensors."""
-        return (
-            fused_here(False) if self.settings.small and self.compute.device.type == "cpu" else nullcontext()
-        )
+        return fused_here(False) if self.compute.without_kernels else nullcontext()
 
     def fail(self, task: Task, error: Exception) -> Outcome:
         outcome = task.failed(error)

@@ -12,6 +12,7 @@ from ..contract.steady import Steady
 from ..functional.color import luma
 from ..functional.grid import cell_means, whole_box
 
+SMOOTHING = 0.95  # the usual weight of the past
 _STILL = 0.015  # a pixel that changes less is still; at twice this it has surely moved
 _CUT = 0.06  # median change of a 16×16 thumbnail; an object that comes or goes leaves the median alone
 

@@ -80,13 +80,15 @@ def test_an_unchanged_picture_keeps_its_bytes(tmp_path, name, orientation, optio
 
 @pytest.mark.parametrize("layer", [hazetorch.Adaptive(exposure="auto"), hazetorch.Visibility(wrap=True)])
 @pytest.mark.parametrize("masked", [False, True])
-def test_sizes_that_share_the_network_get_their_own_results(layer, masked):
+@pytest.mark.parametrize("in_bands", [False, True])
+def test_sizes_that_share_the_network_get_their_own_results(layer, masked, in_bands, monkeypatch):
+    monkeypatch.setattr("hazetorch.batch.mixed._BAND_PIXELS", 900)
     batches = []
     for count, size, scale in ((2, (50, 40), 1), (1, (96, 64), 1 / 255), (3, (33, 70), 1)):
         image = chw(hazy_pair(size)[0] * scale)
         images = torch.stack([image.roll(5 * i, -1) for i in range(count)])
         batches.append(Batch(images, torch.rand(count, 1, *image.shape[1:]) > 0.1 if masked else None))
-    for together, batch in zip(run_together(layer, batches, maps=True), batches, strict=True):
+    for together, batch in zip(run_together(layer, batches, True, in_bands), batches, strict=True):
         for found, wanted in zip(together, run_apart(layer, batch, maps=True), strict=True):
             torch.testing.assert_close(found, wanted, atol=1 if found.dtype == torch.uint8 else 1e-4, rtol=0)
 

@@ -19,13 +19,23 @@ _EXACT = (
 )
 
 
+def _planes(frame: Any) -> list[np.ndarray]:
+    """Views of a grey or planar RGB frame. FFmpeg keeps green first, and red last."""
+    dtype = np.dtype("u1" if bits_of(frame.format) == 8 else "<u2")
+    rows = [np.frombuffer(plane, dtype).reshape(frame.height, -1) for plane in frame.planes]
+    return [plane[:, : frame.width] for plane in (rows[-1], *rows[:-1])]
+
+
 class Converter:
-    """Arrays have the size of the encoder's `stream`, and are RGB or grey in 8 or 16 bits."""
+    """Arrays are `(C, H, W)` at the size of the encoder's `stream`: RGB or grey, in 8 or 16 bits.
+
+    swscale makes exact planes three times as fast as interleaved pixels, and the kernels want planes too.
+    """
 
     def __init__(self, stream: Any, first: Any) -> None:
         self.context = stream.codec_context
         self.colors = Colors(self.context.colorspace, self.context.color_range)
-        self.plain = "rgb48le" if bits_of(first.format) > 8 else "rgb24"
+        self.plain = "gbrp16le" if bits_of(first.format) > 8 else "gbrp"
         if is_grey(self.context.format):
             self.plain = "gray16le"
         self._inward: Any = VideoReformatter()
@@ -44,12 +54,15 @@ class Converter:
             dst_color_range="JPEG",
             interpolation=_EXACT,
         )
-        return plain.to_ndarray()
+        return np.stack(_planes(plain))
 
     def to_frame(self, pixels: np.ndarray, original: Any) -> Any:
         """With the time and the fields of the `original`."""
+        plain = av.VideoFrame(self.context.width, self.context.height, self.plain)
+        for plane, values in zip(_planes(plain), pixels, strict=True):
+            plane[:] = values
         frame = self._outward.reformat(
-            av.VideoFrame.from_ndarray(pixels, self.plain),
+            plain,
             format=self.context.format,
             src_colorspace=self.colors.matrix_name,
             dst_colorspace=self.colors.matrix_name,

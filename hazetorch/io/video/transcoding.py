@@ -152,7 +152,7 @@ def transcode(
     at_once: int,
     function: Callable[[list[np.ndarray]], list[np.ndarray]],
 ) -> list[str]:
-    """Write `source` to `target`, with its RGB or grey frames through `function`; return the notices."""
+    """Write `source` to `target`, with its `(C, H, W)` frames through `function`; return the notices."""
     notices: list[str] = []
     with open_video(source) as reader:
         if not reader.streams.video:
