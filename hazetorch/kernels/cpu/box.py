@@ -2,8 +2,7 @@
 
 A strip keeps one running sum a column, adding the row that enters the window and taking away the one that
 leaves. A running sum along the row then gives the windows, each `radius` columns late. Column sums are
-float64 or whole numbers, so they neither drift nor depend on where a strip starts. The box sum is its own
-gradient.
+float64, so they neither drift nor depend on where a strip starts. The box sum is its own gradient.
 """
 
 from typing import Any
@@ -12,31 +11,36 @@ import numpy as np
 from torch import Tensor
 
 from ..backends import Gradients
-from .runtime import Array, empty, inline, jit, kernel, planes, run, scratch_of, tensor
+from .runtime import Array, empty, inline, jit, kernel, planes, run, tensor
 from .simd import LANES, cast, fill, get, load, put, running, store
 
 
 @inline
-def margin(radius: int) -> int:
-    """The zeros to the left of a row of column sums: a window's width, in whole vectors."""
-    return (2 * radius + LANES) // LANES * LANES
+def slide(sums: Array, k: int, x: int, size: int, change: Any, before: Any, zero: Any) -> Any:
+    """Add `change` to plane `k`'s column sums at `x`; return the sums of `size` columns that end there.
 
-
-@inline
-def column_sums(count: int, width: int, radius: int, zero: Any) -> Array:
-    return scratch_of(zero, count, margin(radius) + width + radius)
-
-
-@inline
-def slide(sums: Array, k: int, x: int, radius: int, before: Any, zero: Any) -> Any:
-    """The windows of plane `k` that end at `x`. `before` is the last vector's; `zero` has their type."""
-    here = margin(radius) + x
-    return running(cast(get(sums, (k, here)) - get(sums, (k, here - 2 * radius - 1)), zero), before)
+    `before` is the result for the last vector, and `zero` gives its precision.
+    """
+    here = k, x + reach(size, 0)
+    put(sums, here, get(sums, here) + change)
+    return running(cast(get(sums, here) - get(sums, (k, here[1] - size)), zero), before)
 
 
 @inline
 def row_or_zero(values: Array, n: int, c: int, y: int, x: int, present: bool) -> Any:
-    return load(values, (n, c, y, x)) if present else fill(0)
+    return cast(load(values, (n, c, y, x)) if present else fill(0), 0.0)
+
+
+@inline
+def reach(length: int, radius: int) -> int:
+    """Room for a row whose sums come `radius` late, in whole vectors."""
+    return (length + radius + LANES - 1) // LANES * LANES
+
+
+@inline
+def column_sums(count: int, width: int, radius: int) -> Array:
+    """Zeroed planes for `slide`, with room on the left for a window."""
+    return np.zeros((count, reach(2 * radius + 1, 0) + reach(width, radius)))
 
 
 @jit
@@ -45,20 +49,17 @@ def _sum(values: Array, radius: int, out: Array, n: int, top: int, end: int) -> 
     ry = min(radius, height - 1)
     rx = min(radius, width - 1)
     for c in range(channels):
-        sums = column_sums(1, width, rx, 0.0)
+        sums = column_sums(1, width, rx)
         for y in range(max(top - ry, 0) - ry, end):
             enter = y + ry
             leave = y - ry - 1
-            for x in range(0, width, LANES):
-                change = cast(row_or_zero(values, n, c, enter, x, enter < height), 0.0)
-                change -= row_or_zero(values, n, c, leave, x, leave >= max(top - ry, 0))
-                put(sums, (0, margin(rx) + x), get(sums, (0, margin(rx) + x)) + change)
-            if y < top:
-                continue
             window = cast(0, 0.0)
             for x in range(0, width + rx, LANES):
-                window = slide(sums, 0, x, rx, window, 0.0)
-                store(out, (n, c, y, x - rx), window)
+                change = row_or_zero(values, n, c, enter, x, enter < height)
+                change -= row_or_zero(values, n, c, leave, x, leave >= max(top - ry, 0))
+                window = slide(sums, 0, x, 2 * rx + 1, change, window, 0.0)
+                if y >= top:
+                    store(out, (n, c, y, x - rx), window)
 
 
 def sum_boxes(values: Array, radius: int) -> Array:

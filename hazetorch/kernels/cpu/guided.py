@@ -6,26 +6,20 @@ With bars for means over a window, guide g and source p give
 
 A strip owns rows of the result. As in `box`, it slides sums of g, p, g² and g·p down the columns, which gives
 a row of fits. Those enter a ring, over which it slides the sums of a and b, `radius` rows behind.
-Unless eps is fine, the columns sum whole numbers. Those are exact, and half as wide as float64.
+Sums in int32 are exact too, but no faster: they need a pass to find their scale.
 """
 
-from collections import namedtuple
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .box import column_sums, margin, row_or_zero, slide, sum_boxes
-from .runtime import Array, empty, inline, jit, kernel, planes, run, scratch_of, table, tensor
-from .simd import LANES, cast, fill, get, load, peak, put, store, total
+from .box import column_sums, reach, row_or_zero, slide, sum_boxes
+from .runtime import Array, empty, inline, jit, kernel, planes, run, table, tensor
+from .simd import LANES, cast, get, load, put, store
 
 FINE_EPS = 1e-4  # below this, sums along a row need float64 to keep the variance
-_BRIGHTEST = 2  # and above this a guide would magnify the rounding of whole slopes
-_ROOM = 10**9  # for a column's sum, so that the difference of two fits int32
-
-# Channel `c` of image `n`: the factors on its sums, and zeros of the types in `_filter`.
-_Plane = namedtuple("_Plane", ["guide", "n", "c", "to_guide", "to_source", "to_fit", "zero", "whole"])
 
 
 @inline
@@ -43,137 +37,63 @@ def fit_window(g: Any, p: Any, gg: Any, gp: Any, eps: float) -> tuple[Any, Any, 
     return slope, p - slope * g, divisor
 
 
-@inline
-def _moments(plane: _Plane, source: Array | None, y: int, x: int, present: bool) -> tuple[Any, ...]:
-    """g, g², p and g·p of a row, as the column sums take them. With no `source`, p is g."""
-    g = cast(row_or_zero(plane.guide, plane.n, 0, y, x, present), plane.zero)
-    scaled = other = g * plane.to_guide
-    if source is not None:
-        other = cast(row_or_zero(source, plane.n, plane.c, y, x, present), plane.zero) * plane.to_source
-    whole = plane.whole
-    return cast(scaled, whole), cast(scaled * g, whole), cast(other, whole), cast(other * g, whole)
-
-
-@inline
-def _move_down(plane: _Plane, source: Array | None, enter: int, leave: int, sums: Array, start: int) -> None:
-    """Add row `enter` to the column sums, if it exists, and take away row `leave`, unless that is −1."""
-    _, _, height, width = plane.guide.shape
-    for x in range(0, width, LANES):
-        new = _moments(plane, source, enter, x, enter < height)
-        old = _moments(plane, source, leave, x, leave >= 0)
-        for k in range(2 if source is None else 4):
-            put(sums, (k, start + x), get(sums, (k, start + x)) + new[k] - old[k])
-
-
-@inline
-def _fit_row(
-    plane: _Plane, source: Array | None, sums: Array, areas: tuple[Array, Array], y: int, rx: int, eps: float,
-    fit: Array,
-) -> None:  # fmt: skip
-    """The slopes and offsets of row `y`. They come rx late, so they stand rx to the right."""
-    shares, down = areas
-    zero = plane.zero
-    from_guide = np.reciprocal(plane.to_guide)
-    from_source = np.reciprocal(plane.to_source)
-    g = gg = p = gp = cast(0, zero)
-    for x in range(0, plane.guide.shape[3] + rx, LANES):
-        g = slide(sums, 0, x, rx, g, zero)
-        gg = slide(sums, 1, x, rx, gg, zero)
-        p = g if source is None else slide(sums, 2, x, rx, p, zero)
-        gp = gg if source is None else slide(sums, 3, x, rx, gp, zero)
-        share = share_at(shares, down, plane.n, y, x - rx)
-        per_g = share * from_guide
-        per_p = share * from_source
-        slope, offset, _ = fit_window(g * per_g, p * per_p, gg * per_g, gp * per_p, eps)
-        put(fit, (0, x), slope * plane.to_fit)
-        put(fit, (1, x), offset * plane.to_fit)
-
-
-@inline
-def _replace_fits(fit: Array, slot: Array, width: int, rx: int, sums: Array) -> None:
-    """The new row of fits takes the place of the oldest, in the ring and in the column sums."""
-    start = margin(rx)
-    for k in range(2):
-        for x in range(0, width, LANES):
-            new = get(fit, (k, x + rx))
-            put(sums, (4 + k, start + x), get(sums, (4 + k, start + x)) + new - get(slot, (k, x)))
-            put(slot, (k, x), new)
-
-
-@inline
-def _apply_fits(plane: _Plane, sums: Array, areas: tuple[Array, Array], y: int, rx: int, out: Array) -> None:
-    shares, down = areas
-    n = plane.n
-    from_fit = np.reciprocal(plane.to_fit)
-    a = b = cast(0, plane.zero)
-    for x in range(0, out.shape[3] + rx, LANES):
-        a = slide(sums, 4, x, rx, a, plane.zero)
-        b = slide(sums, 5, x, rx, b, plane.zero)
-        value = (a * load(plane.guide, (n, 0, y, x - rx)) + b) * from_fit
-        store(out, (n, plane.c, y, x - rx), value * share_at(shares, down, n, y, x - rx))
-
-
 @jit
 def _filter(
-    chosen: Array, guide: Array, source: Array | None, areas: tuple[Array, Array], radius: int, eps: Array,
-    scales: Array, zero: Any, whole: Any, out: Array, n: int, top: int, end: int,
+    guide: Array, source: Array, shares: Array, down: Array, radius: int, eps: Array, zero: Any, out: Array,
+    n: int, top: int, end: int,
 ) -> None:  # fmt: skip
-    """`zero` gives the type of the sums along a row, and `whole` that of the sums down the columns."""
-    if not chosen[n]:
-        return
-    _, channels, height, width = out.shape
+    """`zero` gives the precision of the sums along a row."""
+    _, channels, height, width = source.shape
     ry = min(radius, height - 1)
     rx = min(radius, width - 1)
+    size = 2 * rx + 1
     slots = 2 * ry + 1
-    first = max(top - ry, 0)  # row of fits
-    highest = max(first - ry, 0)  # row of pixels
+    first = max(top - ry, 0)
+    small = eps[n, 0]
     for c in range(channels):
-        plane = _Plane(guide, n, c, scales[n, c, 0], scales[n, c, 1], scales[n, c, 2], zero, whole)
-        if not plane.to_source > 0:  # it holds a NaN or an infinity
-            out[n, c, top:end] = np.nan
-            continue
-        sums = column_sums(6, width, rx, whole)
-        fit = scratch_of(whole, 2, width + rx + LANES)
-        ring = scratch_of(whole, 2 * slots, width).reshape(slots, 2, -1)
-        for y in range(highest - ry, end + ry):
+        sums = column_sums(6, width, rx)
+        start = reach(size, 0)
+        # Fits come rx late, so they stand rx to the right. Beyond the image they are 0.
+        fit = np.zeros((2, reach(width, 2 * rx) + LANES), np.float32)
+        fits = np.zeros((slots, 2, reach(width, rx)), np.float32)
+        for y in range(max(first - ry, 0), min(first + ry, height)):
+            for x in range(0, width, LANES):
+                g1 = row_or_zero(guide, n, 0, y, x, True)
+                p1 = row_or_zero(source, n, c, y, x, True)
+                for k, change in enumerate((g1, p1, g1 * g1, g1 * p1)):
+                    put(sums, (k, start + x), get(sums, (k, start + x)) + change)
+        for y in range(first, end + ry):
+            enter = y + ry
             leave = y - ry - 1
-            if y < height:
-                _move_down(plane, source, y + ry, leave if leave >= highest else -1, sums, margin(rx))
-            if y < first:
-                continue
-            if y < height:
-                _fit_row(plane, source, sums, areas, y, rx, eps[n, 0], fit)
-            else:
+            slot = y % slots
+            enters = enter < height
+            leaves = leave >= max(first - ry, 0)
+            g = p = gg = gp = a = b = cast(0, zero)
+            for x in range(0, width + rx if y < height else 0, LANES):
+                g1 = row_or_zero(guide, n, 0, enter, x, enters)
+                p1 = row_or_zero(source, n, c, enter, x, enters)
+                g0 = row_or_zero(guide, n, 0, leave, x, leaves)
+                p0 = row_or_zero(source, n, c, leave, x, leaves)
+                g = slide(sums, 0, x, size, g1 - g0, g, zero)
+                p = slide(sums, 1, x, size, p1 - p0, p, zero)
+                gg = slide(sums, 2, x, size, g1 * g1 - g0 * g0, gg, zero)
+                gp = slide(sums, 3, x, size, g1 * p1 - g0 * p0, gp, zero)
+                share = share_at(shares, down, n, y, x - rx)
+                slope, offset, _ = fit_window(g * share, p * share, gg * share, gp * share, small)
+                put(fit, (0, x), slope)
+                put(fit, (1, x), offset)
+            if y == height:
                 fit[:] = 0
-            _replace_fits(fit, ring[y % slots], width, rx, sums)
-            if y - ry >= top:
-                _apply_fits(plane, sums, areas, y - ry, rx, out)
-
-
-@jit
-def _row_peaks(values: Array, out: Array, n: int, top: int, end: int) -> None:
-    for c in range(values.shape[1]):
-        for y in range(top, end):
-            most = spoilt = fill(0)
-            for x in range(0, values.shape[3], LANES):
-                value = load(values, (n, c, y, x))
-                most = max(most, max(value, 0 - value))
-                spoilt += value * 0
-            out[n, c, y] = peak(most) + total(spoilt)
-
-
-def _peaks(values: Array) -> Array:
-    """The largest magnitude in each plane, as `(N, C)`; NaN if it is not finite."""
-    rows = np.empty(values.shape[:3])
-    run(_row_peaks, values.shape, values, rows)
-    return rows.max(-1)
-
-
-def _scales(g_peak: Array, p_peak: Array, eps: Array, rows: int) -> Array:
-    """Factors `(N, C, 3)` that let `rows` sum within `_ROOM`: for g and g², for p and g·p, and for fits."""
-    steepest = p_peak / np.sqrt(eps)  # twice what a slope can be
-    peaks = np.broadcast_arrays(g_peak * g_peak, g_peak * p_peak, p_peak + g_peak * steepest)
-    return _ROOM / rows / np.stack(peaks, -1)
+            for x in range(0, width + rx, LANES):
+                slope = get(fit, (0, x + rx))
+                offset = get(fit, (1, x + rx))
+                a = slide(sums, 4, x, size, cast(slope, 0.0) - get(fits, (slot, 0, x)), a, zero)
+                b = slide(sums, 5, x, size, cast(offset, 0.0) - get(fits, (slot, 1, x)), b, zero)
+                put(fits, (slot, 0, x), slope)
+                put(fits, (slot, 1, x), offset)
+                if y - ry >= top:
+                    value = a * load(guide, (n, 0, y - ry, x - rx)) + b
+                    store(out, (n, c, y - ry, x - rx), value * share_at(shares, down, n, y - ry, x - rx))
 
 
 def _inverse_counts(length: int, radius: int) -> Array:
@@ -199,20 +119,11 @@ def operands_of(
 def filter_by_grey(
     guide: Tensor, source: Tensor, radius: int, eps: float | Tensor, mask: Tensor | None
 ) -> Tensor:
-    guides_itself = guide is source
     if torch.uint8 in (guide.dtype, source.dtype):
         guide, source = (x / 255 if x.dtype == torch.uint8 else x for x in (guide, source))
     small = table(eps, source)
-    g, p, shares, down = operands_of(guide, source, radius, mask, np.float64)
-    g_peak = _peaks(g).clip(1)
-    p_peak = g_peak if guides_itself else _peaks(p).clip(1e-20)
-    scales = _scales(g_peak, p_peak, small, min(2 * radius + 1, g.shape[2]))
-
+    dtype = np.float64 if small.min() < FINE_EPS else np.float32
+    g, p, shares, down = operands_of(guide, source, radius, mask, dtype)
     out = empty(p, p.shape[1])
-    needs_float64 = ((small < FINE_EPS) | (g_peak > _BRIGHTEST)).ravel()
-    for wide in set(needs_float64):  # each image has its own way, so that none influences another
-        real, whole = (np.float64, np.float64) if wide else (np.float32, np.int32)
-        areas = shares.astype(real), down.astype(real)
-        given = g, None if guides_itself else p, areas, radius, small, scales.astype(real)
-        run(_filter, out.shape, needs_float64 == wide, *given, real(0), whole(0), out, halo=radius, cost=3)
+    run(_filter, out.shape, g, p, shares, down, radius, small, dtype(0), out, halo=radius, cost=4)
     return tensor(out, source)

@@ -50,17 +50,12 @@ reducing = partial(jit, fastmath={"contract", "reassoc"})  # lets sums along a r
 
 
 @jit
-def scratch_of(zero: Any, planes: int, width: int) -> Array:
-    """Rows of `zero`, with a vector to spare. They start on cache lines, which halves the loads."""
-    pitch = (width + 2 * _LINE - 1) // _LINE * _LINE
-    room = np.full(planes * pitch + _LINE, zero)
-    start = -(np.int64(room.ctypes.data) // room.itemsize) % _LINE
-    return room[start : start + planes * pitch].reshape(planes, pitch)
-
-
-@jit
 def scratch(planes: int, width: int) -> Array:
-    return scratch_of(np.float32(0), planes, width)
+    """Zeroed float32 rows with a vector to spare. They start on cache lines, which halves the loads."""
+    pitch = (width + 2 * _LINE - 1) // _LINE * _LINE
+    room = np.zeros(planes * pitch + _LINE, np.float32)
+    start = -(np.int64(room.ctypes.data) // 4) % _LINE
+    return room[start : start + planes * pitch].reshape(planes, pitch)
 
 
 def _start_pool() -> None:

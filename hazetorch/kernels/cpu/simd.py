@@ -1,4 +1,4 @@
-"""Vectors of `LANES` numbers as a Numba type: floats, or int32 for exact sums.
+"""Vectors of `LANES` floats as a Numba type.
 
 A compiler will not vectorise a running sum, and gives up on loops over many arrays that might overlap.
 Arithmetic mixes vectors and numbers, comparing gives vectors of 0 and 1, and `load` and `store` stop at the
@@ -22,7 +22,7 @@ _CONTRACT = ("contract",)
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: types.Number) -> None:
+    def __init__(self, dtype: types.Float) -> None:
         self.dtype = dtype
         super().__init__(f"{dtype}x{LANES}")
 
@@ -50,15 +50,8 @@ def _splat(builder: Any, value: Any) -> Any:
 def _convert(context: Any, builder: Any, value: Any, source: Any, target: Vector) -> Any:
     if not isinstance(source, Vector):
         return _splat(builder, context.cast(builder, value, source, target.dtype))
-    if source == target:
-        return value
-    if target.dtype == types.int32:
-        change = builder.fptosi
-    elif source.dtype == types.int32:
-        change = builder.sitofp
-    else:
-        change = builder.fpext if target.dtype == types.float64 else builder.fptrunc
-    return change(value, context.get_value_type(target))
+    change = builder.fpext if target.dtype == types.float64 else builder.fptrunc
+    return value if source == target else change(value, context.get_value_type(target))
 
 
 def _widest(*kinds: Any) -> Vector | None:
@@ -82,13 +75,8 @@ def _define(function: Callable[..., Any], emit: Callable[..., Any]) -> None:
 
 
 def _arithmetic(name: str, instruction: str) -> None:
-    def emit(builder: Any, a: Any, b: Any) -> Any:
-        if isinstance(a.type.element, ir.IntType):
-            return getattr(builder, name)(a, b)
-        return getattr(builder, instruction)(a, b, flags=_CONTRACT)
-
     for function in (getattr(operator, name), getattr(operator, f"i{name}")):
-        _define(function, emit)
+        _define(function, lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_CONTRACT))
 
 
 def _comparison(function: Callable[..., Any], sign: str) -> None:
@@ -119,7 +107,7 @@ def where(_: Any, test: Any, yes: Any, no: Any) -> Any:
 
 @intrinsic
 def cast(_: Any, value: Any, like: Any) -> Any:
-    """A number or a vector, as a vector of the type of the number `like`. For int32 it must be in range."""
+    """A number or a vector, as a vector of the type of the number `like`."""
     kind = Vector(like)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -144,24 +132,15 @@ def root(_: Any, value: Any) -> Any:
     return value(value), generate
 
 
-def _hidden_zeros(builder: Any, like: Any) -> Any:
-    """Zeros that LLVM cannot see. To shift in those that it can, it picks instructions of twice the cost."""
-    zero = builder.asm(ir.FunctionType(_INDEX, [_INDEX]), "", "=r,0", [_INDEX(0)], side_effect=False)
-    zero.attributes.add("readnone")  # so that it is taken out of loops
-    zero.attributes.add("nounwind")
-    return _splat(builder, builder.sitofp(zero, like.type.element))
-
-
 @intrinsic
 def running(_: Any, value: Any, before: Any) -> Any:
     """The running sum of the lanes, on top of the last lane of `before`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         sums, earlier = args
-        zeros = _hidden_zeros(builder, sums)
         step = 1
         while step < LANES:
-            shifted = _pick(builder, zeros, sums, range(LANES - step, 2 * LANES - step))
+            shifted = _pick(builder, sums.type(None), sums, range(LANES - step, 2 * LANES - step))
             sums = builder.fadd(sums, shifted)
             step *= 2
         return builder.fadd(sums, _pick(builder, earlier, earlier, [LANES - 1] * LANES))
