@@ -50,6 +50,12 @@ def test_no_lesson_asks_for_dusk(name):
     assert torch.allclose(after, before, atol=1e-5) == (name == "clear")
 
 
+def test_fog_whose_highlights_are_clear_asks_for_a_real_airlight():
+    air = AIRS["fog"]._replace(near=(0, 0.01), far=(0, 0))
+    clear, depth = (draw_scenes([CLEAR], 8, 0) / 255).split([3, 1], 1)
+    assert add_weather(air, clear, depth, Dice(8, torch.Generator().manual_seed(0))).airlight.min() > 0
+
+
 @pytest.mark.parametrize("weights", ["v1", "v2"])
 def test_earlier_generations_can_still_be_tuned(weights):
     layer = hazetorch.Adaptive(weights=weights)

@@ -51,7 +51,7 @@ def _validate(net: HazeNet, scenes: Tensor, lessons: int) -> float:
 def main(
     folders: Annotated[list[Path], typer.Argument(help="Folders of clear photographs.")],
     output: Annotated[Path, typer.Option("--output", "-o")],
-    steps: Annotated[int, typer.Option(min=1)] = 10_000,
+    steps: Annotated[int, typer.Option(min=1)] = 11_000,
     seed: int = 0,
     check_every: Annotated[int, typer.Option(min=1, help="Steps between validating and saving.")] = 1000,
 ) -> None:

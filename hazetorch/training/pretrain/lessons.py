@@ -15,8 +15,8 @@ from .scenes import sky_share
 from .weather import Weather, add_weather
 
 FIRSTS = sum(air.images for air in AIRS.values())
-PANNED = 5  # of the images come again, shifted a little
-OBSTRUCTED = 8  # and after those these, cropped and with near objects
+PANNED = 4  # of the images come again, shifted a little
+OBSTRUCTED = 10  # and after those these, cropped and with near objects
 SECONDS = PANNED + OBSTRUCTED
 _PANS = (torch.arange(SECONDS) < PANNED).view(-1, 1, 1, 1)
 

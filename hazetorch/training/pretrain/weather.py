@@ -25,6 +25,8 @@ def _optical_depth(air: Air, depth: Tensor, dice: Dice) -> Tensor:
     stray = dice.field(6) * dice.between(0.3, 1) + (depth - height * 0.8) * dice.between(-2, 3)
     depth = torch.lerp(depth, height, dice.between(*air.upright).clamp(0, 1))
     depth += dice.field(3) * dice.between(0, 0.12)
+    if any(air.banks):
+        depth += dice.field(6) * dice.between(*air.banks).clamp(min=0)
     distance = ((depth - dice.between(*air.start).clamp(min=0)) / dice.between(*air.span)).clamp_(0, 1)
     distance = torch.lerp(distance, distance.square(), dice.between(-0.5, 1))
     even = torch.addcmul(dice.between(*air.near).clamp(min=0), distance, dice.between(*air.far).clamp(min=0))
@@ -61,11 +63,17 @@ def _keep_daylight(
     thicker = ((1 - most) / highlights(1 - t).clamp(min=1e-3)).clamp(1, 2)
     t = torch.maximum(1 - (1 - t) * thicker, torch.minimum(t, floor.clamp(min=0.3)))
     light = light / thicker
-    # Where the floor stops that, some of the veil stays. If `kept` is above 1 and the highlights are nearly
-    # clear, this light falls far below 0. That is rare, and the loss's gradient is bounded.
+    # Where the floor stops that, some of the veil stays.
     boost = 1 / t - 1
     allowed = highlights(grey * boost) + (1 - kept) * level
-    return t, light * (allowed / highlights(light * boost).clamp(min=1e-6)).clamp(max=1)
+    return t, light * (allowed / highlights(light * boost).clamp(min=1e-6)).clamp(0.5, 1)
+
+
+def _unfade(clear: Tensor, dice: Dice) -> Tensor:
+    """Many photographs have a faint veil of their own, which under haze nothing could tell from it."""
+    black = probe(clear).amin(1).flatten(1).quantile(0.01, 1).view(-1, 1, 1, 1)
+    black = black.clamp(max=0.25) * dice.between(0.6, 1)
+    return (clear - black).div_(1 - black)
 
 
 def _regrade(air: Air, clear: Tensor, colorful: Tensor, dice: Dice) -> Tensor:
@@ -91,7 +99,7 @@ def _pale(air: Air, scene: Tensor, depth: Tensor, colorful: Tensor, dice: Dice) 
 def add_weather(air: Air, clear: Tensor, depth: Tensor, dice: Dice) -> Weather:
     colorful = 1 - dice.chance(0.03).float()
     exposure = torch.where(dice.chance(0.1), dice.between(0.3, 0.7), 1)
-    scene = _regrade(air, clear, colorful, dice)
+    scene = _regrade(air, _unfade(clear, dice) if air.unfaded else clear, colorful, dice)
     if any(air.pale):
         scene = _pale(air, scene, depth, colorful, dice)
     tint = dice.tint(dice.between(*air.tint).clamp(min=0) * colorful, air.blue)
