@@ -32,12 +32,19 @@ def test_the_longest_side_of_a_format_is_written_and_read(tmp_path, suffix, long
 
 @pytest.mark.parametrize(
     ("format", "width", "channels"),
-    [("jpg", 65_501, 3), ("webp", 16_384, 3), ("avif", 65_537, 3), ("heic", 262_145, 1), ("heic", 16_385, 4)],
+    [("jpg", 65_501, 3), ("webp", 16_384, 3), ("avif", 65_537, 3), ("heic", 262_145, 1), ("heic", 16_889, 4)],
 )
 def test_a_picture_too_large_for_its_format_is_refused_before_the_work(tmp_path, format, width, channels):
     write_picture(tmp_path / "a.png", Picture(strip(width, channels)))
     (outcome,) = dehaze_files(tmp_path / "a.png", tmp_path / f"a.{format}", NeverRun()).files
     assert "cannot hold" in outcome.error and "--format" in outcome.error
+
+
+def test_a_wide_heic_with_alpha_is_written_as_far_as_the_encoder_goes(tmp_path):
+    write_picture(tmp_path / "a.heic", Picture(np.tile(strip(16_800, 4), (4, 1, 1))))
+    assert read_picture(tmp_path / "a.heic").pixels.shape == (64, 16_800, 4)
+    with pytest.raises(ValueError, match="--format"):
+        write_picture(tmp_path / "a.heic", Picture(strip(16_888, 4)))
 
 
 def test_a_wide_heic_is_a_grid(tmp_path):

@@ -20,7 +20,7 @@ _AV1_SPEED = 6  # Pillow's; libavif's own default takes fifty times as long
 # HEVC's highest level ends here. Larger pictures are grids of tiles.
 _HEVC_PIXELS = 35_651_584
 _HEVC_SIDE = 8192
-_HEVC_LONGEST = 16_384  # the side of a picture that cannot be a grid
+_HEVC_LONGEST = 16_888  # the side of a picture that cannot be a grid
 _TILE = 1024
 
 
@@ -124,7 +124,10 @@ def write_heic(picture: Picture, quality: int) -> tuple[bytes, list[str]]:
     modes = ("L", "LA", "RGB", "RGBA") if pixels.dtype == np.uint8 else ("I;16", "LA;16", "RGB;16", "RGBA;16")
 
     buffer = io.BytesIO()
-    pillow_heif.encode(modes[channels - 1], (width, height), pixels.tobytes(), buffer, **settings)
+    try:
+        pillow_heif.encode(modes[channels - 1], (width, height), pixels.tobytes(), buffer, **settings)
+    except RuntimeError as error:  # as for a picture with alpha that is just within the limits
+        raise ValueError(f"the HEIC encoder refuses it ({error}); choose another --format") from error
     return buffer.getvalue(), meta.losses("HEIF", _HELD)
 
 
