@@ -33,7 +33,7 @@ def _kth_largest(scores: Tensor, k: int, rank: Tensor | None) -> Tensor:
 @accelerated
 def sum_where(image: Tensor, chosen: Tensor) -> Tensor:
     """Each channel's sum over the `chosen` pixels, then their count: `(..., C + 1, 1, 1)`."""
-    total = torch.where(chosen, image, 0).sum((-2, -1), keepdim=True)
+    total = torch.where(chosen, as_float(image), 0).sum((-2, -1), keepdim=True)
     return torch.cat([total, area(chosen).to(total)], -3)
 
 

@@ -53,6 +53,19 @@ def fuse_transmission(
     return like(blend_maps(t, b, below, above, delta, _FLOOR), coarse)
 
 
+@accelerated
+def find_sky(coarse: Tensor, brightness: Tensor, below: Tensor, above: Tensor) -> Tensor:
+    """Where the dark channel fails, and the picture is bright."""
+    return (coarse < below) & (brightness >= above)
+
+
+@accelerated
+def detail_gain(coarse: Tensor, fused: Tensor, below: Tensor, usual: Scalar) -> Tensor:
+    """`usual` where the dark channel holds, and less where it fails (eq. 15)."""
+    gentle = fused.clamp(max=2).exp_() - 1  # clamped, lest it overflow where it is not used
+    return torch.where(coarse < below, gentle, usual)
+
+
 def scale_radii(image: Tensor) -> tuple[Size, Size, Size]:
     """The small, middle and large radius of eq. 12."""
     small = short_side(image) // 32
@@ -71,8 +84,20 @@ def multiscale_guided_filter(
 
 
 @accelerated
-def scale_detail(image: Tensor, low: Tensor, amount: Tensor) -> Tensor:
-    return torch.lerp(low, image, amount).clamp(0, 1)
+def scale_detail(image: Tensor, low: Tensor, amount: Tensor, dtype: torch.dtype) -> Tensor:
+    return as_dtype(torch.lerp(low, image, amount).clamp(0, 1), dtype)
+
+
+def sharpened(
+    pixels: Tensor, amount: Tensor, radius: Size | None, eps: Scalar, mask: Mask, dtype: torch.dtype
+) -> Tensor:
+    """`unsharp_mask` of floats, in any `dtype`."""
+    pixels = blank(pixels, mask)
+    planes = pixels.unsqueeze(-3)  # each channel guides itself
+    eps = per_image(eps, pixels, "eps")
+    eps = eps.unsqueeze(-1).expand(*planes.shape[:-3], 1, 1, 1) if isinstance(eps, Tensor) else eps
+    low = guided_filter(planes, planes, radius, eps, mask=None if mask is None else mask.unsqueeze(-3))
+    return scale_detail(pixels, low.squeeze(-3), blank(amount, mask), dtype)
 
 
 def unsharp_mask(
@@ -80,11 +105,4 @@ def unsharp_mask(
 ) -> Tensor:
     """Scale the detail above a guided low-pass image by a `(..., 1, H, W)` map, and clip (eq. 16)."""
     check_aligned(image, amount, "amount", channels=1)
-    mask = mask_for(image, mask)
-    pixels = blank(as_float(image), mask)
-    amount = blank(as_float(amount), mask)
-    planes = pixels.unsqueeze(-3)  # each channel guides itself
-    eps = per_image(eps, pixels, "eps")
-    eps = eps.unsqueeze(-1).expand(*planes.shape[:-3], 1, 1, 1) if isinstance(eps, Tensor) else eps
-    low = guided_filter(planes, planes, radius, eps, mask=None if mask is None else mask.unsqueeze(-3))
-    return as_dtype(scale_detail(pixels, low.squeeze(-3), amount), image.dtype)
+    return sharpened(as_float(image), as_float(amount), radius, eps, mask_for(image, mask), image.dtype)

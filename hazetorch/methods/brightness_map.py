@@ -1,8 +1,8 @@
 """Bi, Ren, Fu, Nie, Chen, Zhang: Image Dehazing Based on Accurate Estimation of Transmission, 2017."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..contract.checks import check_patch
@@ -12,11 +12,13 @@ from ..contract.sizes import radius_for
 from ..contract.steady import Steady, unchanged
 from ..functional.airlight import estimate_airlight, mean_where
 from ..functional.brightness import (
+    detail_gain,
+    find_sky,
     fuse_transmission,
     multiscale_guided_filter,
     scale_radii,
+    sharpened,
     stretch,
-    unsharp_mask,
 )
 from ..functional.color import luma
 from ..functional.guided import guided_filter
@@ -29,7 +31,7 @@ from ..layer.options import Option
 class _Segments(NamedTuple):
     airlight: Tensor  # the dark channel's
     fused: Tensor  # the transmission
-    fails: Tensor  # where the dark channel does
+    gain: Tensor  # on detail
     sky: Tensor
 
 
@@ -75,31 +77,30 @@ class BrightnessMap(Dehazer):
     def _segment(self, image: Tensor, mask: Mask, steady: Steady) -> _Segments:
         size = self.patch_size
         airlight = steady(estimate_airlight(image, dark_channel(image, size, mask=mask), mask=mask))
-        coarse = estimate_transmission(image, airlight, patch_size=size, omega=self.omega, mask=mask).relu()
+        coarse = estimate_transmission(image, airlight, patch_size=size, omega=self.omega, mask=mask).relu_()
         brightness = stretch(bright_channel(image, size, mask=mask), mask, steady)
         below = steady(first_trough(coarse, mask=mask))
         above = steady(first_trough(brightness, descending=True, mask=mask))
         fused = fuse_transmission(coarse, brightness, below, above, delta=self.delta)
-        fails = coarse < below
-        return _Segments(airlight, fused, fails, sky=blank(fails & (brightness >= above), mask, False))
+        gain = detail_gain(coarse, fused, below, self.sharpen)
+        sky = blank(find_sky(coarse, brightness, below, above), mask, False)
+        return _Segments(airlight, fused, gain, sky)
 
     def sky_mask(self, image: Tensor, *, mask: Mask = None) -> Tensor:
         """Boolean `(..., 1, H, W)`: bright regions where the dark channel fails. Often empty."""
         return self._segment(*self._prepare(image, mask), unchanged).sky
 
     def _estimate(self, image: Tensor, mask: Mask, steady: Steady) -> Haze:
-        airlight, fused, fails, sky = self._segment(image, mask, steady)
+        airlight, fused, gain, sky = self._segment(image, mask, steady)
         grey = luma(image)
-        image = as_float(image)
         # A "sky" smaller than the dark channel's own sample is a white stone or a highlight.
         pixels = image.shape[-2] * image.shape[-1] if mask is None else area(mask).clamp(min=1)
         airlight = steady(mean_where(image, sky, airlight, (pixels + 999) // 1000))
-        amount = torch.where(fails, fused.clamp(max=2).exp_() - 1, self.sharpen)  # lest it overflow unused
-        amount = guided_filter(grey, amount, radius_for(image, None, 3), self.eps, mask=mask)
+        gain = guided_filter(grey, gain, radius_for(image, None, 3), self.eps, mask=mask)
         t = multiscale_guided_filter(grey, fused, eps=self.eps, mask=mask)
-        return Haze(image, t, airlight, gain=amount)
+        return Haze(image, t, airlight, gain=gain)
 
     def _restore(self, haze: Haze, mask: Mask, steady: Steady) -> Tensor:
         assert haze.gain is not None
-        radiance = super()._restore(haze, mask, steady)
-        return unsharp_mask(radiance, haze.gain, radius=scale_radii(radiance)[0], eps=self.eps, mask=mask)
+        radiance = super()._restore(replace(haze, image=as_float(haze.image)), mask, steady)
+        return sharpened(radiance, haze.gain, scale_radii(radiance)[0], self.eps, mask, haze.image.dtype)

@@ -14,11 +14,10 @@ _ERROR = {torch.float16: 2e-3, torch.bfloat16: 2e-2}
 
 def close(found, wanted, *, spreads=False, error=2e-4):
     assert (found.shape, found.dtype) == (wanted.shape, wanted.dtype)
-    limit = (
-        1
-        if wanted.dtype == torch.uint8
-        else _ERROR.get(wanted.dtype, error) * max(1, wanted.nan_to_num().abs().max())
-    )
+    if wanted.is_floating_point():
+        limit = _ERROR.get(wanted.dtype, error) * max(1, wanted.nan_to_num().abs().max())
+    else:
+        limit = int(wanted.dtype == torch.uint8)
     found, wanted = found.double(), wanted.double()
     if spreads and wanted.isnan().any():
         found, wanted = (x.flatten(0, max(x.ndim - 4, 0)) for x in (found, wanted))

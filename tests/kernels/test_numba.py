@@ -1,8 +1,10 @@
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from hazetorch import functional as HF
 from hazetorch.kernels.backends import NUMBA
 from hazetorch.kernels.seam import STAGES
 from tests.kernels.cases import CASES, Maker
@@ -28,3 +30,23 @@ def test_kernel_equals_its_stage(name):
 
     check()
     assert sum(taken) >= 5
+
+
+@given(st.integers(0, 9999), st.sampled_from([0.001, 0.05, 1]), st.booleans())
+def test_airlight_ranks_scores_of_any_magnitude(seed, fraction, ties):
+    rng = np.random.default_rng(seed)
+    image = rng.uniform(0.1, 1, (3, 50, 77)).astype("f4")
+    score = (rng.normal(size=(50, 77)) * 10 ** rng.uniform(-42, 37, (50, 77))).astype("f4")
+    score[0, :3] = np.inf, -np.inf, 0
+    if ties:
+        score = rng.choice(score[0, :9], score.shape)
+    chosen = score >= np.sort(score, None)[-int(score.size * fraction)]
+    found = HF.estimate_airlight(
+        torch.from_numpy(image), torch.from_numpy(score)[None], fraction=fraction, pick="mean"
+    )
+    np.testing.assert_allclose(found.flatten(), image[:, chosen].mean(1, dtype="f8"), atol=1e-6)
+
+
+def test_a_guide_that_is_its_own_source_gives_what_a_copy_does():
+    image = torch.rand(2, 1, 40, 71)
+    assert HF.guided_filter(image, image, 5).equal(HF.guided_filter(image, image.clone(), 5))

@@ -1,7 +1,7 @@
 """Airlight selection that reads the score once, then only the blocks that can hold a candidate.
 
 An image is one long row, in blocks of `_BLOCK` pixels. Threads find each block's peak. One thread then finds
-the k-th largest score, the brightest of the pixels that reach it, and the mean colour of its ties.
+an image's k-th largest score, the brightest of the pixels that reach it, and the mean colour of its ties.
 Those share the gradient evenly.
 """
 
@@ -12,16 +12,18 @@ import torch
 from torch import Tensor
 
 from ..backends import Gradients, Saving
-from .runtime import Array, inline, jit, kernel, per_image_sums, planes, run, unit
-from .simd import LANES, fill, load, peak, running, store, total, where
+from .pixels import lane_numbers
+from .runtime import Array, array, inline, jit, kernel, per_image_sums, planes, run, run_whole, tensor, unit
+from .simd import LANES, fill, load, peak, store, total, where
 
 _BLOCK = 64
+_HALF = np.float32(0.5)
 
 
 @inline
 def _real(length: int, x: int) -> Any:
     """1 in the lanes from `x` on that lie within a row."""
-    return running(fill(1), fill(0)) <= length - x
+    return lane_numbers() < length - x
 
 
 @jit
@@ -38,6 +40,51 @@ def _block_peaks(score: Array, peaks: Array, n: int, first: int, end: int) -> No
             spoilt += max(min(values, 0), 0)
         peaks[n, block] = peak(best)
     peaks[n, first] += total(spoilt)
+
+
+@jit
+def _weigh(score: Array, peaks: Array, blocks: Array, pivot: float, k: int) -> tuple[bool, float]:
+    """Whether `k` scores reach the pivot; and the least of some `k` that do, or the largest that does not."""
+    count = 0
+    least = fill(np.inf)
+    below = fill(-np.inf)
+    for block in blocks:
+        if peaks[block] < pivot:
+            below = max(below, peaks[block])
+            continue
+        reached = fill(0)
+        for x in range(block * _BLOCK, (block + 1) * _BLOCK, LANES):
+            values = where(_real(len(score), x), load(score, (x,)), -np.inf)
+            reached += values >= pivot
+            least = min(least, where(values >= pivot, values, np.inf))
+            below = max(below, where(values >= pivot, -np.inf, values))
+        count += int(total(reached))
+        if count >= k:
+            return True, -peak(0 - least)
+    return False, peak(below)
+
+
+@jit
+def _kth_largest(score: Array, peaks: Array, k: int) -> tuple[float, Array]:
+    """With the blocks that reach it. By bisection, in which both ends are always scores."""
+    low = np.float32(-np.inf)
+    high = peaks.max()
+    blocks = np.arange(len(peaks))
+    while low < high:
+        pivot = low * _HALF + high * _HALF
+        if not pivot > low:
+            pivot = np.nextafter(low, high)
+        enough, nearest = _weigh(score, peaks, blocks, pivot, k)
+        if not enough:
+            high = nearest
+            continue
+        low = nearest
+        kept = 0
+        for block in blocks:
+            blocks[kept] = block
+            kept += peaks[block] >= low
+        blocks = blocks[:kept]
+    return low, blocks
 
 
 @inline
@@ -65,7 +112,7 @@ def _brightest(image: Array, score: Array, blocks: Array, threshold: float, best
 @jit
 def _sum(
     image: Array, score: Array, blocks: Array, threshold: float, floor: float, sums: Array,
-    marks: Array | None,
+    marks: Array | None, n: int,
 ) -> None:  # fmt: skip
     """Each channel's sum over the candidates that reach `floor`, then their count."""
     for block in blocks:
@@ -76,54 +123,47 @@ def _sum(
                 value = where(chosen, load(image, (c, x)), 0) if c < len(image) else chosen
                 store(sums, (c, 0), load(sums, (c, 0)) + value)
             if marks is not None:
-                store(marks, (x,), chosen)
+                store(marks, (n, x), chosen)
 
 
-def _kth_largest(score: Array, peaks: Array, k: int) -> np.float32:
-    """The k-th largest peak is a lower bound that few scores exceed."""
-    bound = np.partition(peaks, -k)[-k] if k <= len(peaks) else np.float32(-np.inf)
-    whole = len(score) // _BLOCK
-    blocks = score[: whole * _BLOCK].reshape(whole, _BLOCK)
-    near = np.append(blocks[peaks[:whole] > bound], score[whole * _BLOCK :])
-    higher = near[near > bound]
-    return np.partition(higher, -k)[-k] if len(higher) >= k else bound
-
-
+@jit
 def _sum_brightest(
-    image: Array, score: Array, peaks: Array, k: int, tie: float, sums: Array, marks: Array | None
-) -> None:
-    """For one image `(C, pixels)`."""
-    threshold = _kth_largest(score, peaks, k)
-    blocks = np.flatnonzero(peaks >= threshold)
+    image: Array, score: Array, peaks: Array, ranks: Array, tie: float, sums: Array, marks: Array | None,
+    n: int, top: int, end: int,
+) -> None:  # fmt: skip
+    if np.isnan(peaks[n]).any():
+        return  # which leaves 0 / 0
+    threshold, blocks = _kth_largest(score[n], peaks[n], ranks[n])
     best = np.empty(len(blocks), np.float32)
-    _brightest(image, score, blocks, threshold, best)
-    floor = np.float32(best.max() - tie * unit(image))
-    _sum(image, score, blocks[best >= floor], threshold, floor, sums, marks)
+    _brightest(image[n], score[n], blocks, threshold, best)
+    floor = np.float32(best.max() - tie)
+    _sum(image[n], score[n], blocks[best >= floor], threshold, floor, sums[n], marks, n)
 
 
 @kernel
 def haziest_color(image: Tensor, score: Tensor, k: int, rank: Tensor | None, tie: float) -> Saving:
     source = planes(image)
     count, channels = source.shape[:2]
+    pixels = source.reshape(count, channels, -1)
     scores = planes(score).reshape(count, -1)
     peaks = np.empty((count, -(-scores.shape[1] // _BLOCK)), np.float32)
     run(_block_peaks, (*peaks.shape, _BLOCK // 2), scores, peaks)
 
-    sums = np.zeros((count, channels + 1, LANES))
+    white = float(unit(source))
+    ranks = np.full(count, k) if rank is None else array(rank).flatten()
+    lanes = np.zeros((count, channels + 1, LANES))
     marks = np.zeros(scores.shape, np.uint8) if image.requires_grad else None
-    ranks = [k] * count if rank is None else rank.flatten().tolist()
-    for n in range(count):
-        if np.isnan(peaks[n]).any():
-            continue  # which leaves 0 / 0
-        own_marks = None if marks is None else marks[n]
-        _sum_brightest(
-            source[n].reshape(channels, -1), scores[n], peaks[n], ranks[n], tie, sums[n], own_marks
-        )
+    run_whole(_sum_brightest, count, peaks.shape[1], pixels, scores, peaks, ranks, tie * white, lanes, marks)
 
-    found = torch.from_numpy(sums.sum(-1).reshape(*image.shape[:-3], -1, 1, 1))
-    color, chosen = found.split(channels, -3)
-    saved = () if marks is None else (torch.from_numpy(marks).view(score.shape), chosen.float())
-    return Saving((color / (chosen * float(unit(source)))).float(), saved)
+    sums = lanes.sum(-1)[..., None, None]
+    chosen = sums[:, channels:]
+    with np.errstate(invalid="ignore"):
+        color = tensor((sums[:, :channels] / (chosen * white)).astype(np.float32), image)
+    if marks is None:
+        return Saving(color, ())
+    return Saving(
+        color, (torch.from_numpy(marks).view(score.shape), tensor(chosen.astype(np.float32), image))
+    )
 
 
 @haziest_color.gradient
@@ -149,4 +189,5 @@ def sum_where(image: Tensor, chosen: Tensor) -> Tensor:
     source = planes(image)
     out = np.empty((len(source), source.shape[1] + 1, source.shape[2]))
     run(_row_sums, source.shape, source, planes(chosen).view(np.uint8), out)
+    out[:, :-1] /= unit(source)
     return per_image_sums(out, image)

@@ -1,9 +1,11 @@
 """Per-pixel steps of the brightness map method, each as its stage has it. A strip owns rows."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from .runtime import Array, empty, jit, kernel, planes, run, table, tensor
+from .pixels import clip, exponential
+from .runtime import Array, empty, jit, kernel, planes, run, table, tensor, unit
 from .simd import LANES, load, store, where
 
 
@@ -36,18 +38,60 @@ def blend_maps(
 
 
 @jit
-def _sharpen(image: Array, low: Array, amount: Array, out: Array, n: int, top: int, end: int) -> None:
+def _find_sky(dark: Array, bright: Array, limits: Array, out: Array, n: int, top: int, end: int) -> None:
+    below = limits[n, 0]
+    above = limits[n, 1]
+    for y in range(top, end):
+        for x in range(0, dark.shape[3], LANES):
+            fails = load(dark, (n, 0, y, x)) < below
+            store(out, (n, 0, y, x), fails * (load(bright, (n, 0, y, x)) >= above))
+
+
+@kernel
+def find_sky(coarse: Tensor, brightness: Tensor, below: Tensor, above: Tensor) -> Tensor:
+    source = planes(coarse)
+    limits = np.hstack([table(below, coarse), table(above, coarse)])
+    out = empty(source, 1, np.uint8)
+    run(_find_sky, source.shape, source, planes(brightness), limits, out)
+    return tensor(out.view(bool), coarse)
+
+
+@jit
+def _gain(dark: Array, fused: Array, options: Array, out: Array, n: int, top: int, end: int) -> None:
+    below = options[n, 0]
+    usual = options[n, 1]
+    for y in range(top, end):
+        for x in range(0, dark.shape[3], LANES):
+            gentle = exponential(min(load(fused, (n, 0, y, x)), 2)) - 1
+            store(out, (n, 0, y, x), where(load(dark, (n, 0, y, x)) < below, gentle, usual))
+
+
+@kernel
+def detail_gain(coarse: Tensor, fused: Tensor, below: Tensor, usual: float | Tensor) -> Tensor:
+    source = planes(coarse)
+    options = np.hstack([table(below, coarse), table(usual, coarse)])
+    out = empty(source, 1)
+    run(_gain, source.shape, source, planes(fused), options, out)
+    return tensor(out, coarse)
+
+
+@jit
+def _sharpen(
+    image: Array, low: Array, amount: Array, white: float, out: Array, n: int, top: int, end: int
+) -> None:
     for y in range(top, end):
         for c in range(image.shape[1]):
             for x in range(0, image.shape[3], LANES):
                 base = load(low, (n, c, y, x))
                 value = base + (load(image, (n, c, y, x)) - base) * load(amount, (n, 0, y, x))
-                store(out, (n, c, y, x), min(max(value, 0), 1))
+                store(out, (n, c, y, x), clip(value) * white)
 
 
 @kernel
-def scale_detail(image: Tensor, low: Tensor, amount: Tensor) -> Tensor:
+def scale_detail(image: Tensor, low: Tensor, amount: Tensor, dtype: torch.dtype) -> Tensor:
+    if dtype not in (torch.uint8, torch.float32):
+        return NotImplemented
     source = planes(image)
-    out = np.empty_like(source)
-    run(_sharpen, out.shape, source, planes(low), planes(amount), out)
+    out = empty(source, source.shape[1], np.uint8 if dtype == torch.uint8 else np.float32)
+    run(_sharpen, out.shape, source, planes(low), planes(amount), unit(out), out)
     return tensor(out, image)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .grain import smooth_row, source_of
 from .grid import boxes, locate, locate_columns, widen
-from .pixels import Colors, clip, colors, grey_of, store_colors
+from .pixels import Colors, clip, colors, grey_of, store_colors, three_at
 from .runtime import (
     Array,
     empty,
@@ -71,17 +71,12 @@ def tone_curve(grey: Any, pivot: Any, slope: Any, level: Any) -> tuple[Any, Any,
 
 
 @inline
-def _pixel(row: Array, x: int) -> Colors:
-    return get(row, (0, x)), get(row, (1, x)), get(row, (2, x))
-
-
-@inline
 def _restore_row(
     rows: Array, upper: int, share: float, channels: int, width: int, t0: float, hazy: Array, out: Array
 ) -> None:
     """From one row of three planes to another. Each division has a loop of its own, so that they overlap."""
     for x in range(0, width, LANES):
-        pixel = _pixel(hazy, x)
+        pixel = three_at(hazy, 0, x)
         boost = boost_for(transmission_at(rows, upper, channels, x, share, pixel), t0)
         light = three_between(rows, upper, channels + 1, channels, x, share)
         for c in range(3):
@@ -90,7 +85,7 @@ def _restore_row(
     if count == 2 * channels + 1:
         return
     for x in range(0, width, LANES):
-        pixel = _pixel(out, x)
+        pixel = three_at(out, 0, x)
         pivot, slope, level = three_between(rows, upper, count - 3, 3, x, share)
         move = tone_curve(grey_of(pixel), pivot, slope, level)[0]
         for c in range(3):
@@ -145,7 +140,7 @@ def _remove(
         upper, share = _move_to(rows, maps, box, n, y)
         _restore_row(rows.values, upper, share, channels, width, t0[n, 0], row, row)
         for x in range(0, width, LANES):
-            store_colors(out, n, y, x, _pixel(row, x), white)
+            store_colors(out, n, y, x, three_at(row, 0, x), white)
 
 
 @jit
@@ -163,8 +158,8 @@ def _remove_sparing_grain(
         upper, share = _move_to(rows, maps, box, n, y)
         _restore_row(rows.values, upper, share, channels, width, t0[n, 0], smooth, restored)
         for x in range(0, width, LANES):
-            before = _pixel(smooth, x)
-            after = _pixel(restored, x)
+            before = three_at(smooth, 0, x)
+            after = three_at(restored, 0, x)
             r, g, b = colors(image, n, y, x, source.scale)
             pixel = (
                 clip(r + (after[0] - before[0])),

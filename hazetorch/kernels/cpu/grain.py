@@ -16,7 +16,7 @@ import numpy as np
 from torch import Tensor
 
 from .grid import boxes
-from .pixels import Colors, clip, colors, grey_of, plus, scaled
+from .pixels import Colors, clip, colors, grey_of, plus, scaled, three_at
 from .runtime import Array, empty, inline, jit, kernel, planes, run, scene_planes, scratch, tensor, unit
 from .simd import LANES, back_1, back_2, back_4, fill, get, load, put, store, where
 
@@ -132,8 +132,8 @@ def sum_windows(source: Source, scene: Array | None, y: int) -> None:
 def fit_at(sums: Array, x: int, eps: float) -> Fit:
     at = x + LANES
     inverse_area = get(sums, (6, at))
-    mean = scaled((get(sums, (0, at)), get(sums, (1, at)), get(sums, (2, at))), inverse_area)
-    product = scaled((get(sums, (3, at)), get(sums, (4, at)), get(sums, (5, at))), inverse_area)
+    mean = scaled(three_at(sums, 0, at), inverse_area)
+    product = scaled(three_at(sums, 3, at), inverse_area)
     mean_grey = grey_of(mean)
     covariance = plus(product, mean, 0 - mean_grey)
     variance = grey_of(covariance)

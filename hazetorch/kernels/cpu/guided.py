@@ -39,8 +39,8 @@ def fit_window(g: Any, p: Any, gg: Any, gp: Any, eps: float) -> tuple[Any, Any, 
 
 @jit
 def _filter(
-    guide: Array, source: Array, shares: Array, down: Array, radius: int, eps: Array, zero: Any, out: Array,
-    n: int, top: int, end: int,
+    guide: Array, source: Array, shares: Array, down: Array, radius: int, eps: Array, zero: Any,
+    guides_itself: bool, out: Array, n: int, top: int, end: int,
 ) -> None:  # fmt: skip
     """`zero` gives the precision of the sums along a row."""
     _, channels, height, width = source.shape
@@ -75,9 +75,13 @@ def _filter(
                 g0 = row_or_zero(guide, n, 0, leave, x, leaves)
                 p0 = row_or_zero(source, n, c, leave, x, leaves)
                 g = slide(sums, 0, x, size, g1 - g0, g, zero)
-                p = slide(sums, 1, x, size, p1 - p0, p, zero)
                 gg = slide(sums, 2, x, size, g1 * g1 - g0 * g0, gg, zero)
-                gp = slide(sums, 3, x, size, g1 * p1 - g0 * p0, gp, zero)
+                if guides_itself:
+                    p = g
+                    gp = gg
+                else:
+                    p = slide(sums, 1, x, size, p1 - p0, p, zero)
+                    gp = slide(sums, 3, x, size, g1 * p1 - g0 * p0, gp, zero)
                 share = share_at(shares, down, n, y, x - rx)
                 slope, offset, _ = fit_window(g * share, p * share, gg * share, gp * share, small)
                 put(fit, (0, x), slope)
@@ -125,5 +129,6 @@ def filter_by_grey(
     dtype = np.float64 if small.min() < FINE_EPS else np.float32
     g, p, shares, down = operands_of(guide, source, radius, mask, dtype)
     out = empty(p, p.shape[1])
-    run(_filter, out.shape, g, p, shares, down, radius, small, dtype(0), out, halo=radius, cost=4)
+    options = radius, small, dtype(0), guide is source
+    run(_filter, out.shape, g, p, shares, down, *options, out, halo=radius, cost=4)
     return tensor(out, source)

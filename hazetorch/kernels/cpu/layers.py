@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .pixels import exponential
 from .runtime import Array, inline, jit
 from .simd import LANES, fill, get, load, put, total
 
@@ -41,12 +42,7 @@ def unframe(features: Array, out: Array) -> None:
 
 @inline
 def sigmoid(value: Any) -> Any:
-    """Of a number or a vector. The exponential is a series for a 64th of the power, squared six times."""
-    x = min(max(value, -20), 20) * (-1 / 64)
-    power = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720))))))
-    for _ in range(6):
-        power *= power
-    return 1 / (1 + power)
+    return 1 / (1 + exponential(0 - value))
 
 
 @jit

@@ -111,9 +111,13 @@ def _finish(
             store(out, (n, 0, y, x), value)
 
 
-def _restricted(fine: Array, color: Array | None = None) -> Array:
+def _coarser(fine: Array) -> tuple[int, ...]:
     count, _, height, width = fine.shape
-    out = np.empty((count, 4, height // 2 + 1, width // 2 + 1), np.float32)
+    return count, 4, height // 2 + 1, width // 2 + 1
+
+
+def _restricted(fine: Array, color: Array | None = None) -> Array:
+    out = np.empty(_coarser(fine), np.float32)
     run(_restrict, out.shape, fine, color, out, cost=6)
     return out
 
@@ -127,7 +131,7 @@ def correct_on_levels(residual: Tensor, color: Tensor, jacobi: Tensor, *levels: 
     loads = [_restricted(source, tint)]
     for _ in levels:
         loads.append(_restricted(loads[-1]))
-    coarse = np.zeros_like(_restricted(loads[-1]))
+    coarse = np.zeros(_coarser(loads[-1]), np.float32)
     for block in reversed(levels):
         level = loads.pop()
         run(_correct, level.shape, level, block.numpy(), coarse, cost=8)

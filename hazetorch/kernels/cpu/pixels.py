@@ -1,13 +1,19 @@
-"""Vectors of pixels as three colours. A grey image reads as three equal channels."""
+"""Arithmetic on vectors of pixels. In `Colors`, a grey image reads as three equal channels."""
 
 from typing import Any
 
 from ..geometry import BT601
 from .runtime import Array, inline
-from .simd import load, store
+from .simd import fill, get, load, running, store
 
 RED, GREEN, BLUE = BT601
 Colors = tuple[Any, Any, Any]
+
+
+@inline
+def lane_numbers() -> Any:
+    """0, 1, 2 and so on."""
+    return running(fill(1), fill(-1))
 
 
 @inline
@@ -18,6 +24,12 @@ def colors(image: Array, n: int, y: int, x: int, scale: float) -> Colors:
         load(image, (n, last // 2, y, x)) * scale,
         load(image, (n, last, y, x)) * scale,
     )
+
+
+@inline
+def three_at(rows: Array, first: int, x: int) -> Colors:
+    """From three planes of a `scratch`."""
+    return get(rows, (first, x)), get(rows, (first + 1, x)), get(rows, (first + 2, x))
 
 
 @inline
@@ -36,6 +48,16 @@ def grey_of(pixel: Colors) -> Any:
 @inline
 def clip(value: Any) -> Any:
     return min(max(value, 0), 1)
+
+
+@inline
+def exponential(value: Any) -> Any:
+    """Of a number or a vector, held to ±20: a series for a 64th of the power, squared six times."""
+    x = min(max(value, -20), 20) * (1 / 64)
+    power = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720))))))
+    for _ in range(6):
+        power *= power
+    return power
 
 
 @inline

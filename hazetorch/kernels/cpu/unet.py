@@ -7,7 +7,9 @@ import numpy as np
 from torch import Tensor
 
 from .layers import add_to, convolve, dense, double, framed, halve, new_features, sigmoid, silu, unframe
+from .pixels import lane_numbers
 from .runtime import Array, array, jit, kernel, planes, run_whole, tensor
+from .simd import LANES, fill, load, total, where
 
 _COST = 200_000  # of an image, in pixels of a plain pass
 
@@ -23,7 +25,12 @@ def _quarter(values: Array) -> Array:
     channels, side, _ = values.shape
     out = np.empty((channels, side // 4, side // 4), np.float32)
     for c, i, j in np.ndindex(out.shape):
-        out[c, i, j] = values[c, max(4 * i - 2, 0) : 4 * i + 6, max(4 * j - 2, 0) : 4 * j + 6].mean()
+        rows = range(max(4 * i - 2, 0), min(4 * i + 6, side))
+        columns = min(4 * j + 6, side) - max(4 * j - 2, 0)
+        sums = fill(0)
+        for y in rows:
+            sums += load(values, (c, y, 4 * j - 2))
+        out[c, i, j] = total(where(lane_numbers() < 8, sums, 0)) / (len(rows) * columns)
     return out
 
 
@@ -56,12 +63,14 @@ def _summary(pooled: Array, coarse: Array, clues: Array) -> Array:
     out = np.empty(2 * count + len(clues), np.float32)
     for c in range(count):
         plane = pooled[c] if c < len(pooled) else coarse[c - len(pooled)]
-        total = squares = 0.0
-        for y, x in np.ndindex(side, side):
-            total += plane[y + 1, x + 1]
-            squares += plane[y + 1, x + 1] ** 2
-        out[c] = total / side**2
-        out[count + c] = np.log1p(squares / side**2)
+        row = plane.reshape(-1)  # its margins are 0
+        sums = squares = fill(0)
+        for at in range(0, len(row), LANES):
+            values = load(row, (at,))
+            sums += values
+            squares += values * values
+        out[c] = total(sums) / side**2
+        out[count + c] = np.log1p(total(squares) / side**2)
     for k, clue in enumerate(clues):
         out[2 * count + k] = clue
     return out

@@ -141,6 +141,6 @@ class Network(nn.Module):
         raise NotImplementedError
 
 
-def channels_last(x: Tensor) -> Tensor:
-    """Spelled out, since `vmap` refuses memory formats."""
-    return x.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
+def channels_last(*parts: Tensor) -> Tensor:
+    """The parts' channels, joined in that memory format. It is spelled out, since `vmap` refuses formats."""
+    return torch.cat([part.permute(0, 2, 3, 1) for part in parts], 3).permute(0, 3, 1, 2)

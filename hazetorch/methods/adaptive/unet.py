@@ -32,7 +32,7 @@ def _cues(ranges: Tensor, cover: Tensor) -> Tensor:
     dark = low.amin(1, keepdim=True)
     contrast = (high - low).sum(1, keepdim=True)
     logs = (torch.cat([dark, contrast], 1) + 0.015).log()
-    return channels_last(torch.cat([ranges * 3 - 2, logs + 1.5, cover], 1))
+    return channels_last(ranges * 3 - 2, logs + 1.5, cover)
 
 
 def _floors(ranges: Tensor) -> tuple[Tensor, Tensor]:
@@ -59,7 +59,7 @@ def encode_haze(ranges: Tensor, white: Tensor, share: Tensor, *weights: Tensor) 
     fine = F.silu(see(_cues(ranges, share)))
     middle = F.silu(halve_1(_halve(fine)))
     middle = middle + F.silu(look_1(middle))
-    pooled = channels_last(torch.cat([_halve(middle), near_floors], 1))
+    pooled = channels_last(_halve(middle), near_floors)
     coarse = F.silu(halve_2(pooled))
     coarse = coarse + F.silu(look_2(coarse))
 
