@@ -78,6 +78,7 @@ def test_an_unchanged_picture_keeps_its_bytes(tmp_path, name, orientation, optio
     assert outcome.unchanged == ("strength" in options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layer", [hazetorch.Adaptive(exposure="auto"), hazetorch.Visibility(wrap=True)])
 @pytest.mark.parametrize("masked", [False, True])
 @pytest.mark.parametrize("in_bands", [False, True])

@@ -133,6 +133,7 @@ def scenes():
         run(f"synthesize {name}.png -o {name} --count 4 --beta 0.3,0.5 --airlight 0.5")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "source"),
     [

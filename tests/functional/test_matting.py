@@ -28,6 +28,7 @@ def test_operator_is_equation_14(backend, height, width, channels, seed):
     assert np.allclose(dense.flatten(1).cpu(), ref.matting_laplacian(image, 1e-7).toarray(), atol=2e-5)
 
 
+@pytest.mark.slow  # importing pymatting compiles it
 def test_reference_agrees_with_pymatting():
     import pymatting
 

@@ -80,6 +80,7 @@ STAGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stage", STAGES.values(), ids=STAGES)
 @given(st.integers(1, 12), st.integers(1, 12), st.lists(st.integers(0, 4), min_size=4, max_size=4))
 def test_a_masked_margin_is_as_the_border(backend, stage, height, width, pads):

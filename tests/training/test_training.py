@@ -29,6 +29,7 @@ def test_fit_matches_lstsq_and_skips_invalid_pixels(backend):
     assert report.r2 == pytest.approx(1 - squares / used.sum() / depth[used].var(), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_fit_keeps_its_accuracy_over_100_megapixels(backend):
     image, rows, depth = sample((1000, 1000))
     report = hazetorch.ColorAttenuation().to(backend).fit([(chw(image), chw(depth))] * 101)
@@ -89,6 +90,7 @@ def test_losses(device):
     assert gradients[1] < 1e-3 * gradients[0]
 
 
+@pytest.mark.slow
 def test_adaptive_training_is_seeded_and_learns():
     def train():
         torch.manual_seed(0)
