@@ -25,7 +25,8 @@ def grey(image):
 
 def guided(guide, source, radius, eps):
     guide = np.atleast_3d(guide)
-    mean, mean_source = box(guide, radius), box(source, radius)
+    mean = box(guide, radius)
+    mean_source = box(source, radius)
     sigma = box(guide[..., None] * guide[..., None, :], radius) - mean[..., None] * mean[..., None, :]
     cross = box(guide * source[..., None], radius) - mean * mean_source[..., None]
     a = np.linalg.solve(sigma + eps * np.eye(guide.shape[2]), cross[..., None])[..., 0]
@@ -82,7 +83,8 @@ def brightness_map_method(image, size, smooth_radius):
     sky = ~holds & (b >= trough(b, descending=True))
     first = np.maximum(t, b) / (t + b)
     fused = np.select([holds, sky], [t, (t + b) / 2 - 0.1], first * t + (1 - first) * b)
-    small, large = min(t.shape) // 32, min(t.shape) // 5
+    small = min(t.shape) // 32
+    large = min(t.shape) // 5
     refined = np.mean([guided(grey(image), fused, r, 0.01) for r in (small, (small + large) // 2, large)], 0)
     radiance = recover(image, refined, image[sky].mean(0) if sky.mean() >= 0.001 else light)
     gain = guided(grey(image), np.where(holds, 2, np.exp(fused) - 1), smooth_radius, 0.01)
@@ -96,7 +98,8 @@ def white_balance_method(image, size, radius):
 
     balanced = np.clip(image / top_light(image), 0, 1)
     kappa = 0.5 * balanced / balanced.max()
-    reflex, ambient = (1 - kappa) * balanced, kappa * balanced
+    reflex = (1 - kappa) * balanced
+    ambient = kappa * balanced
     light = top_light(reflex)
     t = guided(grey(reflex), 1 - dark(reflex / light, size), radius, 1e-3)
     smooth = guided(t, t, radius, 0.1)
@@ -135,12 +138,15 @@ def visible_edges(levels):
             cells = [(y + i, x + j) for i in range(7) for j in range(7)]
             pairs = [(p, q) for p in cells for q in ((p[0] + 1, p[1]), (p[0], p[1] + 1)) if q in cells]
             low, high = np.sort([(levels[p], levels[q]) for p, q in pairs]).T
-            best, chosen = 0, None
+            best = 0
+            chosen = None
             for s in range(1, 255):
                 across = (low <= s) & (s < high)
-                a, b = low[across], high[across]
+                a = low[across]
+                b = high[across]
                 if across.any() and (mean := np.minimum((s - a) / s, (b - s) / b).mean()) > best:
-                    best, chosen = mean, across
+                    best = mean
+                    chosen = across
             for i in np.flatnonzero(chosen) if 2 * best > 0.05 else ():
                 marked[pairs[i][0]] = marked[pairs[i][1]] = True
     return marked

@@ -28,7 +28,8 @@ def crops(image, count, size):
 
 def show(tiles, columns=3):
     """A labelled sheet of {name: (C, H, W) tensor}."""
-    items, buffer = list(tiles.items()), io.BytesIO()
+    items = list(tiles.items())
+    buffer = io.BytesIO()
     contact_sheet([items[i : i + columns] for i in range(0, len(items), columns)]).save(
         buffer, "JPEG", quality=72
     )

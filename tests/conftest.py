@@ -16,7 +16,8 @@ settings.register_profile(
 settings.load_profile("quick")
 
 THREADS = torch.get_num_threads()
-DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
+AVAILABLE = {"cpu": True, "cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
+DEVICES = [name for name, available in AVAILABLE.items() if available]
 
 
 @pytest.fixture(autouse=True)

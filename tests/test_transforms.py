@@ -64,7 +64,9 @@ def test_random_haze_uses_the_samples_depth(wrap):
 
 
 def test_layers_work_in_kornia_containers(method):
-    layer, batch, mask = method(), IMAGE[None] / 255, torch.rand(1, 1, 30, 40).round()
+    layer = method()
+    batch = IMAGE[None] / 255
+    mask = torch.rand(1, 1, 30, 40).round()
     image, flipped = K.AugmentationSequential(
         K.RandomHorizontalFlip(p=1), layer, data_keys=["input", "mask"]
     )(batch, mask)
@@ -76,7 +78,8 @@ def test_layers_work_in_kornia_containers(method):
 @pytest.mark.parametrize("transform", [Dehaze(), RandomHaze()])
 @pytest.mark.parametrize("mode", ["P", "L"])
 def test_arrays_are_treated_and_label_pictures_pass(transform, mode):
-    labels, boxes = Image.fromarray(HAZY[..., 0] // 64).convert(mode), np.array([[1.0, 2, 9, 9]])
+    labels = Image.fromarray(HAZY[..., 0] // 64).convert(mode)
+    boxes = np.array([[1.0, 2, 9, 9]])
     torch.manual_seed(1)
     expected = transform(IMAGE).permute(1, 2, 0)
     for image in (HAZY, Image.fromarray(HAZY)):

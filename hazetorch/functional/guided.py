@@ -26,7 +26,8 @@ def solve_ridge(matrix: tuple[Tensor, ...], vector: tuple[Tensor, ...], eps: Sca
     """
     rr, rg, rb, gg, gb, bb = matrix
     d0 = rr.clamp(min=0) + eps
-    l1, l2 = rg / d0, rb / d0
+    l1 = rg / d0
+    l2 = rb / d0
     d1 = _less(gg, l1, rg).clamp(min=0) + eps
     cross = _less(gb, l1, rb)
     l3 = cross / d1
@@ -138,7 +139,8 @@ def guided_filter(
         return like(filter_by_grey(guide, source, radius, eps, mask), source)
 
     cells = mask
-    g, p = guide, source
+    g = guide
+    p = source
     if subsample > 1:
         cells, (g, p) = shrink_scene(subsample, mask, g, p)
         least = 1 if isinstance(radius, Tensor) or radius > 0 else 0

@@ -14,7 +14,8 @@ from tests.images import contents, fill_folder, hazy_pair
 
 @pytest.fixture
 def data_set(tmp_path):
-    root, classes = tmp_path / "in", np.repeat(np.uint8([7, 11, 21, 23]), 16)[:, None].repeat(96, 1)
+    root = tmp_path / "in"
+    classes = np.repeat(np.uint8([7, 11, 21, 23]), 16)[:, None].repeat(96, 1)
     fill_folder(root / "images", 2)
     fill_folder(root / "previews", 1)
     (root / "gt").mkdir()
@@ -41,7 +42,8 @@ def data_set(tmp_path):
 )
 def test_labels_stay_byte_for_byte_and_the_ignored_are_named(data_set, tmp_path, options, changed, ignored):
     report = dehaze_files(data_set, tmp_path / "out", **options)
-    before, after = contents(data_set), contents(tmp_path / "out")
+    before = contents(data_set)
+    after = contents(tmp_path / "out")
     assert report.ok and sorted(before.keys() - after.keys()) == ignored
     assert sorted(report.ignored_files) == [str(data_set / name) for name in ignored]
     different = [name for name in after if after[name] != before[name]]
@@ -52,7 +54,8 @@ def test_labels_stay_byte_for_byte_and_the_ignored_are_named(data_set, tmp_path,
 def test_a_resumed_job_names_what_changed(tmp_path, monkeypatch, attributes):
     if not attributes:
         monkeypatch.delattr(os, "setxattr", raising=False)
-    photos, out = fill_folder(tmp_path / "in", 2), tmp_path / "out"
+    photos = fill_folder(tmp_path / "in", 2)
+    out = tmp_path / "out"
     dehaze_files(photos / "000.png", out, "dark_channel")
     for options, message in (
         ({}, "method was DarkChannel"),

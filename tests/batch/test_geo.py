@@ -19,7 +19,7 @@ GEO = [
 
 
 def run(tmp_path, pixels, nodata=None, job=None, **storage):
-    tags = GEO + [(42113, "s", 0, str(nodata))] * (nodata is not None)
+    tags = GEO if nodata is None else [*GEO, (42113, "s", 0, str(nodata))]
     tifffile.imwrite(
         tmp_path / "a.tif", pixels, extratags=tags, metadata=None, **{"photometric": "rgb"} | storage
     )
@@ -37,7 +37,8 @@ def run(tmp_path, pixels, nodata=None, job=None, **storage):
     [("u1", 255, 0), ("u1", 255, 255), ("u2", 4095, 65535), ("i2", 9000, -9999), ("f4", 1, np.nan)],
 )
 def test_nodata_is_the_mask_and_no_valid_pixel_becomes_it(tmp_path, dtype, white, nodata):
-    pixels, job = (HAZY * (white / 255)).astype(dtype), {"strength": 3}
+    pixels = (HAZY * (white / 255)).astype(dtype)
+    job = {"strength": 3}
     bare = run(tmp_path, pixels, job=job)
     result = run(tmp_path, np.pad(pixels, ((0, 0), (40, 0), (0, 0)), constant_values=nodata), nodata, job)
     np.testing.assert_equal(result[:, :40], np.dtype(dtype).type(nodata))
@@ -47,7 +48,8 @@ def test_nodata_is_the_mask_and_no_valid_pixel_becomes_it(tmp_path, dtype, white
 
 @pytest.mark.parametrize("bits", [10, 12, 14])
 def test_data_is_dehazed_on_its_own_scale(tmp_path, bits):
-    white, expected = 2**bits - 1, hazetorch.dehaze(HAZY)
+    white = 2**bits - 1
+    expected = hazetorch.dehaze(HAZY)
     pixels = np.rint(HAZY * (white / 255)).astype("u2")
     assert np.abs(run(tmp_path, pixels) * (255 / white) - expected).max() < 1.5
     (tmp_path / "a.png").write_bytes(imagecodecs.png_encode(pixels // 4))
@@ -57,7 +59,8 @@ def test_data_is_dehazed_on_its_own_scale(tmp_path, bits):
 
 @hazetorch.fused(False)  # as a small job runs
 def test_extra_bands_pass_through(tmp_path):
-    extra, expected = HAZY[..., :2] // 2 * (HAZY[..., :1] % 2), hazetorch.dehaze(HAZY)
+    extra = HAZY[..., :2] // 2 * (HAZY[..., :1] % 2)
+    expected = hazetorch.dehaze(HAZY)
     assert np.array_equal(
         run(tmp_path, np.dstack([HAZY, extra[..., 0]]), extrasamples=[0]),
         np.dstack([expected, extra[..., 0]]),
@@ -75,7 +78,8 @@ def test_extra_bands_pass_through(tmp_path):
 
 
 def test_what_lies_under_alpha_or_a_mask_file_changes_nothing(tmp_path):
-    scene, results = np.broadcast_to(np.arange(150) >= 60, (110, 150)), []
+    scene = np.broadcast_to(np.arange(150) >= 60, (110, 150))
+    results = []
     Image.fromarray(scene).save(tmp_path / "mask.png")
     for level in (0, 255):
         pixels = np.where(scene[..., None], HAZY, np.uint8(level))
@@ -107,7 +111,8 @@ def test_streaming_equals_holding_it_whole(tmp_path, dtype, storage, options):
         dtype
     )
     pixels = np.moveaxis(pixels, -1, 0) if "planarconfig" in storage else pixels
-    whole, shares = run(tmp_path, pixels, job=options, **storage).astype(int), []
+    whole = run(tmp_path, pixels, job=options, **storage).astype(int)
+    shares = []
     streamed = run(
         tmp_path,
         pixels,

@@ -41,7 +41,8 @@ def test_tree_is_mirrored_and_equals_the_function(photos, device):
 
 
 def test_nothing_is_overwritten_unasked(photos, tmp_path):
-    out, before = tmp_path / "out", contents(photos)
+    out = tmp_path / "out"
+    before = contents(photos)
     out.mkdir()
     (out / "000.png").write_bytes(b"mine")
     assert dehaze_files(photos, out, save_depth=True).ok and (out / "000.png").read_bytes() == b"mine"
@@ -121,7 +122,8 @@ class SmallMemory(hazetorch.DarkChannel):
 def test_equal_sizes_are_batched_and_shrink_after_running_out_of_memory(tmp_path, monkeypatch, error):
     monkeypatch.setattr(SmallMemory, "error", error)
     monkeypatch.setattr(SmallMemory, "sizes", [])
-    photos, threads = fill_folder(tmp_path / "in", 24), torch.get_num_threads()
+    photos = fill_folder(tmp_path / "in", 24)
+    threads = torch.get_num_threads()
     fill_folder(photos / "other", 3, (50, 40))
     assert dehaze_files(photos, tmp_path / "batched", SmallMemory(), batch_size=8, device="cpu").ok
     assert max(SmallMemory.sizes) > 2 and sum(n for n in SmallMemory.sizes if n <= 2) == 27
@@ -134,7 +136,8 @@ def test_equal_sizes_are_batched_and_shrink_after_running_out_of_memory(tmp_path
 @pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_rerun_after_a_kill_equals_an_unbroken_run(tmp_path, how):
-    photos, out = fill_folder(tmp_path / "in", 60, (400, 300)), tmp_path / "out"
+    photos = fill_folder(tmp_path / "in", 60, (400, 300))
+    out = tmp_path / "out"
     command = [
         sys.executable,
         "-m",

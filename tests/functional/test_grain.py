@@ -9,7 +9,8 @@ from hazetorch.functional.grid import whole_box
 from tests.images import chw, hwc, noise
 
 LUMA = np.array([0.299, 0.587, 0.114])
-seeds, sides = st.integers(0, 999), st.integers(1, 9)
+seeds = st.integers(0, 999)
+sides = st.integers(1, 9)
 
 
 def window(y, x, reach):

@@ -20,7 +20,8 @@ def problem(image):
 
 @given(sides, sides, st.sampled_from([1, 3]), st.integers(0, 99))
 def test_operator_is_equation_14(backend, height, width, channels, seed):
-    image, size = noise(seed, height, width, channels), height * width
+    image = noise(seed, height, width, channels)
+    size = height * width
     weights = laplacian.affinities(chw(image, backend)[None], 1e-7, None).expand(size, -1, -1, -1)
     dense = laplacian.stencil_product(
         weights, torch.eye(size, device=backend).view(size, 1, height, width), 0.0
@@ -40,7 +41,8 @@ def test_reference_agrees_with_pymatting():
 
 @given(st.integers(1, 40), st.integers(1, 40))
 def test_preconditioner_is_symmetric_and_the_same_on_both_paths(height, width):
-    image, (u, v) = torch.rand(2, 3, height, width), torch.randn(2, 2, 1, height, width)
+    image = torch.rand(2, 3, height, width)
+    (u, v) = torch.randn(2, 2, 1, height, width)
     apply = Multilevel(image, laplacian.diagonal(laplacian.affinities(image, 1e-7, None)), 1e-2, 1e-2)
     with hazetorch.fused(False):
         plain = apply(u)
@@ -126,7 +128,9 @@ def test_image_without_a_window_keeps_its_coarse_map(backend, shape):
 
 
 def test_energy_is_equation_13():
-    image, t, coarse = noise(0, 7, 8, 3), noise(1, 7, 8), noise(2, 7, 8)
+    image = noise(0, 7, 8, 3)
+    t = noise(1, 7, 8)
+    coarse = noise(2, 7, 8)
     expected = t.ravel() @ ref.matting_laplacian(image, 1e-7) @ t.ravel() + 0.1 * np.sum((t - coarse) ** 2)
     assert HF.matting_energy(chw(image), chw(t), chw(coarse), lam=0.1).item() == pytest.approx(
         expected, rel=1e-4

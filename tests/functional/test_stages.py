@@ -12,12 +12,15 @@ from hazetorch.functional.resample import resize, shrink
 from hazetorch.functional.windows import _by_gathering, _by_pooling
 from tests.images import chw, hwc, noise, photo
 
-sides, seeds, channels = st.integers(1, 40), st.integers(0, 99), st.sampled_from([1, 3])
+sides = st.integers(1, 40)
+seeds = st.integers(0, 99)
+channels = st.sampled_from([1, 3])
 
 
 @given(sides, sides, channels, st.integers(0, 45), seeds)
 def test_extrema_match_scipy(backend, height, width, count, radius, seed):
-    image, size = noise(seed, height, width, count) - 0.5, 2 * radius + 1
+    image = noise(seed, height, width, count) - 0.5
+    size = 2 * radius + 1
     x = chw(image, backend)
     assert np.array_equal(hwc(HF.dark_channel(x, size)), ref.dark(image.astype("f4"), size))
     assert np.array_equal(hwc(HF.bright_channel(x, size)), -ref.dark(-image.astype("f4"), size))
@@ -27,8 +30,10 @@ def test_extrema_match_scipy(backend, height, width, count, radius, seed):
 
 @given(sides, sides, channels, st.integers(0, 45), seeds)
 def test_priors_of_uint8_images_match_float64(backend, height, width, count, radius, seed):
-    pixels, size = (noise(seed, height, width, count) * 256).astype(np.uint8), 2 * radius + 1
-    image, light = chw(pixels, backend), noise(seed + 1, count) * 0.9 + 0.1
+    pixels = (noise(seed, height, width, count) * 256).astype(np.uint8)
+    size = 2 * radius + 1
+    image = chw(pixels, backend)
+    light = noise(seed + 1, count) * 0.9 + 0.1
     assert np.allclose(hwc(HF.dark_channel(image, size)), ref.dark(pixels / 255, size))
     assert np.allclose(hwc(HF.bright_channel(image, size)), -ref.dark(pixels / -255, size))
     t = HF.estimate_transmission(image, tuple(light), patch_size=size, omega=0.9)
@@ -37,7 +42,8 @@ def test_priors_of_uint8_images_match_float64(backend, height, width, count, rad
 
 @given(st.integers(1, 90), st.integers(1, 90), st.integers(0, 70), seeds)
 def test_the_other_ways_of_pooling_matches_scipy(device, height, width, radius, seed):
-    plane, size = noise(seed, height, width) - 0.5, 2 * radius + 1
+    plane = noise(seed, height, width) - 0.5
+    size = 2 * radius + 1
     for way in (_by_pooling, _by_gathering, lambda x, n: _by_gathering(x, torch.tensor(n, device=device))):
         assert np.array_equal(hwc(way(chw(plane, device), size)), ref.erode(plane.astype("f4"), size))
 
@@ -50,7 +56,8 @@ def test_box_mean_shrinks_at_the_border(device, height, width, radius, seed):
 
 @given(sides, sides, channels, st.integers(0, 45), seeds)
 def test_guided_filter_matches_float64(backend, height, width, count, radius, seed):
-    guide, source = noise(seed, height, width, count), noise(seed + 1, height, width, 2)
+    guide = noise(seed, height, width, count)
+    source = noise(seed + 1, height, width, 2)
     result = hwc(HF.guided_filter(chw(guide, backend), chw(source, backend), radius, 1e-2))
     for c in range(2):
         assert np.allclose(result[..., c], ref.guided(guide, source[..., c], radius, 1e-2), atol=1e-4)
@@ -86,7 +93,8 @@ def test_a_tall_picture_that_guides_itself(backend, radius):
 def test_guided_filter_matches_opencv_inside(backend, count):
     import cv2
 
-    guide, source = (photo()[..., :count] / 255).astype("f4"), noise(0, 100, 150).astype("f4")
+    guide = (photo()[..., :count] / 255).astype("f4")
+    source = noise(0, 100, 150).astype("f4")
     result = hwc(HF.guided_filter(chw(guide, backend), chw(source, backend), 5, 0.02))
     assert np.allclose(
         result[10:-10, 10:-10], cv2.ximgproc.guidedFilter(guide, source, 5, 0.02)[10:-10, 10:-10], atol=1e-4
@@ -142,7 +150,8 @@ def test_airlight_averages_ties(backend, height, width, count, pick, levels, see
 
 @pytest.mark.parametrize("fraction", [0.001, 0.3, 1])
 def test_airlight_candidates_are_the_top_fraction(backend, fraction):
-    image, score = noise(0, 200, 300, 3), noise(1, 200, 300)
+    image = noise(0, 200, 300, 3)
+    score = noise(1, 200, 300)
     expected = image[score >= np.sort(score, None)[-int(60000 * fraction)]].mean(0)
     result = HF.estimate_airlight(chw(image, backend), chw(score, backend), fraction=fraction, pick="mean")
     assert np.allclose(hwc(result).ravel(), expected, atol=1e-5)
@@ -158,7 +167,8 @@ def test_trough_matches_a_plain_search(backend, seed, descending):
 
 
 def test_recovery_inverts_add_haze(backend):
-    clear, t = torch.rand(2, 3, 9, 11, device=backend), torch.rand(2, 1, 9, 11, device=backend) * 0.8 + 0.2
+    clear = torch.rand(2, 3, 9, 11, device=backend)
+    t = torch.rand(2, 1, 9, 11, device=backend) * 0.8 + 0.2
     light = torch.tensor([[0.7, 0.8, 0.9], [1, 0.9, 0.6]], device=backend)
     hazy = HF.add_haze(clear, t, light)
     torch.testing.assert_close(hazy, clear * t + light[..., None, None] * (1 - t))
@@ -191,7 +201,8 @@ PER_IMAGE = {
 
 @pytest.mark.parametrize("stage", PER_IMAGE.values(), ids=PER_IMAGE)
 def test_options_may_differ_per_image(backend, stage):
-    x, values = torch.rand(3, 3, 8, 9, device=backend), [0.25, 0.5, 0.75]
+    x = torch.rand(3, 3, 8, 9, device=backend)
+    values = [0.25, 0.5, 0.75]
     expected = torch.cat([stage(x[i : i + 1], value) for i, value in enumerate(values)])
     torch.testing.assert_close(stage(x, torch.tensor(values, device=backend)), expected, atol=1e-4, rtol=0)
     with pytest.raises(ValueError, match="one per image"):

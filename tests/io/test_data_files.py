@@ -44,7 +44,8 @@ def test_bad_maps_are_named(tmp_path):
 
 @pytest.mark.parametrize("learnable", [False, True])
 def test_model_round_trip(tmp_path, method, learnable):
-    layer, image = method(t0=0.3, learnable=learnable), chw(hazy_pair()[0] / 255)
+    layer = method(t0=0.3, learnable=learnable)
+    image = chw(hazy_pair()[0] / 255)
     for parameter in layer.parameters():
         parameter.data += 0.01
     hazetorch.save(layer, tmp_path / "model")

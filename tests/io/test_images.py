@@ -52,7 +52,8 @@ def test_metadata_survives(tmp_path, suffix, dtype):
             RGB.astype(dtype) * (257 if dtype == np.uint16 else 1), Metadata(camera_exif().tobytes()[6:], ICC)
         ),
     )
-    picture, image = read_picture(path), Image.open(path)
+    picture = read_picture(path)
+    image = Image.open(path)
     assert image.info["icc_profile"] == picture.meta.icc == ICC
     write_picture(tmp_path / "again.jpg", picture)
     for exif in (image.getexif(), Image.open(tmp_path / "again.jpg").getexif()):
@@ -90,7 +91,8 @@ def test_too_wide_for_jpeg(tmp_path):
 @pytest.mark.parametrize("channels", [1, 2, 3, 4])
 @pytest.mark.parametrize("suffix", ["png", "tif"])
 def test_eight_bit_files_are_exact(tmp_path, suffix, channels):
-    path, pixels = tmp_path / f"a.{suffix}", (deep(channels) >> 8).astype(np.uint8)[:4, :3]
+    path = tmp_path / f"a.{suffix}"
+    pixels = (deep(channels) >> 8).astype(np.uint8)[:4, :3]
     write_picture(path, Picture(pixels))
     assert np.array_equal(np.atleast_3d(Image.open(path)), pixels)
 
@@ -98,7 +100,8 @@ def test_eight_bit_files_are_exact(tmp_path, suffix, channels):
 @pytest.mark.parametrize("channels", [1, 2, 3, 4])
 @pytest.mark.parametrize(("suffix", "dtype"), [("png", np.uint16), ("tif", np.uint16), ("tif", np.float32)])
 def test_deep_files_are_exact(tmp_path, suffix, dtype, channels):
-    path, pixels = tmp_path / f"a.{suffix}", deep(channels, dtype)
+    path = tmp_path / f"a.{suffix}"
+    pixels = deep(channels, dtype)
     assert write_picture(path, Picture(pixels, Metadata(camera_exif().tobytes()[6:]))) == []
     assert np.array_equal(read_picture(path).pixels, pixels)
     if channels % 2:
@@ -107,7 +110,8 @@ def test_deep_files_are_exact(tmp_path, suffix, dtype, channels):
 
 @pytest.mark.parametrize("suffix", ["avif", "heic"])
 def test_ten_bit_files_stay_deep(tmp_path, suffix):
-    path, pixels = tmp_path / f"a.{suffix}", RGB.astype(np.uint16) * 257
+    path = tmp_path / f"a.{suffix}"
+    pixels = RGB.astype(np.uint16) * 257
     assert "10 bits" in write_picture(path, Picture(pixels))[0]
     result = read_picture(path).pixels
     assert result.dtype == np.uint16 and decibels(result / 257, RGB) > 30
@@ -145,7 +149,8 @@ def test_colour_modes_under_a_wrong_extension(tmp_path, mode, suffix, read_as):
 
 
 def test_tiff_variants(tmp_path):
-    path, pixels = tmp_path / "a.tif", deep(3)
+    path = tmp_path / "a.tif"
+    pixels = deep(3)
     tifffile.imwrite(
         path,
         pixels.transpose(2, 0, 1),

@@ -16,7 +16,8 @@ from tests.images import decibels, hazy_pair
 HAZY = hazy_pair((96, 64))[0]
 XMP = b'<x:xmpmeta><rdf:Description drone:GimbalYawDegree="+45.0" tiff:Orientation="1"/></x:xmpmeta>'
 IPTC = b"\x1c\x02\x78\x00\x07Caption"
-NOTE_AT, LENS = 300, b"Lens 10-20mm\0"
+NOTE_AT = 300
+LENS = b"Lens 10-20mm\0"
 
 
 def run(source, suffix=None, **options):
@@ -108,7 +109,8 @@ def test_a_second_jpeg_image_is_named_and_left_out(tmp_path):
 @pytest.mark.parametrize(("quality", "sampling"), [(75, 2), (92, 1), (40, 0)])
 def test_jpeg_follows_the_sources_quality(tmp_path, quality, sampling):
     source = jpeg(tmp_path / "a.jpg", quality=quality, subsampling=sampling)
-    before, after = Image.open(source), Image.open(run(source)[0])
+    before = Image.open(source)
+    after = Image.open(run(source)[0])
     assert (after.quantization, after.layer) == (before.quantization, before.layer)
     assert Image.open(run(source, quality=99, overwrite=True)[0]).quantization != before.quantization
 

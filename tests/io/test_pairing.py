@@ -5,10 +5,8 @@ from hazetorch.io.encode import FORMATS
 from hazetorch.io.pairing import pair_paths
 
 DRIVE = "2011_09_26_drive_000{}_sync"
-RAW, LIDAR = (
-    f"raw/2011_09_26/{DRIVE}/image_0{{}}/data/05.png",
-    f"depth/train/{DRIVE}/proj_depth/{{}}/image_0{{}}/05.png",
-)
+RAW = f"raw/2011_09_26/{DRIVE}/image_0{{}}/data/05.png"
+LIDAR = f"depth/train/{DRIVE}/proj_depth/{{}}/image_0{{}}/05.png"
 CITY = "val/ulm/ulm_000001_000019_"
 # The two folders and the role; the pairs; the files that must stay out of them.
 LAYOUTS = {

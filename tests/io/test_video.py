@@ -16,22 +16,26 @@ def write_clip(path, frames, *, times=None, pixels="yuv420p", levels=1, rotation
     with av.open(path, "w") as file:
         video = file.add_stream("libvpx-vp9" if webm else "libx264", 25, options={"crf": "0"})
         video.height, video.width, video.pix_fmt = *frames[0].shape[:2], pixels
-        video.codec_context.color_range, video.codec_context.colorspace = levels, 1
+        video.codec_context.color_range = levels
+        video.codec_context.colorspace = 1
         video.set_display_rotation(rotation)
         audio = file.add_stream("libopus" if webm else "aac", 48000, layout="mono")
         for time, array in zip(times or range(len(frames)), frames, strict=True):
             frame = av.VideoFrame.from_ndarray(array, "rgb24")
             frame = frame.reformat(format=pixels, dst_colorspace="ITU709", dst_color_range=levels)
-            frame.pts, frame.time_base = time, Fraction(1, 25)
+            frame.pts = time
+            frame.time_base = Fraction(1, 25)
             file.mux(video.encode(frame))
         tone = av.AudioFrame.from_ndarray(np.sin(np.arange(9600, dtype="f4") / 9)[None], "fltp", "mono")
-        tone.sample_rate, tone.pts = 48000, 0
+        tone.sample_rate = 48000
+        tone.pts = 0
         file.mux([*video.encode(), *audio.encode(tone), *audio.encode()])
 
 
 def inspect(path):
     with av.open(path) as file:
-        frames, context = list(file.decode(video=0)), file.streams.video[0].codec_context
+        frames = list(file.decode(video=0))
+        context = file.streams.video[0].codec_context
         facts = (
             [f.time for f in frames],
             file.duration,
@@ -55,10 +59,12 @@ def inspect(path):
     ],
 )
 def test_timing_colour_and_sound_are_kept(tmp_path, suffix, options):
-    source, target = tmp_path / f"a: b{suffix}", tmp_path / f"out{suffix}"
+    source = tmp_path / f"a: b{suffix}"
+    target = tmp_path / f"out{suffix}"
     write_clip(source, [STILL] * 8, **options)
     assert dehaze_files(source, target, strength=0).ok
-    (facts, before), (kept, after) = inspect(source), inspect(target)
+    (facts, before) = inspect(source)
+    (kept, after) = inspect(target)
     assert kept == facts
     assert decibels(after, before) > 34 and np.abs((after - before).mean((0, 1, 2))).max() < 1
 
@@ -80,18 +86,22 @@ def test_flicker_is_a_fifth_of_frame_by_frame(tmp_path):
 def write_any(path, container, codec, *, pixels="yuv420p", sound=None, prepare=None, options=None, **opening):
     with av.open(path, "w", container, **opening) as file:
         video = file.add_stream(codec, 25, options=options)
-        video.width, video.height, video.pix_fmt = 160, 120, pixels
+        video.width = 160
+        video.height = 120
+        video.pix_fmt = pixels
         audio = sound and file.add_stream(sound, 8000, layout="mono")
         if prepare:
             prepare(file, video)
         for i in range(10):
             frame = av.VideoFrame.from_ndarray(np.roll(STILL, 2 * i, 1), "rgb24").reformat(format=pixels)
-            frame.pts, frame.time_base = i, Fraction(1, 25)
+            frame.pts = i
+            frame.time_base = Fraction(1, 25)
             file.mux(video.encode(frame))
         file.mux(video.encode())
         if audio:
             tone = av.AudioFrame.from_ndarray(np.sin(np.arange(3200, dtype="f4") / 3)[None], "fltp", "mono")
-            tone.sample_rate, tone.pts = 8000, 0
+            tone.sample_rate = 8000
+            tone.pts = 0
             file.mux([*audio.encode(tone), *audio.encode()])
     return path
 
@@ -151,7 +161,8 @@ def test_phone_tags_chapters_and_foreign_text(tmp_path):
 @pytest.mark.parametrize("order", ["tff", "bff"])
 def test_field_order(tmp_path, order):
     source = write_any(tmp_path / "a.mp4", "mp4", "libx264", options={"x264-params": f"{order}=1"})
-    file, before = dehazed(source)[0], av.open(source).streams.video[0].codec_context.field_order
+    file = dehazed(source)[0]
+    before = av.open(source).streams.video[0].codec_context.field_order
     assert (
         file.streams.video[0].codec_context.field_order == before > 1 and next(file.decode()).interlaced_frame
     )

@@ -45,7 +45,8 @@ def convert(source, suffix, **options):
 
 def assert_same_colors(source, target):
     """Over each quarter of the height, so that the codecs' noise cancels and a wrong matrix does not."""
-    before, after = decode(source), decode(target)
+    before = decode(source)
+    after = decode(target)
     assert before.shape == after.shape
     for band in np.array_split(after - before, 4, 1):
         assert np.abs(band.mean((0, 1, 2))).max() < 2

@@ -15,12 +15,13 @@ class Maker:
     """Draws arguments of one size. With `ties` they have few levels; with `nan` the first image has a NaN."""
 
     def __init__(self, seed, height, width, dtypes, *, ties=False, nan=False):
-        self.rng, self.size, self.ties, self.nan = np.random.default_rng(seed), (height, width), ties, nan
-        self.batch, self.channels, self.dtype = (
-            self.pick((2,), (2,), (1, 2)),
-            self.pick(1, 3, 3),
-            self.pick(*dtypes),
-        )
+        self.rng = np.random.default_rng(seed)
+        self.size = (height, width)
+        self.ties = ties
+        self.nan = nan
+        self.batch = self.pick((2,), (2,), (1, 2))
+        self.channels = self.pick(1, 3, 3)
+        self.dtype = self.pick(*dtypes)
 
     def pick(self, *choices):
         return choices[self.rng.integers(len(choices))]
@@ -32,7 +33,8 @@ class Maker:
         return self.floats(channels, *self.size, low=low, high=high)
 
     def image(self, channels=None, dtype=None):
-        values, dtype = self.plane(channels or self.channels), dtype or self.dtype
+        values = self.plane(channels or self.channels)
+        dtype = dtype or self.dtype
         values = (values * 3).round() / 4 + 0.125 if self.ties else values
         if self.nan and dtype != torch.uint8:
             values.view(-1)[self.rng.integers(values.numel() // 2)] = torch.nan

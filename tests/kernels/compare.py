@@ -18,11 +18,13 @@ def close(found, wanted, *, spreads=False, error=2e-4):
         limit = _ERROR.get(wanted.dtype, error) * max(1, wanted.nan_to_num().abs().max())
     else:
         limit = int(wanted.dtype == torch.uint8)
-    found, wanted = found.double(), wanted.double()
+    found = found.double()
+    wanted = wanted.double()
     if spreads and wanted.isnan().any():
         found, wanted = (x.flatten(0, max(x.ndim - 4, 0)) for x in (found, wanted))
         assert found[0].isnan().any() or spreads == "cell_means"  # whose box may leave the NaN out
-        found, wanted = found[1:], wanted[1:]
+        found = found[1:]
+        wanted = wanted[1:]
     torch.testing.assert_close(found, wanted, atol=float(limit), rtol=0, equal_nan=True)
 
 

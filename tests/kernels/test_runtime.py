@@ -21,14 +21,16 @@ def threads():
 
 
 def test_both_paths_agree(method):
-    image, layer = chw(photo(size=(331, 257))), method()
+    image = chw(photo(size=(331, 257)))
+    layer = method()
     with hazetorch.fused(False):
         plain = layer(image)
     assert (layer(image).int() - plain).abs().max() <= 1
 
 
 def test_threads_do_not_change_the_result(threads):
-    image, results = chw(photo(size=(700, 500))), []
+    image = chw(photo(size=(700, 500)))
+    results = []
     for count in (1, 2, 5):
         threads(count)
         results.append(hazetorch.DarkChannel()(image))
@@ -37,7 +39,8 @@ def test_threads_do_not_change_the_result(threads):
 
 def test_concurrent_callers(threads):
     threads(2)
-    images, layer = [chw(photo(size=(500 + i, 400))) for i in range(8)], hazetorch.DarkChannel()
+    images = [chw(photo(size=(500 + i, 400))) for i in range(8)]
+    layer = hazetorch.DarkChannel()
     with ThreadPoolExecutor(4) as pool:
         assert all(map(torch.equal, pool.map(layer, images), [layer(image) for image in images]))
 

@@ -13,7 +13,8 @@ from hazetorch.kernels.backends import NUMBA, TRITON, Backend, Kernel, choose
 @pytest.fixture
 def calls(monkeypatch):
     """The calls that reach the luma kernel."""
-    real, seen = NUMBA.kernels["weigh_channels"], []
+    real = NUMBA.kernels["weigh_channels"]
+    seen = []
     spy = Kernel(lambda *args: seen.append(args) or real.forward(*args), real.backward)
     monkeypatch.setitem(NUMBA.kernels, "weigh_channels", spy)
     return seen
@@ -70,11 +71,9 @@ def test_a_missing_private_hook_means_torch(calls, monkeypatch, hook):
 
 
 def test_gradients_of_any_order_agree_with_torch(method):
-    layer, image, results = (
-        method(learnable=True),
-        (torch.rand(1, 3, 20, 24) * 0.5 + 0.4).requires_grad_(),
-        [],
-    )
+    layer = method(learnable=True)
+    image = (torch.rand(1, 3, 20, 24) * 0.5 + 0.4).requires_grad_()
+    results = []
     inputs = [image, *(p for name, p in layer.named_parameters() if "net." not in name)]
     for enabled in (True, False):
         with hazetorch.fused(enabled):

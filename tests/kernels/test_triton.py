@@ -36,10 +36,8 @@ def test_every_kernel_compiles_without_spills(capability):
 
     shape = (2, 3, 1080, 1920) if capability == 80 else (1, 1, 1, 1)
     image = torch.empty(shape, device="meta", requires_grad=True)
-    mask, colors = (
-        image[:, :1] > 0 if capability == 80 else None,
-        torch.empty(1, 3, 4, 4, device="meta", requires_grad=True),
-    )
+    mask = image[:, :1] > 0 if capability == 80 else None
+    colors = torch.empty(1, 3, 4, 4, device="meta", requires_grad=True)
     with dry_run.as_on_cuda(launch):
         hazetorch.functional.luma(colors.half()).sum().backward()
         hazetorch.functional.soft_matting(

@@ -46,8 +46,10 @@ def test_gradients_are_finite(device, method, image, dtype):
 @pytest.mark.parametrize("shape", [(3, 9, 12), (1, 9, 12), (2, 1, 3, 9, 12), (0, 3, 9, 12)])
 def test_shape_dtype_and_device_are_kept(backend, method, dtype, shape):
     image = (torch.rand(shape) * (255 if dtype == torch.uint8 else 1)).to(backend, dtype)
-    before, layer = image.clone(), method().to(backend)
-    result, scene = layer(image), layer.decompose(image)
+    before = image.clone()
+    layer = method().to(backend)
+    result = layer(image)
+    scene = layer.decompose(image)
     assert (result.shape, result.dtype, result.device) == (image.shape, dtype, image.device)
     assert torch.equal(image, before) and torch.equal(scene.radiance, result) and not result.requires_grad
     assert scene.transmission.shape == scene.depth.shape == (*shape[:-3], 1, 9, 12)
@@ -55,7 +57,8 @@ def test_shape_dtype_and_device_are_kept(backend, method, dtype, shape):
 
 
 def test_half_types_and_autocast_compute_in_float32(backend, method):
-    image, layer = chw(photo() / 255, backend).half(), method().to(backend)
+    image = chw(photo() / 255, backend).half()
+    layer = method().to(backend)
     expected = layer(image.float())
     assert torch.equal(layer(image), expected.half())
     with torch.autocast(backend.type):
@@ -74,13 +77,15 @@ def test_images_in_a_batch_are_independent(backend, method):
 
 
 def test_memory_layout_does_not_matter(backend, method):
-    batch, layer = torch.rand(2, 3, 20, 30, device=backend), method().to(backend)
+    batch = torch.rand(2, 3, 20, 30, device=backend)
+    layer = method().to(backend)
     assert torch.equal(layer(batch.contiguous(memory_format=torch.channels_last)), layer(batch))
     assert torch.equal(layer(batch[..., ::2]), layer(batch[..., ::2].contiguous()))
 
 
 def test_mirroring_mirrors_the_result(backend, method):
-    image, layer = chw(hazy_pair((151, 101))[0] / 255, backend), method().to(backend)
+    image = chw(hazy_pair((151, 101))[0] / 255, backend)
+    layer = method().to(backend)
     difference = (layer(image.flip(-1)).flip(-1) - layer(image)).abs()
     assert difference.max() < 1e-3
 

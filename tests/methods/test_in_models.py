@@ -23,7 +23,8 @@ MEAN, STD = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[..., No
     ],
 )
 def test_wrong_ranges_stay_finite_and_warn_once(backend, method, image, cure):
-    layer, image = method(learnable=True).to(backend), image.to(backend).clone().requires_grad_()
+    layer = method(learnable=True).to(backend)
+    image = image.to(backend).clone().requires_grad_()
     with pytest.warns(UserWarning, match=cure) as caught:
         results = layer(image), layer(image)
     results[1].sum().backward()
@@ -32,7 +33,8 @@ def test_wrong_ranges_stay_finite_and_warn_once(backend, method, image, cure):
 
 
 def test_normalized_takes_and_returns_such_tensors(method):
-    layer, mask = method(), torch.rand(1, 36, 48) < 0.9
+    layer = method()
+    mask = torch.rand(1, 36, 48) < 0.9
     expected = layer(IMAGE, mask=mask)
     cases = [
         ({"mean": MEAN, "std": STD.flatten().tolist()}, lambda x: (x - MEAN) / STD),
@@ -81,7 +83,10 @@ def test_built_on_meta_and_reset(method, learnable):
 
 
 def test_state_dicts_pass_between_learnable_and_frozen(method):
-    trained, frozen, copy, again = method(learnable=True), method(), method(), method(learnable=True)
+    trained = method(learnable=True)
+    frozen = method()
+    copy = method()
+    again = method(learnable=True)
     for name, parameter in trained.named_parameters():
         parameter.data -= 0.5 if "raw_" in name else 0.001
     for source, target in ((trained, frozen), (frozen, copy), (copy, again)):
@@ -95,7 +100,8 @@ def test_state_dicts_pass_between_learnable_and_frozen(method):
 
 
 def test_lists_of_sizes(method):
-    layer, images = method(), [IMAGE[0], IMAGE[0, :, :20, :30]]
+    layer = method()
+    images = [IMAGE[0], IMAGE[0, :, :20, :30]]
     masks = [None, torch.rand(1, 20, 30) < 0.9]
     assert all(map(torch.equal, layer(images), map(layer, images)))
     for results in (
@@ -116,7 +122,8 @@ def test_memory_format_is_kept(backend, method, layout):
 
 
 def test_video_moves_its_layer_once():
-    frame, mine = torch.empty(3, 20, 30, device="meta"), hazetorch.Adaptive()
+    frame = torch.empty(3, 20, 30, device="meta")
+    mine = hazetorch.Adaptive()
     assert next(hazetorch.VideoDehazer().to("meta").layer.parameters()).is_meta
     live = hazetorch.VideoDehazer(mine)
     live(frame)

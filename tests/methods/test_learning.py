@@ -33,7 +33,8 @@ def test_learnable_starts_at_the_given_options(method):
 
 
 def test_copies_behave_alike(method):
-    layer, image = method(learnable=True), chw(hazy_pair()[0])
+    layer = method(learnable=True)
+    image = chw(hazy_pair()[0])
     for parameter in layer.parameters():
         parameter.data += 0.01
     restored = method(learnable=True)
@@ -84,9 +85,10 @@ class EveryMethod:
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("start", ["spawn", *["fork"] * hasattr(os, "fork")])
+@pytest.mark.parametrize("start", ["spawn", "fork"] if hasattr(os, "fork") else ["spawn"])
 def test_dataloader_workers_after_a_call_in_the_parent(start):
-    images, collate = [chw(hazy_pair((500, 400), light)[0]) for light in (0.7, 0.9)], EveryMethod()
+    images = [chw(hazy_pair((500, 400), light)[0]) for light in (0.7, 0.9)]
+    collate = EveryMethod()
     expected = [collate([[image]]) for image in images]
     loader = DataLoader(
         StackDataset(images), num_workers=2, collate_fn=collate, multiprocessing_context=start, timeout=200
@@ -102,7 +104,8 @@ def distributed_work(rank, store, images, depths):
     shared = hazetorch.ColorAttenuation().fit([(images[rank], depths[rank])])
     assert shared.pixels == whole.pixels and shared.theta == pytest.approx(whole.theta, abs=1e-9)
     for kind in METHODS.values():
-        alone, model = kind(learnable=True), nn.parallel.DistributedDataParallel(kind(learnable=True))
+        alone = kind(learnable=True)
+        model = nn.parallel.DistributedDataParallel(kind(learnable=True))
         for _ in range(2):  # a parameter without a gradient shows at the second step
             model(images[rank : rank + 1]).mean().backward()
             alone(images).mean().backward()

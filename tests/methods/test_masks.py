@@ -31,13 +31,16 @@ HAZY = hazy_pair((48, 36))[0]
 
 def ragged(device="cpu"):
     mask = torch.rand(1, 36, 48, device=device) < 0.97
-    mask[:, :5], mask[:, 20:, 30:] = False, False
+    mask[:, :5] = False
+    mask[:, 20:, 30:] = False
     return mask
 
 
 @layers
 def test_what_is_hidden_changes_nothing(backend, make):
-    image, mask, layer = chw(HAZY / 255, backend), ragged(backend), make().to(backend)
+    image = chw(HAZY / 255, backend)
+    mask = ragged(backend)
+    layer = make().to(backend)
     hidden = torch.stack([image.where(mask, fill) for fill in (0, 1, torch.nan, -torch.inf)])
     scene = layer.decompose(hidden, mask=mask)
     for part in (scene.radiance.where(mask, 0), *scene[1:]):
@@ -50,7 +53,8 @@ def test_what_is_hidden_changes_nothing(backend, make):
 
 @layers
 def test_gradients_ignore_what_is_hidden(make):
-    mask, layer = torch.stack([ragged(), torch.zeros(1, 36, 48, dtype=torch.bool)]), make(learnable=True)
+    mask = torch.stack([ragged(), torch.zeros(1, 36, 48, dtype=torch.bool)])
+    layer = make(learnable=True)
     image = chw(HAZY / 255).where(mask, torch.nan).requires_grad_()
     layer(image, mask=mask).where(mask, 0).sum().backward()
     assert all(x.grad.isfinite().all() for x in (image, *layer.parameters()))
@@ -61,7 +65,8 @@ def test_gradients_ignore_what_is_hidden(make):
 def test_a_letterboxed_image_scores_as_the_bare_one(make):
     hazy, clear = hazy_pair((120, 160))
     padded, mask = (F.pad(x, (0, 0, 26, 26)) for x in (chw(hazy), torch.ones(1, 160, 120, dtype=torch.bool)))
-    bare, boxed = make()(chw(hazy)), make()(padded, mask=mask)[:, 26:-26]
+    bare = make()(chw(hazy))
+    boxed = make()(padded, mask=mask)[:, 26:-26]
     assert abs(decibels(bare, chw(clear)) - decibels(boxed, chw(clear))) < 0.5
 
 
@@ -111,7 +116,8 @@ def test_bad_masks_are_named(method, mask, message):
 def test_every_way_in_takes_a_mask_and_alpha_is_one():
     mask = ragged()
     expected = hazetorch.Adaptive()(chw(HAZY), mask=mask).permute(1, 2, 0).numpy()
-    valid, with_alpha = mask[0].numpy(), np.dstack([HAZY, mask[0].numpy() * np.uint8(200)])
+    valid = mask[0].numpy()
+    with_alpha = np.dstack([HAZY, mask[0].numpy() * np.uint8(200)])
     results = [
         hazetorch.dehaze(HAZY, mask=valid),
         hazetorch.dehaze(Image.fromarray(HAZY), mask=Image.fromarray(valid)),
@@ -127,8 +133,10 @@ def test_every_way_in_takes_a_mask_and_alpha_is_one():
 
 
 def test_video_ignores_what_is_hidden(method):
-    mask, frames = ragged(), [chw(HAZY / 255) * gain for gain in (1, 0.97, 1.02)]
-    first, second = hazetorch.VideoDehazer(method(), mask=mask), hazetorch.VideoDehazer(method(), mask=mask)
+    mask = ragged()
+    frames = [chw(HAZY / 255) * gain for gain in (1, 0.97, 1.02)]
+    first = hazetorch.VideoDehazer(method(), mask=mask)
+    second = hazetorch.VideoDehazer(method(), mask=mask)
     for frame in frames:
         result = first(frame).where(mask, 0)
         assert torch.equal(result, second(frame.where(mask, torch.nan)).where(mask, 0))

@@ -41,7 +41,8 @@ def test_sky_mask(backend):
 def test_a_speck_of_sky_does_not_set_the_airlight(backend, side, share):
     image = torch.linspace(0, 0.75, 300).expand(3, 300, 300).clone()
     image[:, 50 : 50 + side, 270 : 270 + side] = torch.tensor([1, 0.9, 0.8]).view(3, 1, 1)
-    image, layer = image.to(backend), hazetorch.BrightnessMap(patch_size=3)
+    image = image.to(backend)
+    layer = hazetorch.BrightnessMap(patch_size=3)
     sky = layer.sky_mask(image)[0]
     assert share[0] < sky.float().mean() < share[1]
     first = hazetorch.DarkChannel(patch_size=3).decompose(image).airlight.flatten()

@@ -7,7 +7,8 @@ from tests.images import hazy_pair, photo
 
 @pytest.mark.parametrize("corner", [(20, 130), (160, 40)])
 def test_blinking_box_barely_moves_the_background(method, corner):
-    still, (y, x) = hazy_pair((320, 240), 0.75)[0], corner
+    still = hazy_pair((320, 240), 0.75)[0]
+    (y, x) = corner
     boxed = still.copy()
     boxed[y : y + 40, x : x + 40] = 255
     background = np.ones(still.shape[:2], bool)
@@ -29,7 +30,8 @@ def test_cuts_and_new_sizes_start_afresh(method):
 
 
 def test_follows_a_slow_change(method):
-    layer, last = method(), hazy_pair(airlight=0.9)[0]
+    layer = method()
+    last = hazy_pair(airlight=0.9)[0]
     live = hazetorch.VideoDehazer(layer, smoothing=0.8)
     live(hazy_pair(airlight=0.85)[0])
     result = [live(last) for _ in range(50)][-1]

@@ -47,7 +47,8 @@ NONDETERMINISTIC = (
 class Record(TorchDispatchMode):
     def __init__(self):
         super().__init__()
-        self.names, self.tensors = [], []
+        self.names = []
+        self.tensors = []
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **kwargs or {})
@@ -86,7 +87,8 @@ def test_fake_cuda_has_no_host_tensor_read_or_float64(make, dtype):
 
 @pytest.mark.parametrize("make", LAYERS.values(), ids=LAYERS)
 def test_meta_backward_is_clean_and_launches_ignore_the_batch(make):
-    layer, launches = make(learnable=True).to("meta"), []
+    layer = make(learnable=True).to("meta")
+    launches = []
     for count in (2, 7):
         layer.zero_grad()
         image = torch.empty(count, 3, 45, 31, device="meta", requires_grad=True)
@@ -100,7 +102,8 @@ def test_meta_backward_is_clean_and_launches_ignore_the_batch(make):
 def test_deterministic_mode(device, method):
     torch.use_deterministic_algorithms(True)
     try:
-        layer, image = method().to(device), batch().to(device).requires_grad_()
+        layer = method().to(device)
+        image = batch().to(device).requires_grad_()
         first, second = (torch.autograd.grad(layer(image).square().sum(), image)[0] for _ in range(2))
     finally:
         torch.use_deterministic_algorithms(False)
@@ -110,8 +113,11 @@ def test_deterministic_mode(device, method):
 @pytest.mark.slow
 def test_compiles_to_one_graph_that_matches_eager(device, method):
     torch._dynamo.reset()
-    layer, image = method(learnable=True).to(device), batch().to(device).requires_grad_()
-    inputs, results, mask = [image, *layer.parameters()], [], image[:, :1] < 0.7
+    layer = method(learnable=True).to(device)
+    image = batch().to(device).requires_grad_()
+    inputs = [image, *layer.parameters()]
+    results = []
+    mask = image[:, :1] < 0.7
     # Inductor meets all of Adaptive's operators in Visibility.
     backend = "aot_eager" if method is hazetorch.Adaptive else "inductor"
     for run in (layer, torch.compile(layer, fullgraph=True, backend=backend)):
@@ -131,7 +137,8 @@ def assert_alike(found, wanted):
 @pytest.mark.slow
 def test_many_sizes_compile_twice(method):
     torch._dynamo.reset()
-    graphs, layer = [], method()
+    graphs = []
+    layer = method()
     compiled = torch.compile(layer, fullgraph=True, backend=lambda graph, _: graphs.append(graph) or graph)
     for image in map(batch, SIZES):
         assert_alike(compiled(image), layer(image))
@@ -157,7 +164,8 @@ EXPORTED = {
 @pytest.mark.slow
 @pytest.mark.parametrize("method", EXPORTED.values(), ids=EXPORTED)
 def test_export_and_onnx_hold_at_every_size(method, tmp_path):
-    layer, free = method().eval(), torch.export.Dim.DYNAMIC
+    layer = method().eval()
+    free = torch.export.Dim.DYNAMIC
     program = torch.export.export(layer, (batch(),), dynamic_shapes=({0: free, 2: free, 3: free},))
     images = [batch(size)[[0, 1, 1]] for size in SIZES]
     for x in images:
@@ -187,5 +195,6 @@ def test_exported_topk_fits_tensorrt():
 
 
 def test_vmap(method):
-    layer, images = method(), batch()
+    layer = method()
+    images = batch()
     torch.testing.assert_close(torch.vmap(layer)(images), layer(images), atol=1e-3, rtol=0)

@@ -13,7 +13,8 @@ FOG = np.rint(photo(CLEAR, (320, 240)) * 0.15 + 90).astype(np.uint8)
 
 @given(st.floats(0.02, 0.98), st.floats(1, 5), st.floats(0.05, 0.95))
 def test_a_curve_rises_from_black_to_white_with_its_slope_at_the_pivot(pivot, slope, level):
-    curve, step = torch.tensor([pivot, slope, level], dtype=torch.float64).view(3, 1, 1), 1e-7
+    curve = torch.tensor([pivot, slope, level], dtype=torch.float64).view(3, 1, 1)
+    step = 1e-7
     assert (apply_tones(torch.linspace(0, 1, 99, dtype=torch.float64).view(1, 1, -1), curve).diff() > 0).all()
     black, below, above, white = apply_tones(
         curve.new_tensor([[[0, pivot - step, pivot + step, 1]]]), curve
@@ -22,7 +23,8 @@ def test_a_curve_rises_from_black_to_white_with_its_slope_at_the_pivot(pivot, sl
 
 
 def test_dim_fog_gains_light_and_contrast():
-    faithful, visible = hazetorch.dehaze(FOG).astype(float), hazetorch.dehaze(FOG, "visibility").astype(float)
+    faithful = hazetorch.dehaze(FOG).astype(float)
+    visible = hazetorch.dehaze(FOG, "visibility").astype(float)
     assert np.abs(np.diff(visible, axis=1)).mean() > 1.4 * np.abs(np.diff(faithful, axis=1)).mean()
     assert abs(visible.mean() - 122) < abs(faithful.mean() - 122)
 

@@ -21,7 +21,8 @@ def test_reference_metrics_match_scikit_image(device, seed, kind):
         else (x / 255 for x in hazy_pair())
     )
     a = a[..., [0, 0, 0]] if kind == "grey" else a
-    x, y = torch.stack([chw(a, device), chw(b, device)]), torch.stack([chw(b, device)] * 2)
+    x = torch.stack([chw(a, device), chw(b, device)])
+    y = torch.stack([chw(b, device)] * 2)
     ssim = structural_similarity(
         a, b, channel_axis=2, data_range=1, gaussian_weights=True, use_sample_covariance=False
     )

@@ -19,7 +19,8 @@ def sample(size=(160, 120)):
 def test_fit_matches_lstsq_and_skips_invalid_pixels(backend):
     image, rows, depth = sample()
     valid = noise(1, 120, 160) > 0.3
-    depth[:5], valid[:5] = np.inf, True
+    depth[:5] = np.inf
+    valid[:5] = True
     used = valid & np.isfinite(depth)
     theta, (squares,), *_ = np.linalg.lstsq(rows[used], depth[used])
     layer = hazetorch.ColorAttenuation().to(backend)
@@ -98,6 +99,7 @@ def test_adaptive_training_is_seeded_and_learns():
         initialise(layer.net, 0)
         return layer, list(train_on_photographs(layer, [CLEAR], steps=12, lr=3e-3, seed=1))
 
-    (first, losses), (second, _) = train(), train()
+    (first, losses) = train()
+    (second, _) = train()
     assert all(map(torch.equal, first.parameters(), second.parameters()))
     assert np.mean(losses[-4:]) < np.mean(losses[:4])

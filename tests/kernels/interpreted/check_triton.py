@@ -19,7 +19,8 @@ from tests.kernels.compare import hold_to_stage
 
 assert (os.environ["TRITON_INTERPRET"], os.environ["HAZETORCH_BACKEND"]) == ("1", "triton")
 pytestmark = pytest.mark.filterwarnings("error:hazetorch", "ignore:.*encountered in")
-BAND, DTYPES = 4096, (torch.uint8, torch.float16, torch.bfloat16, torch.float32, torch.float32)
+BAND = 4096
+DTYPES = (torch.uint8, torch.float16, torch.bfloat16, torch.float32, torch.float32)
 sides = st.sampled_from([1, 2, 3, 7])
 
 
@@ -97,9 +98,11 @@ def test_whole_methods_with_a_mask_and_gradients(layer, monkeypatch):
     if isinstance(layer, hazetorch.Visibility):
         size = 128, 128  # in a smaller image cells share pixels, and rounding would decide their ties
         monkeypatch.delitem(TRITON.kernels, "box_sum")  # the thumbnail's many sums would take a minute here
-    image, results = chw(hazy_pair(size)[0] / 255), []
+    image = chw(hazy_pair(size)[0] / 255)
+    results = []
     image = (image + torch.rand_like(image) / 100).requires_grad_()
-    mask, inputs = torch.ones_like(image[:1], dtype=torch.bool), [image]
+    mask = torch.ones_like(image[:1], dtype=torch.bool)
+    inputs = [image]
     mask[:, 3:5, 6:9] = False
     inputs += [p for name, p in layer.named_parameters() if "raw_" in name]
     for enabled in (True, False):

@@ -25,7 +25,8 @@ def _erode(values: Tensor, step: int) -> Tensor:
 def _priors(small: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """At half size: the colour, each channel's minimum at three scales, and the network's input."""
     color = F.avg_pool2d(small, 2)
-    low, high = halve(small, torch.minimum), halve(small, torch.maximum)
+    low = halve(small, torch.minimum)
+    high = halve(small, torch.maximum)
     near = _erode(low, 1)
     minima = torch.stack([low, near, _erode(near, 3)], 1)
     bright = high.amax(1, keepdim=True)
@@ -68,7 +69,8 @@ class PriorNet(Frozen):
 
     def forward(self, small: Tensor, cover: Tensor | None, steady: Steady) -> Reading:
         color, minima, x = _priors(small.clamp(0, 1))
-        x, levels = channels_last(x), []
+        x = channels_last(x)
+        levels = []
         for enter, encode in zip(self.enter, self.encode, strict=True):
             x = F.silu(enter(x))
             x = x + F.silu(encode(x))

@@ -20,7 +20,8 @@ _THINNEST = 0.3  # transmission at strength 1; below it a white sky turns to gre
 
 
 def _features(color: Tensor, low: Tensor, high: Tensor, cover: Tensor) -> Tensor:
-    dark, top = low.amin(1, keepdim=True), color.amax(1, keepdim=True)
+    dark = low.amin(1, keepdim=True)
+    top = color.amax(1, keepdim=True)
     contrast = (high - low).mean(1, keepdim=True)
     saturation = (top - color.amin(1, keepdim=True)) / (top + 0.05)
     plain = torch.cat([color, low, high.amax(1, keepdim=True)], 1).clamp(max=2.5) * 2 - 1.5
@@ -68,7 +69,8 @@ class GlowNet(Frozen):
         level = steady((power / cover.mean((2, 3), keepdim=True).clamp(min=1e-6) + _DIMMEST**4) ** 0.25)
         seen, low, high = (x / level for x in (color, cells.amin(2), cells.amax(2)))
 
-        x, levels = channels_last(_features(seen, low, high, cover)), []
+        x = channels_last(_features(seen, low, high, cover))
+        levels = []
         for down, look in zip(self.down, self.look, strict=True):
             x = F.silu(down(x))
             x = x + F.silu(look(x))
@@ -81,7 +83,8 @@ class GlowNet(Frozen):
         x, attention, local, tint = x.split([a, _HEADS, 1, 3], 1)
 
         # Two heads look for the blackest part of the scene, which shows the veil, and one for the thickest.
-        floor, glow = -F.max_pool2d(-low, 4), F.avg_pool2d(seen, 4) + 0.02
+        floor = -F.max_pool2d(-low, 4)
+        glow = F.avg_pool2d(seen, 4) + 0.02
         dark = floor.amin(1, keepdim=True)
         attention = attention * 3 + torch.cat([dark * -16, dark * -6, dark * 4], 1)
         found = (attention.flatten(2).softmax(-1)[:, :, None] * floor.flatten(2)[:, None]).sum(-1)
@@ -89,7 +92,8 @@ class GlowNet(Frozen):
         clues = torch.cat([context, found.flatten(1) * 3 - 1, logs.flatten(1) + 1], 1)
         verdict = steady(self.weigh[1](F.silu(self.weigh[0](clues))))[..., None, None]
         shift_a, gate, trust, tone, plain, white, lift = verdict.split([a, 1, 1, 3, 1, 1, 1], 1)
-        veil, thickest = logs[:, 1, :, None, None], logs[:, 2, :, None, None]
+        veil = logs[:, 1, :, None, None]
+        thickest = logs[:, 2, :, None, None]
         whole = torch.lerp(thickest, veil - veil.mean(1, keepdim=True), trust.sigmoid()) + tone * 0.3
         light = torch.lerp(whole, glow.log(), (local - 2).sigmoid()) + tint * 0.1
         # Much haze is colourless and even, and must then take no tint from the scene.
