@@ -29,8 +29,15 @@ _PEAK = """
 import sys, psutil
 from measure import resident
 from hazetorch.batch import dehaze_files
-assert dehaze_files(*sys.argv[1:], overwrite=True, device="cpu").ok
-print(resident("VmHWM") + sum(resident("VmHWM", helper.pid) for helper in psutil.Process().children()))
+job = psutil.Process()
+in_forks = 0
+def watch(report):
+    global in_forks
+    if len(report.files) % 20 == 10:
+        forks = [child for child in job.children() if child.cmdline() == job.cmdline()]
+        in_forks = max(in_forks, sum(fork.memory_full_info().uss for fork in forks))
+assert dehaze_files(*sys.argv[1:], overwrite=True, device="cpu", progress=watch).ok
+print(resident("VmHWM") + sum(resident("VmHWM", helper.pid) for helper in job.children()) + in_forks)
 """
 
 

@@ -1,8 +1,8 @@
 """Dehazing files and folders: the job behind `hazetorch dehaze`.
 
 `plan` makes a `Task` of each file. `local` or `cluster` hands those to a `Worker`, which sends each its
-way: as a `still`, a `video`, or a `stream` of bands. The frames of a `sequence` go together, and a `pipe`
-needs no plan.
+way: as a `still`, a `video`, or a `stream` of bands. For many stills, the worker runs in `forks`. The frames
+of a `sequence` go together, and a `pipe` needs no plan.
 """
 
 import warnings

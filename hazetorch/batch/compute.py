@@ -48,7 +48,7 @@ class Compute:
         self.device = device
         self.batch_size = batch_size
         self.without_kernels = small and device.type == "cpu"
-        self._alone = device.type == "cpu" and batch_size == 1
+        self.one_by_one = device.type == "cpu" and batch_size == 1
         self._mixes_sizes = mixes_sizes(layer)
         self._waiting: list[tuple[Request, Future[Result]]] = []
         self._turn = threading.Lock()
@@ -64,7 +64,7 @@ class Compute:
         return self._wrapping if panorama else self.layer
 
     def __call__(self, request: Request) -> Result:
-        if self._alone:
+        if self.one_by_one:
             (result,) = self._run([request])
             return result
         future: Future[Result] = Future()

@@ -60,7 +60,7 @@ def start(
         settings = fitted_to(tasks, settings)
     if ray and pending:
         return run_on_ray(pending, settings, ray)
-    return run_local(pending, Worker(settings, advance))
+    return run_local(pending, Worker(settings, advance), may_fork=True)
 
 
 def record(

@@ -2,11 +2,12 @@
 
 from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from itertools import islice
 
 import torch
 
+from .forks import ForkingWorker, forks_for
 from .report import Outcome
 from .sequence import run_sequence
 from .task import Task, sort_out
@@ -30,27 +31,42 @@ def _pool(worker: Worker) -> Iterator[Executor]:
 
 
 def _side_by_side(tasks: list[Task], worker: Worker, pool: Executor) -> Generator[Outcome, None, list[Task]]:
-    """A thread a file. Return those that want the machine to themselves."""
+    """A thread a file. Return those that the worker leaves."""
     queue = iter(tasks)
     running: dict[Future[Outcome | None], Task] = {}
-    large: list[Task] = []
+    left: list[Task] = []
     while True:
         if not worker.stop.is_set():
             for task in islice(queue, 2 * worker.threads - len(running)):
                 running[pool.submit(worker, task, alone=False)] = task
         if not running:
-            return large
+            return left
         for future in wait(running, return_when=FIRST_COMPLETED).done:
             task = running.pop(future)
             if outcome := future.result():
                 yield outcome
             else:
-                large.append(task)
+                left.append(task)
 
 
-def run_local(tasks: list[Task], worker: Worker) -> Generator[Outcome, None, None]:
+def _in_forks(tasks: list[Task], worker: Worker) -> Generator[Outcome, None, list[Task]]:
+    """Return the tasks that are left for threads, which may be all."""
+    pictures = [task for task in tasks if not task.copy and not task.is_video]
+    count = forks_for(pictures, worker)
+    if not count:
+        return tasks
+    with _pool(worker) as pool:  # one picture loads the kernels, which the forks then inherit
+        left = yield from _side_by_side(pictures[:1], worker, pool)
+    with closing(ForkingWorker(worker, count)) as forking, _pool(forking) as pool:
+        left += yield from _side_by_side(pictures[1:], forking, pool)
+    return left + [task for task in tasks if task.copy or task.is_video]
+
+
+def run_local(tasks: list[Task], worker: Worker, may_fork: bool = False) -> Generator[Outcome, None, None]:
     """Yield outcomes as they come."""
     singles, sequences = sort_out(tasks)
+    if may_fork:
+        singles = yield from _in_forks(singles, worker)
     with _pool(worker) as pool:
         large = yield from _side_by_side(singles, worker, pool)
         for frames in sequences:

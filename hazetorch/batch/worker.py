@@ -18,7 +18,7 @@ from .stream import stream_for
 from .task import DISK_FULL, Task
 from .video import dehaze_video
 
-_PIXELS_PER_THREAD = 12_000_000  # in memory at once; a larger image waits until it can be alone
+PIXELS_PER_THREAD = 12_000_000  # in memory at once; a larger image waits until it can be alone
 _ACCELERATOR_BATCH = 8
 
 
@@ -43,7 +43,7 @@ class Worker:
         self.threads = settings.workers or usable_cores() + batch_size
         self.stop = threading.Event()
         self.advance = advance or (lambda source, share: None)
-        self._budget = Budget(_PIXELS_PER_THREAD * self.threads)
+        self._budget = Budget(PIXELS_PER_THREAD * self.threads)
 
     def __call__(self, task: Task, alone: bool = True) -> Outcome | None:
         """What became of the file; None if it wants the machine to itself and is not `alone`."""

@@ -87,7 +87,7 @@ def dehaze(
     max_streamed_pixels: Annotated[int, Option(help="Refuse to stream larger TIFFs.")] = MAX_STREAMED_PIXELS,
     device: Device = "auto",
     batch_size: Annotated[int | None, Option(help="Default: 8 on a GPU, 1 on the CPU.")] = None,
-    workers: Annotated[int | None, Option(help="Threads, or with --ray actors.")] = None,
+    workers: Annotated[int | None, Option(help="Files at once, or with --ray actors.")] = None,
     ray: Annotated[str | None, Option(help="Run on Ray: local, or a cluster's address.")] = None,
 ) -> None:
     """Dehaze images, videos and folders. Run it again to continue an unfinished job."""

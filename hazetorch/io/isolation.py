@@ -24,6 +24,7 @@ serve()
 """
 _PIPE_BYTES = 2**20
 _idle: list["_Helper"] = []
+_expendable = False
 
 
 class DecoderDied(ValueError):
@@ -119,8 +120,16 @@ class _Helper:
         return self.process.wait()
 
 
+def decode_here() -> None:
+    """From now on, use no helpers: this process may crash as they may."""
+    global _expendable
+    _expendable = True
+
+
 def isolated(function: Callable[..., T], *args: Any, callback: Callable[[Any], Any] | None = None) -> T:
     """`function(*args)` in a helper. A `callback` is passed on as the last argument, and runs here."""
+    if _expendable:
+        return function(*args, callback) if callback else function(*args)
     try:
         helper = _idle.pop()
     except IndexError:

@@ -135,7 +135,8 @@ def test_equal_sizes_are_batched_and_shrink_after_running_out_of_memory(tmp_path
 
 @pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
-def test_rerun_after_a_kill_equals_an_unbroken_run(tmp_path, how):
+@pytest.mark.parametrize("workers", ["1", "3"], ids=["thread", "forks"])
+def test_rerun_after_a_kill_equals_an_unbroken_run(tmp_path, how, workers):
     photos = fill_folder(tmp_path / "in", 60, (400, 300))
     out = tmp_path / "out"
     command = [
@@ -149,6 +150,8 @@ def test_rerun_after_a_kill_equals_an_unbroken_run(tmp_path, how):
         "--save-transmission",
         "--device",
         "cpu",
+        "--workers",
+        workers,
     ]
     with subprocess.Popen(
         command,

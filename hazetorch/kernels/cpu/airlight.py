@@ -65,7 +65,7 @@ def _weigh(score: Array, peaks: Array, blocks: Array, pivot: float, k: int) -> t
 
 
 @jit
-def _kth_largest(score: Array, peaks: Array, k: int) -> tuple[float, Array]:
+def _kth_largest(score: Array, peaks: Array, k: int) -> tuple[Any, Array]:
     """With the blocks that reach it. By bisection, in which both ends are always scores."""
     low = np.float32(-np.inf)
     high = peaks.max()

@@ -1,0 +1,131 @@
+"""Long jobs on the CPU, whose files go to forked processes."""
+
+import errno
+import os
+import sys
+import warnings
+
+import psutil
+import pytest
+
+import hazetorch
+from hazetorch.batch import dehaze_files, forks, still
+from hazetorch.io.isolation import dismiss
+from tests.batch import crash
+from tests.images import contents, fill_folder
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+
+
+@pytest.fixture
+def photos(tmp_path):
+    return fill_folder(tmp_path / "in", 40)
+
+
+@pytest.fixture
+def writers(monkeypatch, tmp_path):
+    """A call that gives the process in which each file was written."""
+    log = tmp_path / "log"
+    write = still.write
+
+    def logged(task, *rest):
+        with log.open("a") as file:
+            file.write(f"{task.source.name} {os.getpid()}\n")
+        return write(task, *rest)
+
+    monkeypatch.setattr(still, "write", logged)
+    return lambda: {name: int(pid) for name, pid in map(str.split, log.read_text().splitlines())}
+
+
+def run(photos, name="out", **options):
+    return dehaze_files(photos, photos.with_name(name), **{"workers": 2, "device": "cpu"} | options)
+
+
+def facts(report):
+    return [(file.source, file.status, file.error, file.notices, file.haze) for file in report.files]
+
+
+def test_forks_give_what_threads_do_and_none_outlives_the_job(photos, writers):
+    (photos / "empty.png").touch()
+    (photos / "notes.txt").write_text("kept")
+    with hazetorch.fused(False):  # which holds for this thread alone
+        forked = run(photos, "forked", save_depth=True, copy_others=True)
+    others = set(writers().values()) - {os.getpid()}
+    assert len(others) == 2 and not any(map(psutil.pid_exists, others))
+    threaded = run(photos, "threaded", save_depth=True, copy_others=True, workers=1)
+    assert set(writers().values()) == {os.getpid()}
+    assert facts(forked) == facts(threaded) and forked.count("failed") == 1
+    assert contents(photos.with_name("forked")) == contents(photos.with_name("threaded"))
+
+
+def test_a_decoder_that_kills_a_fork_fails_only_its_file(photos, monkeypatch):
+    monkeypatch.setattr(still, "read_picture", crash.dies_on_one)
+    report = run(photos)
+    errors = {file.source[-7:]: file.error for file in report.files if file.error}
+    assert errors == {"002.png": "its decoder crashed (Killed)"}
+    assert report.count("done") == len(contents(photos.with_name("out"))) == 39
+
+
+def test_a_large_picture_waits_for_the_threads_and_their_budget(photos, writers, monkeypatch):
+    monkeypatch.setattr(forks, "PIXELS_PER_THREAD", 10_000)
+    fill_folder(photos / "large", 1, (200, 100), ".jpg")
+    assert run(photos).count("done") == 41
+    assert writers()["000.jpg"] == os.getpid() != writers()["039.png"]
+
+
+def test_a_full_disk_stops_the_forks(photos, monkeypatch):
+    job = os.getpid()
+
+    def full_in_a_fork(descriptor):
+        if os.getpid() != job:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full_in_a_fork)
+    report = run(photos)
+    assert report.stopped == "the disk is full" and len(report.files) <= 5
+    assert list(contents(photos.with_name("out"))) == ["000.png"]
+
+
+def test_a_system_that_refuses_to_fork_costs_no_file(photos, monkeypatch):
+    def refuse():
+        raise OSError(errno.EAGAIN, "Resource temporarily unavailable")
+
+    monkeypatch.setattr(os, "fork", refuse)
+    assert run(photos).count("done") == 40
+
+
+def test_a_warning_in_a_fork_reaches_the_caller(photos, monkeypatch):
+    write = still.write
+
+    def warning(task, *rest):
+        if task.source.name == "020.png":
+            warnings.warn("from afar", RuntimeWarning, stacklevel=1)
+        return write(task, *rest)
+
+    monkeypatch.setattr(still, "write", warning)
+    with pytest.warns(RuntimeWarning, match="from afar"):
+        assert run(photos).ok
+
+
+def test_an_interrupt_leaves_whole_files_and_no_process(photos):
+    def interrupt(report):
+        if len(report.files) == 10:
+            raise KeyboardInterrupt
+
+    dismiss()
+    before = set(psutil.Process().children())
+    with pytest.raises(KeyboardInterrupt):
+        run(photos, progress=interrupt)
+    dismiss()
+    assert set(psutil.Process().children()) <= before
+    assert 10 <= len(os.listdir(photos.with_name("out"))) == run(photos).count("skipped") < 40
+
+
+def test_code_of_the_user_stays_in_this_process(photos):
+    seen = []
+
+    def refine(image, coarse):
+        seen.append(coarse)
+        return coarse
+
+    assert run(photos, method="dark_channel", refine=refine).ok and len(seen) == 40
