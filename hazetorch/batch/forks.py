@@ -10,11 +10,13 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from multiprocessing.connection import Connection, Pipe
+
+import torch
 
 from ..io.isolation import decode_here
 from ..layer.base import Dehazer
@@ -24,7 +26,7 @@ from .worker import PIXELS_PER_THREAD, Worker
 
 _FILES_PER_FORK = 8  # starting one costs no more than starting a helper
 _MOST_BYTES = 4_000_000  # a larger file gains little, and would be read twice if it has too many pixels
-_forking = threading.Lock()  # or a fork could inherit another's end of a pipe, and hide its death
+_PROGRESS_BARS = ("rich.", "tqdm.")
 Work = Callable[[Task], Outcome | None]
 
 
@@ -34,38 +36,70 @@ def _is_ours(layer: Dehazer) -> bool:
     return all(type(part).__module__.startswith(("hazetorch.", "torch.nn.")) for part in parts)
 
 
+def _has_other_threads() -> bool:
+    """A fork could hang on their locks, or while it frees their data. The kernels' own are idle."""
+    others = set(threading.enumerate()) - {threading.current_thread()}
+    return not all(
+        thread.name.startswith("hazetorch") or type(thread).__module__.startswith(_PROGRESS_BARS)
+        for thread in others
+    )
+
+
 def forks_for(tasks: list[Task], worker: Worker) -> int:
     """How many would speed these tasks up. Only Linux forks safely, and no GPU survives it."""
-    if sys.platform != "linux" or not worker.compute.one_by_one or not _is_ours(worker.settings.layer):
+    if sys.platform != "linux" or not worker.compute.one_by_one:
+        return 0
+    if not _is_ours(worker.settings.layer) or _has_other_threads():
         return 0
     count = min(worker.threads, len(tasks) // _FILES_PER_FORK)
     return count if count > 1 else 0
 
 
+@contextmanager
+def _ready_to_fork() -> Iterator[None]:
+    """Garbage is for this process to finalise. Python's warning is of threads that were found harmless."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
 def _serve(line: Connection, work: Work) -> None:
-    """A fork's life."""
+    torch.set_num_threads(1)
+    with suppress(EOFError, OSError):  # the job was killed
+        while task := line.recv():
+            with warnings.catch_warnings(record=True) as caught:
+                outcome = work(task)
+            line.send((outcome, [warning.message for warning in caught]))
+
+
+def _live(line: Connection, work: Work) -> None:
+    """A fork's life. It works on a new thread, where the caller's settings do not hold, as in a pool."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the job decides what Ctrl-C ends
-    gc.freeze()  # the job's garbage is not for it to finalise
+    sys.stdout = sys.stderr = open(2, "w", buffering=1, closefd=False)  # noqa: SIM115  # past any progress bar
+    gc.freeze()
+    gc.enable()
     decode_here()
-    while task := line.recv():
-        with warnings.catch_warnings(record=True) as caught:
-            outcome = work(task)
-        line.send((outcome, [warning.message for warning in caught]))
+    thread = threading.Thread(target=_serve, args=(line, work))
+    thread.start()
+    thread.join()
 
 
 class _Fork:
     def __init__(self, work: Work) -> None:
-        # Python warns of locks that other threads may hold. The job's own are only waiting meanwhile.
-        with _forking, warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            self._line, theirs = Pipe()
+        self._line, theirs = Pipe()
+        with theirs, _ready_to_fork():
             self._pid = os.fork()
             if self._pid == 0:
                 try:
                     self._line.close()
-                    _serve(theirs, work)
+                    _live(theirs, work)
                 finally:
                     os._exit(0)
-            theirs.close()
 
     def run(self, task: Task) -> Outcome | None:
         self._line.send(task)
@@ -82,13 +116,23 @@ class _Fork:
 
 
 class ForkingWorker(Worker):
-    """Each thread that calls it waits for a fork. None stands for a file that the fork has left."""
+    """Each thread that calls it waits for a fork. None stands for a file that is left to the threads."""
 
     def __init__(self, worker: Worker, count: int) -> None:
         most = min(worker.settings.max_pixels, PIXELS_PER_THREAD)  # so they need no common budget
         super().__init__(replace(worker.settings, max_pixels=most, workers=count))
         self.stop = worker.stop
         self._idle: list[_Fork] = []
+
+    def start(self) -> None:
+        """Call it before the threads exist."""
+        with suppress(OSError):  # the system allows no more processes
+            for _ in range(self.threads):
+                self._idle.append(_Fork(partial(super().__call__, alone=False)))
+
+    def close(self) -> None:
+        while self._idle:
+            self._idle.pop().close()
 
     def __call__(self, task: Task, alone: bool = False) -> Outcome | None:
         outcome = self._in_a_fork(task)
@@ -99,18 +143,12 @@ class ForkingWorker(Worker):
             return outcome
         return None
 
-    def _take(self) -> _Fork:
-        try:
-            return self._idle.pop()
-        except IndexError:
-            return _Fork(partial(super().__call__, alone=False))
-
     def _in_a_fork(self, task: Task) -> Outcome | None:
         try:
             if task.source.stat().st_size > _MOST_BYTES:
                 return None
-            fork = self._take()
-        except OSError:  # the file is gone, or the system allows no more processes
+            fork = self._idle.pop()
+        except (OSError, IndexError):  # the file is gone, or this thread's fork
             return None
         try:
             outcome = fork.run(task)
@@ -119,7 +157,3 @@ class ForkingWorker(Worker):
             return None
         self._idle.append(fork)
         return outcome
-
-    def close(self) -> None:
-        while self._idle:
-            self._idle.pop().close()

@@ -57,8 +57,10 @@ def _in_forks(tasks: list[Task], worker: Worker) -> Generator[Outcome, None, lis
         return tasks
     with _pool(worker) as pool:  # one picture loads the kernels, which the forks then inherit
         left = yield from _side_by_side(pictures[:1], worker, pool)
-    with closing(ForkingWorker(worker, count)) as forking, _pool(forking) as pool:
-        left += yield from _side_by_side(pictures[1:], forking, pool)
+    with closing(ForkingWorker(worker, count)) as forking:
+        forking.start()
+        with _pool(forking) as pool:
+            left += yield from _side_by_side(pictures[1:], forking, pool)
     return left + [task for task in tasks if task.copy or task.is_video]
 
 

@@ -1,8 +1,10 @@
 """Long jobs on the CPU, whose files go to forked processes."""
 
 import errno
+import gc
 import os
 import sys
+import threading
 import warnings
 
 import psutil
@@ -18,7 +20,11 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux fork
 
 
 @pytest.fixture
-def photos(tmp_path):
+def photos(tmp_path, monkeypatch):
+    """As if earlier tests had left no threads."""
+    earlier = set(threading.enumerate())
+    running = threading.enumerate
+    monkeypatch.setattr(threading, "enumerate", lambda: [x for x in running() if x not in earlier])
     return fill_folder(tmp_path / "in", 40)
 
 
@@ -129,3 +135,26 @@ def test_code_of_the_user_stays_in_this_process(photos):
         return coarse
 
     assert run(photos, method="dark_channel", refine=refine).ok and len(seen) == 40
+
+
+def test_a_program_with_threads_of_its_own_is_not_forked(photos, writers):
+    done = threading.Event()
+    threading.Thread(target=done.wait).start()
+    try:
+        assert run(photos).ok
+    finally:
+        done.set()
+    assert set(writers().values()) == {os.getpid()}
+
+
+def test_a_fork_frees_none_of_the_callers_data(photos, writers, tmp_path):
+    """PyAV keeps a scaler for each thread, and freeing that in a fork hangs."""
+
+    class Fragile:
+        def __del__(self):
+            (tmp_path / "freed").touch()
+
+    own = threading.local()
+    own.value = Fragile()
+    assert run(photos).ok and len(set(writers().values())) == 3
+    assert not (tmp_path / "freed").exists() and gc.isenabled()
