@@ -133,6 +133,7 @@ def test_a_folder_of_unequal_sizes_is_batched(tmp_path, small_card, device):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["adaptive", "visibility", "dark_channel"])
 def test_a_video_in_batches_equals_frame_by_frame(tmp_path, small_card, method, device):
     frames = [np.roll(HAZY, i, 1) for i in range(6)] + [np.roll(HAZY[::-1] // 2, i, 1) for i in range(5)]

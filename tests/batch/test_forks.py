@@ -16,7 +16,7 @@ from hazetorch.io.isolation import dismiss
 from tests.batch import crash
 from tests.images import contents, fill_folder
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")]
 
 
 @pytest.fixture

@@ -91,6 +91,7 @@ def test_what_lies_under_alpha_or_a_mask_file_changes_nothing(tmp_path):
         run(tmp_path, HAZY[:9], job={"mask": tmp_path / "mask.png"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "storage", "options"),
     [

@@ -51,6 +51,7 @@ def test_a_streamed_one_too(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", ["v1", "v2", "v3"])
 def test_it_hardly_matters_which_way_the_camera_faces(weights):
     layer = hazetorch.Adaptive(wrap=True, weights=weights, denoise=0)

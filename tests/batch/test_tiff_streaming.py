@@ -1,6 +1,7 @@
 """However a TIFF is stored, streaming it gives what holding it whole gives."""
 
 import numpy as np
+import pytest
 import tifffile
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
@@ -29,6 +30,7 @@ def in_process(function, *args, callback=None):
     return function(*args, callback) if callback else function(*args)
 
 
+@pytest.mark.slow
 @settings(max_examples=80)
 @given(
     order=st.sampled_from("<>"),

@@ -33,6 +33,7 @@ def mean_psnr(options):
     return json.loads(run(f"evaluate {options} --format json").stdout)["means"][0]["psnr"]
 
 
+@pytest.mark.slow
 @hazetorch.fused(False)  # as a small job runs
 def test_options_reach_the_layer_and_maps_are_saved():
     run(
@@ -107,6 +108,7 @@ def test_evaluate_pairs_crops_and_names_the_rest():
     assert (blind["e"], blind["r"]) == (0, 1) and "psnr" not in blind
 
 
+@pytest.mark.slow
 def test_compare_shows_each_method():
     run("compare in/000.png -o sheet.png")
     tile = np.array(Image.open("sheet.png"))[24:88, 732:828]
@@ -150,6 +152,7 @@ def test_fitting_helps_on_other_scenes(scenes, name, source):
     assert "4 dehazed" in run("dehaze test/hazy -o out --model m").stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["color_attenuation", "adaptive", "white_balance"])
 def test_fit_on_clear_photographs_is_seeded(name):
     for output, seed in (("a", 1), ("b", 1), ("c", 2)):

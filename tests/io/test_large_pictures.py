@@ -40,6 +40,7 @@ def test_a_picture_too_large_for_its_format_is_refused_before_the_work(tmp_path,
     assert "cannot hold" in outcome.error and "--format" in outcome.error
 
 
+@pytest.mark.slow
 def test_a_wide_heic_with_alpha_is_written_as_far_as_the_encoder_goes(tmp_path):
     write_picture(tmp_path / "a.heic", Picture(np.tile(strip(16_800, 4), (4, 1, 1))))
     assert read_picture(tmp_path / "a.heic").pixels.shape == (64, 16_800, 4)

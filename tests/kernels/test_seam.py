@@ -70,6 +70,7 @@ def test_a_missing_private_hook_means_torch(calls, monkeypatch, hook):
     assert HF.luma(torch.ones(3, 1, 1)).item() == pytest.approx(1) and not calls
 
 
+@pytest.mark.slow
 def test_gradients_of_any_order_agree_with_torch(method):
     layer = method(learnable=True)
     image = (torch.rand(1, 3, 20, 24) * 0.5 + 0.4).requires_grad_()

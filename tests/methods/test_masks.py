@@ -51,6 +51,7 @@ def test_what_is_hidden_changes_nothing(backend, make):
     assert (scene.radiance[0] - image)[:, mask[0]].abs().mean() > 0.02
 
 
+@pytest.mark.slow
 @layers
 def test_gradients_ignore_what_is_hidden(make):
     mask = torch.stack([ragged(), torch.zeros(1, 36, 48, dtype=torch.bool)])
@@ -61,6 +62,7 @@ def test_gradients_ignore_what_is_hidden(make):
     assert image.grad.where(~mask, 0).abs().max() == 0 < image.grad.abs().max()
 
 
+@pytest.mark.slow
 @layers
 def test_a_letterboxed_image_scores_as_the_bare_one(make):
     hazy, clear = hazy_pair((120, 160))

@@ -71,6 +71,7 @@ def batch(size=(45, 31)):
     return torch.stack([image, image.flip(1) * 0.8]) + torch.rand(2, *image.shape) * 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(torch.__version__ < "2.10", reason="its fake CUDA tensors want a driver")
 @pytest.mark.parametrize("dtype", [torch.uint8, torch.float16])
 @pytest.mark.parametrize("make", LAYERS.values(), ids=LAYERS)
@@ -85,6 +86,7 @@ def test_fake_cuda_has_no_host_tensor_read_or_float64(make, dtype):
     record.check("cuda")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", LAYERS.values(), ids=LAYERS)
 def test_meta_backward_is_clean_and_launches_ignore_the_batch(make):
     layer = make(learnable=True).to("meta")
