@@ -73,7 +73,7 @@ def main() -> None:
         sys.exit("No GPU was found. To try this script on the CPU, pass --device cpu.")
     if device.index is not None:
         torch.accelerator.set_device_index(device)
-    tests = [sys.executable, "-m", "pytest", "-q", "-k", device.type]
+    tests = [sys.executable, "-m", "pytest", "-q", "-m", "slow or not slow", "-k", device.type]
     status = 0 if args.no_tests else subprocess.call(tests, cwd=Path(__file__).parents[1])
     describe(device)
     one = tensor(photograph(*args.size)) / 255
