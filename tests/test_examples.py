@@ -4,10 +4,8 @@ import re
 import shutil
 from pathlib import Path
 
-import nbformat
 import pytest
 import torch
-from nbclient import NotebookClient
 from typer.testing import CliRunner
 
 from hazetorch.cli import app
@@ -20,6 +18,9 @@ PAGES = {path.stem: path.read_text("utf-8") for path in (ROOT / "README.md", *so
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebook_runs_and_draws(path):
+    import nbformat
+    from nbclient import NotebookClient
+
     notebook = NotebookClient(nbformat.read(path, 4), timeout=600).execute(cwd=path.parent)
     assert "image/jpeg" in notebook.cells[-1].outputs[-1].data
     assert path.stat().st_size < 200_000

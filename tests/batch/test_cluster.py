@@ -70,6 +70,7 @@ def test_ray_waits_only_for_actors_that_fit_the_free_gpus(tmp_path, monkeypatch,
     ray.data.ActorPoolStrategy.assert_called_once_with(min_size=1, max_size=4, initial_size=first)
 
 
+@pytest.mark.slow
 def test_a_timeout_ends_in_the_usual_report(tmp_path, monkeypatch):
     from ray.exceptions import GetTimeoutError
 
