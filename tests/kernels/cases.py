@@ -71,6 +71,12 @@ class Maker:
         return self.floats(1, 1, 1, low=0.1).flatten(0, -4)
 
 
+def _aligned(m):
+    """Two vectors whose product is well above 0, as the solver's are."""
+    first = m.flat()
+    return first, first * (1 + m.flat().abs())
+
+
 def _haziest(m):
     k = int(m.rng.integers(1, m.size[0] * m.size[1] + 1))
     k, rank = m.pick((k, None), (max(1, k // 50), None), (k + 2, torch.full((*m.batch, 1, 1), k)))
@@ -181,8 +187,8 @@ CASES = {
     "stencil_product": lambda m: (laplacian.affinities(m.flat(3), 1e-3, None), m.flat(), m.each()),
     "correct_on_levels": _levels,
     "dot": lambda m: (m.flat(), m.flat()),
-    "redirect": lambda m: (m.flat(), m.flat(), m.each(), m.each() * m.pick(0, 1), m.each() > 0.3),
-    "descend": lambda m: (m.flat(), m.flat(), m.flat(), m.flat(), m.each() * m.pick(0, 1), m.each()),
+    "redirect": lambda m: (*_aligned(m), m.flat(), m.each() * m.pick(0, 1), m.each() > 0.3),
+    "descend": lambda m: (m.flat(), m.flat(), *_aligned(m), m.each() * m.pick(0, 1), m.each() > 0.3),
 }
 # A sum that meets a NaN may spread it anywhere in that image.
 SUMS = {"box_sum", "cell_means", "fit_affine", "filter_by_grey", "plan_tones", "encode_haze", "decode_haze"}

@@ -30,18 +30,18 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 
 
 @accelerated
-def descend(
-    x: Tensor, r: Tensor, p: Tensor, q: Tensor, rz: Tensor, curvature: Tensor
-) -> tuple[Tensor, Tensor]:
+def descend(x: Tensor, r: Tensor, p: Tensor, q: Tensor, rz: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
     """The iterate and the residual after the best step along `p`, whose product with the matrix is `q`."""
-    alpha = torch.where((rz > 0) & (curvature > 0), rz / curvature, 0)
+    curvature = dot(p, q)
+    alpha = torch.where(active & (rz > 0) & (curvature > 0), rz / curvature, 0)
     return torch.addcmul(x, p, alpha), torch.addcmul(r, q, alpha, value=-1)
 
 
 @accelerated
-def redirect(z: Tensor, p: Tensor, rz: Tensor, previous: Tensor, active: Tensor) -> Tensor:
-    """The next direction: the preconditioned residual `z`, made conjugate to the last one, `p`."""
-    return torch.addcmul(z, p, torch.where(active & (previous > 0), rz / previous, 0))
+def redirect(z: Tensor, r: Tensor, p: Tensor, previous: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+    """The preconditioned residual `z`, made conjugate to the last direction `p`; and `r · z`."""
+    rz = dot(r, z)
+    return torch.addcmul(z, p, torch.where(active & (previous > 0), rz / previous, 0)), rz
 
 
 def peak(values: Tensor) -> Tensor:
@@ -73,10 +73,9 @@ def conjugate_gradients(
     iterations = torch.zeros_like(rz, dtype=torch.int64)
     for step in range(1, limit + 1):
         q = multiply(p)
-        recent, r = descend(recent, r, p, q, rz * active, dot(p, q))
+        recent, r = descend(recent, r, p, q, rz, active)
         z = precondition(r)
-        previous = rz
-        rz = dot(r, z)
+        p, rz = redirect(z, r, p, rz, active)
         if step % _CHECK_EVERY == 0 or step == limit:
             x = x + recent
             span = step - last_check
@@ -88,7 +87,6 @@ def conjugate_gradients(
             if early_exit and not active.any():
                 break
             recent.zero_()
-        p = redirect(z, p, rz, previous, active)
     r = rhs - multiply(x)
     residual = (dot(r, r) / dot(rhs, rhs).clamp(min=torch.finfo(r.dtype).tiny)).sqrt()
     return Solution(x, converged.flatten(), iterations.flatten(), residual.flatten())

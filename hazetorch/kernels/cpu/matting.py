@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 
 from ..geometry import whole_windows
-from .runtime import Array, array, empty, inline, jit, kernel, per_image_sums, planes, run, table, tensor
+from .runtime import Array, array, empty, inline, jit, kernel, planes, run, table, tensor
 from .simd import LANES, fill, get, load, put, root, store, total, where
+
+_BLOCK = 1024
 
 
 @inline
@@ -111,21 +113,38 @@ def _multiply(weights: Array, v: Array, lam: Array, out: Array, n: int, top: int
 
 
 @jit
+def _dot(a: Array, b: Array) -> Any:
+    """Of two rows. Blocks add up in float64, so that a long row loses no digits."""
+    result = 0.0
+    for start in range(0, len(a), _BLOCK):
+        sums = fill(0)
+        for i in range(start, min(start + _BLOCK, len(a)), LANES):
+            sums += load(a, (i,)) * load(b, (i,))
+        result += total(sums)
+    return np.float32(result)
+
+
+def _rows(*tensors: Tensor) -> list[Array]:
+    """Each image as one long row."""
+    return [array(values).reshape(len(values), -1) for values in tensors]
+
+
+@jit
 def _step(
-    x: Array, r: Array, p: Array, q: Array, rz: Array, curvature: Array, new_x: Array, new_r: Array
+    x: Array, r: Array, p: Array, q: Array, rz: Array, active: Array, new_x: Array, new_r: Array
 ) -> None:
     for n in range(len(x)):
-        alpha = rz[n, 0] / curvature[n, 0] if rz[n, 0] > 0 and curvature[n, 0] > 0 else np.float32(0)
+        curvature = _dot(p[n], q[n])
+        moves = active[n, 0] and rz[n, 0] > 0 and curvature > 0
+        alpha = rz[n, 0] / curvature if moves else np.float32(0)
         for i in range(0, x.shape[1], LANES):
             store(new_x, (n, i), load(x, (n, i)) + load(p, (n, i)) * alpha)
             store(new_r, (n, i), load(r, (n, i)) - load(q, (n, i)) * alpha)
 
 
 @kernel
-def descend(
-    x: Tensor, r: Tensor, p: Tensor, q: Tensor, rz: Tensor, curvature: Tensor
-) -> tuple[Tensor, Tensor]:
-    rows = [array(values).reshape(len(x), -1) for values in (x, r, p, q, rz, curvature)]
+def descend(x: Tensor, r: Tensor, p: Tensor, q: Tensor, rz: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+    rows = _rows(x, r, p, q, rz, active)
     new_x = np.empty_like(rows[0])
     new_r = np.empty_like(rows[0])
     _step(*rows, new_x, new_r)
@@ -133,35 +152,27 @@ def descend(
 
 
 @jit
-def _turn(z: Array, p: Array, rz: Array, previous: Array, active: Array, out: Array) -> None:
+def _turn(z: Array, r: Array, p: Array, previous: Array, active: Array, out: Array, rz: Array) -> None:
     for n in range(len(z)):
-        beta = rz[n, 0] / previous[n, 0] if active[n, 0] and previous[n, 0] > 0 else np.float32(0)
+        rz[n] = _dot(r[n], z[n])
+        beta = rz[n] / previous[n, 0] if active[n, 0] and previous[n, 0] > 0 else np.float32(0)
         for i in range(0, z.shape[1], LANES):
             store(out, (n, i), load(z, (n, i)) + load(p, (n, i)) * beta)
 
 
 @kernel
-def redirect(z: Tensor, p: Tensor, rz: Tensor, previous: Tensor, active: Tensor) -> Tensor:
-    rows = [array(values).reshape(len(z), -1) for values in (z, p, rz, previous, active)]
+def redirect(z: Tensor, r: Tensor, p: Tensor, previous: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+    rows = _rows(z, r, p, previous, active)
     out = np.empty_like(rows[0])
-    _turn(*rows, out)
-    return torch.from_numpy(out.reshape(z.shape))
-
-
-@jit
-def _row_dots(a: Array, b: Array, out: Array, n: int, top: int, end: int) -> None:
-    for y in range(top, end):
-        sums = fill(0)
-        for x in range(0, a.shape[3], LANES):
-            sums += load(a, (n, 0, y, x)) * load(b, (n, 0, y, x))
-        out[n, y] = total(sums)
+    rz = np.empty(len(z), np.float32)
+    _turn(*rows, out, rz)
+    return torch.from_numpy(out.reshape(z.shape)), torch.from_numpy(rz.reshape(previous.shape))
 
 
 @kernel
 def dot(a: Tensor, b: Tensor) -> Tensor:
-    out = np.empty((len(a), a.shape[-2]))
-    run(_row_dots, (len(a), a.shape[-2], 1), planes(a), planes(b), out)  # too quick to share among threads
-    return per_image_sums(out, a)
+    sums = [_dot(*pair) for pair in zip(*_rows(a, b), strict=True)]
+    return torch.from_numpy(np.array(sums, np.float32).reshape(-1, 1, 1, 1))
 
 
 @kernel

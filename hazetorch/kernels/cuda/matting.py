@@ -68,10 +68,10 @@ def _step(
 
 
 @kernel
-def descend(
-    x: Tensor, r: Tensor, p: Tensor, q: Tensor, rz: Tensor, curvature: Tensor
-) -> tuple[Tensor, Tensor]:
+def descend(x: Tensor, r: Tensor, p: Tensor, q: Tensor, rz: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+    curvature = (p * q).sum(-1).sum(-1)
     new_x = empty(x, 1, dtype=x.dtype)
     new_r = empty(r, 1, dtype=r.dtype)
-    launch(_step, all_blocks(x), *map(dense, (x, r, p, q, rz, curvature)), new_x, new_r, area(x), BLOCK)
+    operands = map(dense, (x, r, p, q, rz * active, curvature))
+    launch(_step, all_blocks(x), *operands, new_x, new_r, area(x), BLOCK)
     return new_x, new_r
