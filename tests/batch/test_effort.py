@@ -31,7 +31,6 @@ def kernel_calls(monkeypatch):
     return calls
 
 
-@pytest.mark.slow
 def test_a_small_job_runs_no_kernel_and_a_long_one_does_however_little_is_left(tmp_path, kernel_calls):
     assert (
         dehaze_files(fill_folder(tmp_path / "few", 3), tmp_path / "a", device="cpu").ok and not kernel_calls

@@ -39,7 +39,6 @@ def test_reference_agrees_with_pymatting():
     )
 
 
-@pytest.mark.slow
 @given(st.integers(1, 40), st.integers(1, 40))
 def test_preconditioner_is_symmetric_and_the_same_on_both_paths(height, width):
     image = torch.rand(2, 3, height, width)

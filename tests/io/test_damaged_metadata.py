@@ -41,7 +41,6 @@ def saved(family, at, inserted):
     return buffer.getvalue()[:at] + inserted + buffer.getvalue()[at:]
 
 
-@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     suffix=st.sampled_from(SUFFIXES),

@@ -31,7 +31,6 @@ def test_hard_images_stay_finite_and_in_range(backend, method, image):
     assert 0.0999 <= scene.transmission.min() <= scene.transmission.max() <= 1
 
 
-@pytest.mark.slow
 @hard
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16, "autocast"])
 def test_gradients_are_finite(device, method, image, dtype):

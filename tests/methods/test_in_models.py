@@ -13,7 +13,6 @@ IMAGE = chw(hazy_pair((48, 36))[0] / 255)[None]
 MEAN, STD = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[..., None, None]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("image", "cure"),
     [
