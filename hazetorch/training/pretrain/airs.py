@@ -39,15 +39,15 @@ class Air(NamedTuple):
 
 
 AIRS = {
-    "clear": Air(5, near=(0, 0), gamma=(0.75, 1.25), black=(-0.025, 0.06)),
+    "clear": Air(6, near=(0, 0), gamma=(0.75, 1.25), black=(-0.025, 0.06)),
     "even": Air(
         4, near=(0.18, 0.8), far=(-0.2, 0.7), banks=(-0.2, 0.3), patchy=(0, 0.5),
-        light=(0.7, 1.08),
+        light=(0.58, 1.08),
         sky=-1, unfaded=True, gamma=(0.95, 1.4), gain=(0.92, 1.25), black=(-0.02, 0.03),
         highlights=0.7,
     ),
     "outdoors": Air(
-        7, near=(0.18, 0.8), far=(-0.4, 0.15), upright=(-1, 1), patchy=(0, 0.45),
+        8, near=(0.18, 0.8), far=(-0.4, 0.15), upright=(-1, 1), patchy=(0, 0.45),
         light=(0.64, 1.11),
         sky=1, gamma=(1.1, 1.7), gain=(1, 1.3), black=(-0.02, 0.03), pale=(0, 0.5),
         highlights=0.65,
@@ -60,7 +60,7 @@ AIRS = {
     ),
     "tinted": Air(
         5, near=(0.3, 0.95), far=(-0.5, 0.45), patchy=(-0.15, 0.35),
-        light=(0.58, 1.02), tint=(0.06, 0.48), blue=0.65,
+        light=(0.58, 1.02), tint=(0.06, 0.48), blue=0.72,
         unfaded=True, gamma=(0.85, 1.3), gain=(0.88, 1.18),
         highlights=0.68,
     ),
@@ -72,7 +72,7 @@ AIRS = {
         floor=0.3,
     ),
     "distant": Air(
-        4, near=(-0.3, 0.08), far=(0.45, 1.3), start=(0.2, 0.65), span=(0.1, 0.5), upright=(-1.2, 1.2),
+        5, near=(-0.3, 0.08), far=(0.45, 1.3), start=(0.2, 0.65), span=(0.1, 0.5), upright=(-1.2, 1.2),
         light=(0.63, 1), tint=(-0.15, 0.4), blue=0.9, open_sky=0.55,
         floor=0.3,
     ),
@@ -83,7 +83,7 @@ AIRS = {
         removed=0.92, highlights=0.95, floor=0.28,
     ),
     "fog": Air(
-        4, near=(-0.2, 1.9), far=(0.8, 5), start=(-0.2, 0.3), span=(0.4, 1),
+        5, near=(-0.2, 1.9), far=(0.8, 5), start=(-0.2, 0.3), span=(0.4, 1),
         light=(0.3, 1), tint=(-0.1, 0.2), glow=0.08, lamps=0.5,
         gamma=(0.6, 1.1), lit=1.35,
         removed=0.87, highlights=1.04, floor=0.33,

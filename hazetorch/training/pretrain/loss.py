@@ -22,7 +22,7 @@ class Errors(NamedTuple):
     sway: Tensor  # between a scene, and its crop with near objects
 
     def total(self) -> Tensor:
-        return self.result.mean() + self.model.mean() + 3 * self.jitter.mean() + 0.7 * self.sway.mean()
+        return self.result.mean() + self.model.mean() + 4 * self.jitter.mean() + 0.7 * self.sway.mean()
 
 
 def _mean(values: Tensor, weight: Tensor) -> Tensor:

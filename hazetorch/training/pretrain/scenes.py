@@ -22,9 +22,9 @@ _PLACES = torch.stack(torch.meshgrid(AXIS, AXIS, indexing="ij"))
 
 
 def _crop(photograph: Tensor, dice: Dice) -> Tensor:
-    """A thumbnail of most of the photograph."""
+    """A thumbnail of most of the photograph, or now and then a close-up, which may have a single colour."""
     box = []
-    share = dice.between(0.55, 1.1)
+    share = torch.where(dice.chance(0.13), dice.between(0.2, 0.45), dice.between(0.55, 1.1))
     for length in photograph.shape[-2:]:
         kept = max(1, int(length * (share * dice.between(0.85, 1.15)).clamp(max=1)))
         box += [int((length - kept) * dice.between(0, 1)), kept]
