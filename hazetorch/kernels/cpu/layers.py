@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .pixels import exponential
+from .pixels import exponential, plus
 from .runtime import Array, inline, jit
 from .simd import LANES, fill, get, load, put, total
 
@@ -91,27 +91,32 @@ def convolve(features: Array, weight: Array, bias: Array) -> Array:
         taps_c = taps[c]
         taps_d = taps[d]
         for at in range(pitch + 1, (side + 1) * pitch - 1, 3 * LANES):
-            lefts = middles = rights = fill(bias[a]), fill(bias[b]), fill(bias[c]), fill(bias[d])
+            sums_a = _thrice(bias[a])
+            sums_b = _thrice(bias[b])
+            sums_c = _thrice(bias[c])
+            sums_d = _thrice(bias[d])
+            # Twelve sums, three values and one tap at a time just fit the sixteen registers of AVX2.
             for k in range(np.uint64(len(shifts))):
-                four = taps_a[k], taps_b[k], taps_c[k], taps_d[k]
-                start = at + shifts[k]
-                lefts = _accumulate(lefts, get(source, (start,)), four)
-                middles = _accumulate(middles, get(source, (start + LANES,)), four)
-                rights = _accumulate(rights, get(source, (start + 2 * LANES,)), four)
-            for i, channel in enumerate((a, b, c, d)):
-                for j, sums in enumerate((lefts[i], middles[i], rights[i])):
-                    put(out, (channel, at + j * LANES), sums * get(keep, (at + j * LANES,)))
+                values = _three_vectors(source, at + shifts[k])
+                sums_a = plus(sums_a, values, taps_a[k])
+                sums_b = plus(sums_b, values, taps_b[k])
+                sums_c = plus(sums_c, values, taps_c[k])
+                sums_d = plus(sums_d, values, taps_d[k])
+            kept = _three_vectors(keep, at)
+            for channel, sums in ((a, sums_a), (b, sums_b), (c, sums_c), (d, sums_d)):
+                for j in range(3):
+                    put(out, (channel, at + j * LANES), sums[j] * kept[j])
     return result
 
 
 @inline
-def _accumulate(sums: Any, value: Any, four: Any) -> Any:
-    return (
-        sums[0] + value * four[0],
-        sums[1] + value * four[1],
-        sums[2] + value * four[2],
-        sums[3] + value * four[3],
-    )
+def _thrice(value: float) -> tuple[Any, Any, Any]:
+    return fill(value), fill(value), fill(value)
+
+
+@inline
+def _three_vectors(row: Array, at: int) -> tuple[Any, Any, Any]:
+    return get(row, (at,)), get(row, (at + LANES,)), get(row, (at + 2 * LANES,))
 
 
 @jit
