@@ -6,10 +6,8 @@ it owns those rows of image `n`, in arrays `(N, C, H, W)`. Options come as `tabl
 In gradients, `to_x` and `on_x` are the gradient for `x`.
 """
 
-import os
 import zlib
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from itertools import pairwise
@@ -23,6 +21,7 @@ from torch import Tensor
 
 from .. import geometry
 from ..backends import NUMBA
+from .threads import together
 
 Array = np.ndarray
 kernel = NUMBA.kernel
@@ -58,17 +57,6 @@ def scratch(planes: int, width: int) -> Array:
     return room[start : start + planes * pitch].reshape(planes, pitch)
 
 
-def _start_pool() -> None:
-    global _pool
-    _pool = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="hazetorch")
-
-
-_pool: ThreadPoolExecutor
-_start_pool()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_start_pool)  # threads do not survive a fork
-
-
 def run(strip: Callable[..., None], shape: tuple[int, ...], *args: Any, halo: int = 0, cost: int = 1) -> None:
     """Call `strip(*args, image, top, end)` over all rows of `shape` = (N, ..., H, W).
 
@@ -93,11 +81,7 @@ def run(strip: Callable[..., None], shape: tuple[int, ...], *args: Any, halo: in
         for task in tasks:
             strip(*args, *task)
 
-    helpers = [_pool.submit(work) for _ in range(threads - 1)]
-    work()
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
+    together(work, threads)
 
 
 def run_whole(function: Callable[..., None], count: int, work: int, *args: Any) -> None:
