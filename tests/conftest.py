@@ -32,6 +32,12 @@ def seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture
+def set_threads():
+    yield torch.set_num_threads
+    torch.set_num_threads(THREADS)
+
+
 @pytest.fixture(params=DEVICES)
 def device(request):
     return torch.device(request.param)

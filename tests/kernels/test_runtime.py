@@ -13,13 +13,6 @@ import hazetorch
 from tests.images import chw, photo
 
 
-@pytest.fixture
-def threads():
-    before = torch.get_num_threads()
-    yield torch.set_num_threads
-    torch.set_num_threads(before)
-
-
 def test_both_paths_agree(method):
     image = chw(photo(size=(331, 257)))
     layer = method()
@@ -28,17 +21,17 @@ def test_both_paths_agree(method):
     assert (layer(image).int() - plain).abs().max() <= 1
 
 
-def test_threads_do_not_change_the_result(threads):
+def test_threads_do_not_change_the_result(set_threads):
     image = chw(photo(size=(700, 500)))
     results = []
     for count in (1, 2, 5):
-        threads(count)
+        set_threads(count)
         results.append(hazetorch.DarkChannel()(image))
     assert all(torch.equal(results[0], other) for other in results)
 
 
-def test_concurrent_callers(threads):
-    threads(2)
+def test_concurrent_callers(set_threads):
+    set_threads(2)
     images = [chw(photo(size=(500 + i, 400))) for i in range(8)]
     layer = hazetorch.DarkChannel()
     with ThreadPoolExecutor(4) as pool:
@@ -46,8 +39,8 @@ def test_concurrent_callers(threads):
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-def test_threaded_kernels_survive_a_fork(threads):
-    threads(2)
+def test_threaded_kernels_survive_a_fork(set_threads):
+    set_threads(2)
     image = photo(size=(700, 500))
     expected = hazetorch.dehaze(image, "dark_channel")
     with multiprocessing.get_context("fork").Pool(1) as pool:

@@ -4,7 +4,6 @@ import sys
 import threading
 
 import pytest
-import torch
 
 from hazetorch.kernels.cpu import threads
 
@@ -12,12 +11,10 @@ needs_team = pytest.mark.skipif(threads._team is None, reason="needs GNU OpenMP 
 
 
 @pytest.fixture(params=[pytest.param("team", marks=needs_team), "pool"])
-def runner(request):
+def runner(request, set_threads):
     """Two threads are all of torch's, or only some."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(2 if request.param == "team" else 3)
-    yield request.param
-    torch.set_num_threads(before)
+    set_threads(2 if request.param == "team" else 3)
+    return request.param
 
 
 def test_two_threads_work_at_once(runner):
