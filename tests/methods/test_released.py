@@ -10,16 +10,17 @@ import torch
 from torch import nn
 
 import hazetorch
+from hazetorch.methods import METHODS
 
 DATA = Path(__file__).parents[1] / "data"
-GENERATIONS = {"0.1.0": "v1", "0.2.0": "v2"}
+WEIGHTS = {"0.1.0": "v1", "0.2.0": "v2", "0.3.0": "v3"}
 MODELS = [
     (release, path.stem)
-    for release in GENERATIONS
+    for release in WEIGHTS
     for path in sorted((DATA / f"release-{release}").glob("*.safetensors"))
     if "results" not in path.stem
 ]
-each_release = pytest.mark.parametrize("release", GENERATIONS)
+each_release = pytest.mark.parametrize("release", WEIGHTS)
 
 
 def stored(release, name):
@@ -46,10 +47,12 @@ def test_model_files(backend, release, name, tmp_path):
         ("0.1.0", hazetorch.Adaptive, "shipped"),
         ("0.2.0", hazetorch.Adaptive, "shipped"),
         ("0.2.0", hazetorch.Visibility, "shipped_visibility"),
+        ("0.3.0", hazetorch.Adaptive, "shipped"),
+        ("0.3.0", hazetorch.Visibility, "shipped_visibility"),
     ],
 )
 def test_old_weights_by_name(backend, release, kind, name):
-    gives(kind(weights=GENERATIONS[release]).to(backend), release, stored(release, "results")[name], backend)
+    gives(kind(weights=WEIGHTS[release]).to(backend), release, stored(release, "results")[name], backend)
 
 
 @each_release
@@ -80,7 +83,7 @@ def test_pickles_give_their_results_and_pickle_again(release):
 
 @each_release
 def test_pickled_layers_are_whole(release, tmp_path):
-    """They print, train, reset, and go into model files, as a layer built today does."""
+    """They print, train and go into model files, as a layer built today does."""
     image = stored(release, "results")["input"]
     layers = pickles(release)
     for layer in (layers["adaptive"][0], layers["dark_channel"], layers["color_attenuation"]):
@@ -89,10 +92,39 @@ def test_pickled_layers_are_whole(release, tmp_path):
         assert all(p.grad is not None for p in layer.parameters())
         hazetorch.save(layer, tmp_path / "model")
         torch.testing.assert_close(hazetorch.load(tmp_path / "model")(image), layer(image))
-        twin = copy.deepcopy(layer)
-        for module in twin.modules():
-            getattr(module, "reset_parameters", lambda: None)()
-        assert twin.options().keys() == layer.options().keys() and twin(image).isfinite().all()
+
+
+def reset(layer):
+    for module in layer.modules():
+        getattr(module, "reset_parameters", lambda: None)()
+    return layer
+
+
+@each_release
+@pytest.mark.parametrize("name", ["adaptive", "dark_channel", "color_attenuation"])
+def test_pickled_layers_reset_to_their_initial_values(release, name):
+    layer = pickles(release)[name]
+    if name == "adaptive":
+        layer = layer[0]  # of a Sequential
+    initial = reset(copy.deepcopy(layer)).state_dict()
+    for parameter in layer.parameters():
+        parameter.data += 0.3
+    torch.testing.assert_close(reset(layer).state_dict(), initial)
+    if name == "adaptive":
+        pretrained = hazetorch.Adaptive(weights=WEIGHTS[release]).net
+        torch.testing.assert_close(layer.net.state_dict(), pretrained.state_dict(), atol=0, rtol=0)
+    if (release, name) == ("0.3.0", "dark_channel"):
+        assert layer.options()["omega"] == pytest.approx(0.9)
+
+
+@pytest.mark.parametrize("prefix", ["", "hazy_"])
+@pytest.mark.parametrize("name", METHODS)
+def test_every_method_gives_its_released_result_on_the_sample(backend, name, prefix):
+    results = stored("0.3.0", "sample-results")
+    options = {"weights": "v3"} if name in ("adaptive", "visibility") else {}
+    found = hazetorch.dehaze(results[f"{prefix}input"].to(backend), name, **options).cpu()
+    difference = (found.int() - results[prefix + name]).abs()
+    assert difference.max() <= 1 and difference.float().mean() < 0.01
 
 
 def test_a_replaced_network_warns_the_optimizers_owner():
