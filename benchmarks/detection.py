@@ -20,7 +20,7 @@ from torch import Tensor
 from detectors import Detector
 from hazetorch import metrics
 from hazetorch.io.folders import find
-from hazetorch.io.tensors import read_image, reduce
+from hazetorch.io.tensors import DEFAULT_READER, downscale
 from hazetorch.methods import METHODS
 from measure import table
 
@@ -59,8 +59,8 @@ def read_folder(folder: Path, side: int) -> list[Sample]:
 
     samples = []
     for path in find(folder):
-        full = read_image(path).expand(3, -1, -1)
-        image = (reduce(full, side) * 255).round().byte()
+        full = DEFAULT_READER.filled(path).expand(3, -1, -1)
+        image = (downscale(full, side)[0] * 255).round().byte()
         scale = image.shape[2] / full.shape[2]
         samples.append(Sample(image, [([v * scale for v in box], *rest) for box, *rest in labels(path)]))
     return samples

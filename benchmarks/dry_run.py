@@ -34,14 +34,14 @@ def launching(launch: Callable[..., None]) -> Iterator[None]:
 
 @contextmanager
 def as_on_cuda(launch: Callable[..., None]) -> Iterator[None]:
-    """Let the seam treat `meta` tensors, even under a dispatch mode, as it does a GPU's once checked."""
+    """Dispatch `meta` tensors to the Triton kernels without verifying them, even under a dispatch mode."""
     with (
         launching(launch),
-        patch("hazetorch.kernels.seam.traced", lambda: False),
-        patch("hazetorch.kernels.seam.is_plain", lambda _: True),
+        patch("hazetorch.kernels.dispatch.traced", lambda: False),
+        patch("hazetorch.kernels.dispatch.is_plain", lambda _: True),
         patch("hazetorch.kernels.backends.is_plain", lambda _: True),
         patch("hazetorch.kernels.backends._backend_for", lambda _: TRITON),
-        patch.object(TRITON, "guarded", False),
+        patch.object(TRITON, "verify", False),
     ):
         yield
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from hazetorch.io.folders import find
-from hazetorch.io.tensors import read_image
+from hazetorch.io.tensors import DEFAULT_READER
 from hazetorch.metrics import haze
 from hazetorch.training import synthesize
 from measure import table
@@ -27,14 +27,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="holds clear_boxes and fog_boxes")
     data = parser.parse_args().data
-    photographs = [read_image(path, 640) for path in find(data / "clear_boxes")]
-    fog = np.array([float(haze(read_image(path))) for path in find(data / "fog_boxes")])
+    photographs = [DEFAULT_READER.filled(path, 640) for path in find(data / "clear_boxes")]
+    fog = np.array([float(haze(DEFAULT_READER.filled(path))) for path in find(data / "fog_boxes")])
     series = np.array([[under_haze(image, beta, i) for beta in BETAS] for i, image in enumerate(photographs)])
 
     rows = [
         [f"Clear, under β = {beta}", *spread(column)] for beta, column in zip(BETAS, series.T, strict=True)
     ]
-    table(["Pictures", "Tenth percentile", "Median", "Ninetieth"], [*rows, ["Real fog", *spread(fog)]])
+    table(["Images", "Tenth percentile", "Median", "Ninetieth"], [*rows, ["Real fog", *spread(fog)]])
     clear = series[:, 0]
     print(f"Fog is above clear in {(fog[:, None] > clear).mean():.1%} of all pairs.")
     print(

@@ -15,7 +15,7 @@ from hazetorch import Adaptive, metrics
 from hazetorch import functional as HF
 from hazetorch.io.folders import find
 from hazetorch.io.pairing import pair_paths
-from hazetorch.io.tensors import read_image, read_pair
+from hazetorch.io.tensors import DEFAULT_READER
 from hazetorch.methods import METHODS
 from measure import table
 
@@ -59,7 +59,8 @@ def main() -> None:
     layers["adaptive, v1"] = Adaptive(weights="v1")
     sets = {
         folder.name: [
-            read_pair(*paths, MAX_SIDE) for paths in pair_paths(folder / "hazy", folder / "clear")[0]
+            DEFAULT_READER.pair(*paths, MAX_SIDE)[:2]
+            for paths in pair_paths(folder / "hazy", folder / "clear")[0]
         ]
         for folder in sorted((data / "paired").iterdir(), reverse=True)
     }
@@ -69,7 +70,7 @@ def main() -> None:
         for name, layer in {"input": torch.clone, **layers}.items()
     )
     table(["Method", *(f"{name} ({len(pairs)})" for name, pairs in sets.items())], rows)
-    hazy = [read_image(path) for path in find(data / "real")]
+    hazy = [DEFAULT_READER.filled(path) for path in find(data / "real")]
     clear = list({image.numpy().tobytes(): image for pairs in sets.values() for _, image in pairs}.values())
     header = [
         "Method",
@@ -81,7 +82,7 @@ def main() -> None:
     table(header, ([name, *real(layer, hazy), untouched(layer, clear)] for name, layer in layers.items()))
 
     def read_all(name: str, side: int) -> list[Tensor]:
-        return [read_image(path, side).expand(3, -1, -1) for path in find(data / name)]
+        return [DEFAULT_READER.filled(path, side).expand(3, -1, -1) for path in find(data / name)]
 
     outdoor = sets["sots_outdoor"] + sets["ots"]
     others = [read_all(name, MAX_SIDE) for name in ("clear_boxes", "fog_boxes", "night")]

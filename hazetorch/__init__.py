@@ -7,7 +7,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from .moved import forward_old_names
+from .moved import install_aliases
 
 if TYPE_CHECKING:
     from . import functional
@@ -15,10 +15,19 @@ if TYPE_CHECKING:
     from .functional.matting import ConvergenceWarning
     from .io.models import load, save
     from .kernels import fused
-    from .layer.base import Scene
+    from .layer.base import Dehazer
+    from .layer.haze import Haze, Scene
     from .layer.normalized import Normalized
     from .layer.refiners import GuidedFilter, SoftMatting
-    from .methods import Adaptive, BrightnessMap, ColorAttenuation, DarkChannel, Visibility, WhiteBalance
+    from .methods import (
+        Adaptive,
+        BrightnessMap,
+        ColorAttenuation,
+        DarkChannel,
+        Visibility,
+        WhiteBalance,
+        register_method,
+    )
 
 __version__ = "0.3.0"
 __all__ = [
@@ -27,7 +36,9 @@ __all__ = [
     "ColorAttenuation",
     "ConvergenceWarning",
     "DarkChannel",
+    "Dehazer",
     "GuidedFilter",
+    "Haze",
     "Normalized",
     "Scene",
     "SoftMatting",
@@ -38,14 +49,16 @@ __all__ = [
     "functional",
     "fused",
     "load",
+    "register_method",
     "save",
 ]
-_HOMES = {
+_MODULES = {
     ".api": ("VideoDehazer", "dehaze"),
     ".functional.matting": ("ConvergenceWarning",),
     ".io.models": ("load", "save"),
     ".kernels": ("fused",),
-    ".layer.base": ("Scene",),
+    ".layer.base": ("Dehazer",),
+    ".layer.haze": ("Haze", "Scene"),
     ".layer.normalized": ("Normalized",),
     ".layer.refiners": ("GuidedFilter", "SoftMatting"),
     ".methods": (
@@ -55,16 +68,17 @@ _HOMES = {
         "DarkChannel",
         "Visibility",
         "WhiteBalance",
+        "register_method",
     ),
 }
 
-forward_old_names()
+install_aliases()
 
 
 def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
+    for module, names in _MODULES.items():
         if name in names:
-            globals()[name] = getattr(import_module(home, __name__), name)
+            globals()[name] = getattr(import_module(module, __name__), name)
             return globals()[name]
     if name.isidentifier() and not name.startswith("_") and find_spec(f".{name}", __name__):
         return import_module(f".{name}", __name__)

@@ -1,7 +1,8 @@
-"""The calls that take any kind of image and check its values."""
+"""`dehaze` and `VideoDehazer`, which take tensors, arrays and PIL images, and check their values."""
 
 import copy
 from functools import lru_cache
+from itertools import chain
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -12,36 +13,51 @@ from torch.fx import Proxy
 
 from .contract.arrays import AnyMask, apply
 from .contract.checks import check_image, check_values
-from .contract.masks import Mask, blank, mask_for
-from .defaults import DEFAULT_METHOD
+from .contract.masks import Mask, each_with_mask, fill_masked, mask_for
+from .defaults import DEFAULT_METHOD, SMOOTHING
 from .kernels.tracing import can_read, traced
-from .layer.base import Dehazer, each_with_mask
-from .layer.memory import SMOOTHING, Memory
-from .methods import build
+from .layer.base import Dehazer
+from .layer.haze import Haze
+from .layer.temporal import TemporalState, dehaze_frames
+from .methods import METHODS, build
 
 AnyImage = TypeVar("AnyImage", Tensor, np.ndarray, Image.Image, list[Any])
 
 
 @lru_cache(maxsize=16, typed=True)
 def _shared_layer(method: str, device: torch.device, /, **options: Any) -> Dehazer:
-    with torch.inference_mode(False):  # or a later call could not differentiate through it
+    with torch.inference_mode(False):  # otherwise a later call could not differentiate through it
         return build(method, **options).to(device)
 
 
 def _checked(image: Tensor, mask: Mask) -> Tensor:
     check_image(image)
     if image.is_floating_point() and can_read(image):
-        check_values(blank(image, mask_for(image, mask)))
+        check_values(fill_masked(image, mask_for(image, mask)))
     return image
 
 
 def dehaze(
     image: AnyImage, method: str | Dehazer = DEFAULT_METHOD, *, mask: AnyMask = None, **options: Any
 ) -> AnyImage:
-    """Dehaze a `(..., C, H, W)` tensor, an `(H, W, C)` RGB array, a PIL image, or a list of them.
+    """Remove the haze from an image.
 
-    `method` is a name, whose `options` are those of its class, or a ready layer. The result is of the
-    input's kind, size and dtype. Where `mask` is false or alpha is 0, pixels stay and influence nothing.
+    Unlike a layer, this checks the values on every call, and raises if floats are outside [0, 1] or NaN.
+
+    Args:
+        image: A `(..., C, H, W)` tensor, an `(H, W, C)` RGB array, a PIL image, or a list of them.
+        method: The name of a method, or a layer.
+        mask: True at valid pixels: a bool `(..., 1, H, W)` tensor, a bool `(H, W)` array or a PIL image.
+            Other pixels, and pixels whose alpha is 0, are returned unchanged and influence nothing.
+        **options: Arguments for the class of the named method.
+
+    Returns:
+        The dehazed image, with the type, size and dtype of the input.
+
+    Example:
+        >>> hazy = torch.rand(3, 48, 64)
+        >>> hazetorch.dehaze(hazy, "dark_channel", omega=0.9).shape
+        torch.Size([3, 48, 64])
     """
     if isinstance(image, Proxy):
         tracer: Any = image.tracer
@@ -49,7 +65,7 @@ def dehaze(
 
     def run(tensor: Tensor, valid: Mask) -> Tensor:
         plain = all(value is None or isinstance(value, int | float | str) for value in options.values())
-        if isinstance(method, str) and plain and not traced():
+        if isinstance(method, str) and method in METHODS and plain and not traced():
             return _shared_layer(method, tensor.device, **options)(_checked(tensor, valid), mask=valid)
         return build(method, **options)(_checked(tensor, valid), mask=valid)
 
@@ -59,13 +75,27 @@ def dehaze(
 
 
 class VideoDehazer:
-    """Dehazes the frames of one stream in order, smoothing airlight and strength over time.
+    """Dehazes the frames of a video in order, with temporal smoothing against flicker.
+
+    The airlight and other whole-image estimates are exponential moving averages,
+    `average = smoothing · average + (1 − smoothing) · value`. The transmission is averaged in the same way
+    wherever the image is static. A cut or a change of size restarts the averages.
 
     Args:
-        method: A name, whose `options` are those of its class, or a ready layer.
-        smoothing: Weight of the past in each moving average; 0 treats every frame alone.
-        mask: For every frame that brings none of its own.
+        method: The name of a method, or a layer.
+        smoothing: Weight of the past, in [0, 1). With 0, every frame is dehazed on its own.
+        mask: The mask for frames that are passed without one.
+        **options: Arguments for the class of the named method.
+
+    Returns:
+        A callable that takes the next frame. Its `last_estimate` is the `Haze` of the latest call.
+
+    Example:
+        >>> video = hazetorch.VideoDehazer("adaptive", smoothing=0.9)
+        >>> results = [video(frame) for frame in torch.rand(3, 3, 48, 64)]
     """
+
+    last_estimate: Haze | None = None
 
     def __init__(
         self,
@@ -83,41 +113,121 @@ class VideoDehazer:
         self._device: torch.device | None = None
         self.reset()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"last_estimate": None}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_memory" in state:
+        if "_memory" in state:  # pickled by 0.2.0 or 0.3.0
+            state["_state"] = state.pop("_memory")
+        if "_state" in state:
             self.__dict__.update(state)
-        else:  # pickled by 0.1.0, whose averages were of other things
+        else:  # pickled by 0.1.0, which averaged other values
             VideoDehazer.__init__(self, state["layer"], smoothing=state["smoothing"])
 
     def reset(self) -> None:
-        """Forget the frames so far. Cuts and changes of size do this by themselves."""
-        self._memory = Memory()
+        """Forget the earlier frames.
+
+        Returns:
+            None.
+
+        Example:
+            >>> hazetorch.VideoDehazer().reset()
+        """
+        self._state = TemporalState()
+        self.last_estimate = None
 
     def to(self, device: torch.device | str) -> Self:
-        """Compute on `device`, wherever the frames lie. Without this, the layer follows the frames."""
+        """Compute on a device, wherever the frames are. By default the layer moves to the frames' device.
+
+        Args:
+            device: The device. Results are still returned on the device of their frame.
+
+        Returns:
+            This object.
+
+        Example:
+            >>> video = hazetorch.VideoDehazer().to("cpu")
+        """
         self._device = torch.device(device)
         self.layer.to(device)
         return self
 
     def __call__(self, frame: AnyImage, *, mask: AnyMask = None) -> AnyImage:
-        """The next frame, of any kind that `dehaze` takes, without its haze."""
-        if isinstance(self.mask, Tensor) and isinstance(frame, Tensor):
-            self.mask = self.mask.to(frame.device)
+        """Dehaze the next frame.
+
+        Args:
+            frame: An image of any type that `dehaze` takes, or a list of consecutive frames. The leading
+                dimensions of a tensor are independent streams, such as several cameras.
+            mask: As for `dehaze`.
+
+        Returns:
+            The dehazed frame, with the type, size and dtype of the input.
+
+        Example:
+            >>> hazetorch.VideoDehazer()(torch.rand(3, 48, 64)).shape
+            torch.Size([3, 48, 64])
+        """
+        if isinstance(frame, list | tuple):
+            return [self(one, mask=valid) for one, valid in each_with_mask(frame, mask)]  # type: ignore[return-value]
         return apply(
-            lambda tensor, valid: self.step(_checked(tensor, valid), valid),
-            frame,
-            self.mask if mask is None else mask,
+            lambda tensor, valid: self.step(_checked(tensor, valid), valid), frame, self._mask(frame, mask)
         )
 
-    @torch.no_grad()
+    def batch(self, frames: AnyImage, *, mask: AnyMask = None) -> AnyImage:
+        """Dehaze the next several frames at once. This gives the same results, and is faster on a GPU.
+
+        Args:
+            frames: Consecutive frames along the first axis: a `(T, ..., C, H, W)` tensor or a `(T, H, W, C)`
+                array.
+            mask: One mask for all frames, or one per frame.
+
+        Returns:
+            The dehazed frames, with the type, shape and dtype of the input.
+
+        Example:
+            >>> hazetorch.VideoDehazer().batch(torch.rand(8, 3, 48, 64)).shape
+            torch.Size([8, 3, 48, 64])
+        """
+
+        def run(tensor: Tensor, valid: Mask) -> Tensor:
+            if _checked(tensor, valid).ndim < 4:
+                raise ValueError(
+                    "batch takes frames along a first axis; call the dehazer itself for one frame"
+                )
+            return self._dehaze(tensor, valid, len(tensor)) if len(tensor) else tensor.clone()
+
+        return apply(run, frames, self._mask(frames, mask))
+
     def step(self, frame: Tensor, mask: Mask = None) -> Tensor:
-        """The same for a tensor, without a check of its values."""
-        check_image(frame)
-        image = frame.to(self._device)
-        mask = mask_for(frame, mask)
-        mask = None if mask is None else mask.to(image.device)
-        if next(self.layer.parameters(), image).device != image.device:
-            self.layer = copy.deepcopy(self.layer).to(image.device)  # the caller may hold it too
-        self._memory.advance(image, mask, self.smoothing)
-        radiance, _ = self.layer._dehaze(image, mask, self._memory)
-        return radiance.to(frame.device)
+        """Dehaze the next frame without checking its values, which would synchronise with the device.
+
+        Args:
+            frame: `(..., C, H, W)`, uint8 or floats in [0, 1].
+            mask: Bool `(..., 1, H, W)`. The mask given to the constructor is not used here.
+
+        Returns:
+            The dehazed frame.
+
+        Example:
+            >>> hazetorch.VideoDehazer().step(torch.rand(3, 48, 64)).shape
+            torch.Size([3, 48, 64])
+        """
+        return self._dehaze(frame, mask, steps=1)
+
+    def _mask(self, frame: Any, mask: AnyMask) -> AnyMask:
+        if isinstance(self.mask, Tensor) and isinstance(frame, Tensor):
+            self.mask = self.mask.to(frame.device)
+        return self.mask if mask is None else mask
+
+    @torch.no_grad()
+    def _dehaze(self, frames: Tensor, mask: Mask, steps: int) -> Tensor:
+        check_image(frames)
+        images = frames.to(self._device)
+        mask = mask_for(frames, mask)
+        mask = None if mask is None else mask.to(images.device)
+        if next(chain(self.layer.parameters(), self.layer.buffers()), images).device != images.device:
+            self.layer = copy.deepcopy(self.layer).to(images.device)  # the caller may hold the layer too
+        radiance, self.last_estimate, self._state = dehaze_frames(
+            self.layer, images, mask, self._state, self.smoothing, steps
+        )
+        return radiance.to(frames.device)

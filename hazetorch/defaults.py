@@ -1,4 +1,4 @@
-"""Names and limits that the command line shows. They stand apart, so that `--help` need not import torch."""
+"""Names and defaults that the command line shows. They are here so that `--help` does not import torch."""
 
 from typing import Literal
 
@@ -14,6 +14,7 @@ DEFAULT_METHOD = "adaptive"
 MAX_PIXELS = 250_000_000
 MAX_STREAMED_PIXELS = 20_000_000_000
 TINT = 0.05  # of synthetic haze
+SMOOTHING = 0.95  # weight of the past in the moving averages of a video
 PIPE = "-"
 
 Unit = Literal["m", "mm", "disparity", "relative"]  # of a depth map

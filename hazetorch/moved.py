@@ -1,33 +1,47 @@
-"""Modules under their former names. A pickle names each class's module, so these must go on importing."""
+"""Classes under their former names. A pickle records each class's module and name, so these must resolve."""
 
 import sys
 from importlib import import_module
-from importlib.abc import Loader, MetaPathFinder
-from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import Any
 
-_NOW = {
-    "hazetorch.methods.base": "hazetorch.layer.base",
-    "hazetorch.methods.normalized": "hazetorch.layer.normalized",
-    "hazetorch.methods.options": "hazetorch.layer.options",
-    "hazetorch.methods.refiners": "hazetorch.layer.refiners",
-    "hazetorch.methods.temporal": "hazetorch.layer.memory",
-    "hazetorch.methods.prior_net": "hazetorch.methods.adaptive.frozen.prior_net",
-    "hazetorch.methods.networks": "hazetorch.methods.adaptive.frozen",
-    "hazetorch.methods.networks.parts": "hazetorch.methods.adaptive.parts",
-    "hazetorch.methods.networks.v1": "hazetorch.methods.adaptive.frozen.v1",
-    "hazetorch.methods.networks.v2": "hazetorch.methods.adaptive.frozen.v2",
+_PROJECTION = {"Mix": "networks.base.Projection"}
+_STATE = {"Memory": "layer.temporal.TemporalState"}
+_V1 = {"PriorNet": "networks.legacy.v1.PriorNet"}
+_V2 = {"GlowNet": "networks.legacy.v2.GlowNet"}
+_MOVED = {  # former module: {former name: present path}
+    "layer.memory": _STATE,
+    "methods.adaptive.frozen.v1": _V1,
+    "methods.adaptive.frozen.v2": _V2,
+    "methods.adaptive.network": {"HazeNet": "networks.hazenet.HazeNet"},
+    "methods.adaptive.parts": _PROJECTION,
+    "methods.base": {"Scene": "layer.haze.Scene"},
+    "methods.networks.parts": _PROJECTION,
+    "methods.networks.v1": _V1,
+    "methods.networks.v2": _V2,
+    "methods.normalized": {"Normalized": "layer.normalized.Normalized"},
+    "methods.prior_net": {
+        name: f"networks.legacy.pickles.{name}" for name in ("PriorNet", "_Conv", "_Linear")
+    },
+    "methods.refiners": {name: f"layer.refiners.{name}" for name in ("GuidedFilter", "SoftMatting")},
+    "methods.temporal": _STATE,
 }
 
 
-class _Forwarder(MetaPathFinder, Loader):
-    def find_spec(self, fullname: str, path: object = None, target: object = None) -> ModuleSpec | None:
-        return ModuleSpec(fullname, self) if fullname in _NOW else None
+def _alias(name: str, paths: dict[str, str]) -> ModuleType:
+    def find(attribute: str) -> Any:
+        if attribute not in paths:
+            raise AttributeError(f"module {name!r} has no attribute {attribute!r}")
+        module, _, member = paths[attribute].rpartition(".")
+        return getattr(import_module(f"hazetorch.{module}"), member)
 
-    def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = import_module(_NOW[module.__name__])
+    alias = ModuleType(name)
+    vars(alias).update(__getattr__=find, __path__=[])
+    return alias
 
 
-def forward_old_names() -> None:
-    # First, or a moved package's folder would be searched, and its files imported a second time.
-    sys.meta_path.insert(0, _Forwarder())
+def install_aliases() -> None:
+    """Register the former modules, and their former packages. Each imports nothing until it is used."""
+    packages: dict[str, dict[str, str]] = {"methods.networks": {}, "methods.adaptive.frozen": {}}
+    for name, paths in (packages | _MOVED).items():
+        sys.modules[f"hazetorch.{name}"] = _alias(f"hazetorch.{name}", paths)

@@ -1,4 +1,4 @@
-"""torchvision v2 transforms. Images and videos keep their type; boxes, masks and keypoints pass untouched."""
+"""torchvision v2 transforms. Images and videos keep their type; boxes, masks and keypoints are unchanged."""
 
 from collections.abc import Callable, Mapping
 from enum import IntEnum
@@ -28,11 +28,11 @@ def _on_picture(function: Callable[[Any], Any], item: Any) -> Any:
     return function(item)
 
 
-class _Likeness(IntEnum):
-    """How surely an item of a sample is a photograph, and not its labels."""
+class _Rank(IntEnum):
+    """How likely an item of a sample is to be a photograph, and not a label."""
 
     NONE = 0
-    FLAT_ARRAY = 1  # "array" is a bare tensor too
+    FLAT_ARRAY = 1  # an array or a plain tensor
     PALETTE_IMAGE = 2
     GREY_ARRAY = 3
     GREY_IMAGE = 4
@@ -40,42 +40,54 @@ class _Likeness(IntEnum):
     IMAGE = 6
 
 
-_ARRAYS = (_Likeness.FLAT_ARRAY, _Likeness.GREY_ARRAY, _Likeness.RGB_ARRAY)
+_ARRAYS = (_Rank.FLAT_ARRAY, _Rank.GREY_ARRAY, _Rank.RGB_ARRAY)
 
 
-def _likeness(item: Any) -> _Likeness:
+def _rank(item: Any) -> _Rank:
     if isinstance(item, Image.Image):
         if item.mode in ("P", "1", "I"):
-            return _Likeness.PALETTE_IMAGE
-        return _Likeness.GREY_IMAGE if len(item.getbands()) == 1 else _Likeness.IMAGE
+            return _Rank.PALETTE_IMAGE
+        return _Rank.GREY_IMAGE if len(item.getbands()) == 1 else _Rank.IMAGE
     if isinstance(item, tv_tensors.Image | tv_tensors.Video):
-        return _Likeness.IMAGE
+        return _Rank.IMAGE
     if isinstance(item, tv_tensors.TVTensor) or not isinstance(item, Tensor | np.ndarray):
-        return _Likeness.NONE
+        return _Rank.NONE
     if item.ndim < 3:
         is_grey = isinstance(item, np.ndarray) and item.ndim == 2 and item.dtype == np.uint8
-        return _Likeness.GREY_ARRAY if is_grey else _Likeness.FLAT_ARRAY
+        return _Rank.GREY_ARRAY if is_grey else _Rank.FLAT_ARRAY
     channels = item.shape[-3 if isinstance(item, Tensor) else -1]
-    return _Likeness.RGB_ARRAY if channels == 3 else _Likeness.GREY_ARRAY
+    return _Rank.RGB_ARRAY if channels == 3 else _Rank.GREY_ARRAY
 
 
 class _OnPictures(v2.Transform):
     def _needs_transform_list(self, flat_inputs: list[Any]) -> list[bool]:
-        """The likeliest items; but of bare tensors and arrays only the first, as torchvision has it."""
-        ranks = [_likeness(item) for item in flat_inputs]
-        best = max([_Likeness.FLAT_ARRAY, *ranks])
+        """Select the likeliest items. As in torchvision, only the first plain tensor or array counts."""
+        ranks = [_rank(item) for item in flat_inputs]
+        best = max([_Rank.FLAT_ARRAY, *ranks])
         if best in _ARRAYS:
             return [rank == best and i == ranks.index(best) for i, rank in enumerate(ranks)]
         return [rank == best for rank in ranks]
 
 
 class Dehaze(_OnPictures):
-    """`hazetorch.dehaze` as a transform. Put it before `Normalize`. Video frames are treated one by one.
+    """`hazetorch.dehaze` as a transform. Put it before `Normalize`.
 
-    `mask` serves every call that brings none of its own.
+    The frames of a video are dehazed independently.
+
+    Args:
+        method: The name of a method, or a layer.
+        mask: The mask for calls that pass none; see `hazetorch.dehaze`.
+        **options: Arguments for the class of the named method.
+
+    Returns:
+        A torchvision v2 transform. A call also takes `mask=`.
+
+    Example:
+        >>> transforms.Dehaze("dark_channel")(torch.rand(3, 48, 64)).shape
+        torch.Size([3, 48, 64])
     """
 
-    mask: AnyMask = None  # for one that 0.1.0 pickled
+    mask: AnyMask = None  # the default for instances pickled by 0.1.0
 
     def __init__(
         self, method: str | Dehazer = DEFAULT_METHOD, *, mask: AnyMask = None, **options: Any
@@ -95,10 +107,24 @@ class Dehaze(_OnPictures):
 
 
 class RandomHaze(_OnPictures):
-    """With probability `p`, add haze as `training.synthesize` does, drawing from torch's global generator.
+    """Data augmentation with synthetic haze, as `training.synthesize` adds it.
 
-    A sample that is a dict may hold a depth map under `depth_key`; otherwise depth is invented. Each image of
-    a batch gets its own haze, and the frames of a video share one.
+    Each image of a batch gets its own haze, and the frames of a video share one. Random numbers come from
+    torch's global generator.
+
+    Args:
+        p: The probability of adding haze. It is drawn once per call, so once for a whole batch.
+        beta: The attenuation coefficient per unit of depth, or a range to draw it from.
+        airlight: The level of the atmospheric light in [0, 1], or a range to draw it from.
+        tint: Each channel of the airlight is dimmed by a random fraction up to this.
+        depth_key: The key of the depth map in a sample that is a dict. Without one, depth is synthesised.
+
+    Returns:
+        A torchvision v2 transform.
+
+    Example:
+        >>> transforms.RandomHaze(p=0.5)(torch.rand(3, 48, 64)).shape
+        torch.Size([3, 48, 64])
     """
 
     def __init__(
@@ -163,7 +189,7 @@ class RandomHaze(_OnPictures):
 
 
 def _depth_for(clear: Tensor, depth: Tensor | None) -> Tensor | None:
-    """As `(..., 1, H, W)`. One of another size stays, for `synthesize` to name the fault."""
+    """As `(..., 1, H, W)`. A map of another size is returned as it is, and `synthesize` rejects it."""
     if depth is None or depth.shape[-2:] != clear.shape[-2:]:
         return depth
     lacks_channels = depth.ndim == clear.ndim - 1 and depth.shape[-3:-2] != (1,)

@@ -8,17 +8,17 @@ import torch
 from IPython import display
 
 from hazetorch.cli.work.compare import contact_sheet
-from hazetorch.io.tensors import read_image
+from hazetorch.io.tensors import DEFAULT_READER
 
 
 def sample(max_side):
     """The package's sample, "aitzgorri" by Aitzol Berasategi (CC BY 4.0), as floats (3, H, W)."""
-    return read_image(files("hazetorch") / "data/sample.jpg", max_side)
+    return DEFAULT_READER.filled(files("hazetorch") / "data/sample.jpg", max_side)
 
 
 def clear_photograph(max_side):
     """The tests' "picosdeeuropa" by Aitzol Berasategi (CC BY 4.0), as floats (3, H, W)."""
-    return read_image(Path(__file__).parents[1] / "tests/data/picosdeeuropa.jpg", max_side)
+    return DEFAULT_READER.filled(Path(__file__).parents[1] / "tests/data/picosdeeuropa.jpg", max_side)
 
 
 def crops(image, count, size):

@@ -19,7 +19,7 @@ THREADS = torch.get_num_threads()
 AVAILABLE = {"cpu": True, "cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
 DEVICES = [name for name, available in AVAILABLE.items() if available]
 # While one worker compiles the default's kernels for the first of these, the others need different ones.
-FIRST = ("tests/batch/test_effort.py", "tests/functional/")
+FIRST = ("tests/batch/test_batching.py", "tests/functional/")
 
 
 def pytest_collection_modifyitems(items):

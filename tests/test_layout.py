@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from collections import defaultdict
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -10,12 +11,12 @@ import hazetorch
 
 ROOT = Path(hazetorch.__file__).parent
 # From the bottom up. Each may import those before it.
-ORDER = ["defaults", "kernels", "contract", "functional", "layer", "methods", "api", "io"]
+ORDER = ["defaults", "kernels", "contract", "functional", "layer", "networks", "methods", "api", "io"]
 ORDER += ["metrics", "training", "transforms", "batch", "cli"]
 
 
 def imports(path):
-    """The rooms that a file imports from, also within functions."""
+    """The packages that a file imports from, also within functions."""
     package = ".".join(["hazetorch", *path.relative_to(ROOT).parent.parts])
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.ImportFrom):
@@ -27,16 +28,76 @@ def imports(path):
 
 
 def test_no_import_points_upward():
-    rooms = {path: path.relative_to(ROOT).parts[0].removesuffix(".py") for path in ROOT.rglob("*.py")}
-    assert set(rooms.values()) == {*ORDER, "__init__", "__main__", "moved"}
+    packages = {path: path.relative_to(ROOT).parts[0].removesuffix(".py") for path in ROOT.rglob("*.py")}
+    assert set(packages.values()) == {*ORDER, "__init__", "__main__", "moved"}
     upward = [
         f"{path.relative_to(ROOT)} imports {other}"
-        for path, room in rooms.items()
-        if room in ORDER
+        for path, package in packages.items()
+        if package in ORDER
         for other in imports(path)
-        if other != "__version__" and ORDER.index(other) > ORDER.index(room)
+        if other != "__version__" and ORDER.index(other) > ORDER.index(package)
     ]
     assert not upward
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def defined_names(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            yield node.name
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            yield node.id
+        elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store) and is_own(node.value):
+            yield node.attr
+
+
+def is_own(node):
+    """Whether it is `self`, `cls` or `super()`, through which a subclass may use what it inherits."""
+    return ast.unparse(node) in ("self", "cls", "super()")
+
+
+def private_uses(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute) and not is_own(node.value):
+            yield node.attr
+        elif isinstance(node, ast.ImportFrom):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "setattr", "hasattr"):
+            yield from (x.value for x in node.args[1:2] if isinstance(x, ast.Constant))
+
+
+def foreign_private_uses(sources):
+    """`(package, name)` for each private name that a package uses, and that only others define."""
+    trees = [(package, ast.parse(source)) for package, source in sources]
+    owners = defaultdict(set)
+    for package, tree in trees:
+        for name in filter(is_private, defined_names(tree)):
+            owners[name].add(package)
+    uses = {(package, name) for package, tree in trees for name in private_uses(tree)}
+    return {(package, name) for package, name in uses if owners[name] and package not in owners[name]}
+
+
+def test_no_package_uses_the_private_names_of_another():
+    sources = [(path.relative_to(ROOT).parts[0], path.read_text("utf-8")) for path in ROOT.rglob("*.py")]
+    assert not foreign_private_uses(sources)
+    for source in (
+        "layer._prepare(image)",
+        "from ..layer.base import _prepare",
+        "getattr(layer, '_prepare')",
+    ):
+        assert foreign_private_uses([*sources, ("batch", source)]) == {("batch", "_prepare")}
+
+
+def test_jobs_name_no_method():
+    names = {kind.__name__ for kind in hazetorch.methods.METHODS.values()}
+    for path in (ROOT / "batch").glob("*.py"):
+        used = {
+            node.id for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.Name)
+        }
+        assert not used & names, path
 
 
 def test_the_package_and_the_decoders_load_without_torch():
@@ -47,6 +108,7 @@ def test_the_package_and_the_decoders_load_without_torch():
 def test_help_and_usage_errors_import_nothing_slow():
     program = """
 import sys
+from collections import defaultdict
 from typer.testing import CliRunner
 from hazetorch.cli import app
 lines = ["--help", "dehaze gone -o out", "dehaze . -o out -m dcp", "dehaze --nonsense"]

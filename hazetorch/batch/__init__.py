@@ -1,8 +1,8 @@
 """Dehazing files and folders: the job behind `hazetorch dehaze`.
 
-`plan` makes a `Task` of each file. `local` or `cluster` hands those to a `Worker`, which sends each its
-way: as a `still`, a `video`, or a `stream` of bands. For many stills, the worker runs in `forks`. The frames
-of a `sequence` go together, and a `pipe` needs no plan.
+`plan` makes a `Task` for each file, and `local` or `cluster` passes the tasks to a `Worker`. The worker
+processes a file as a `still` image, a `video`, or a `stream` of tiles. For many still images it runs in
+`forks`. The frames of a `sequence` are processed in order, and a `pipe` needs no plan.
 """
 
 import warnings
@@ -17,6 +17,7 @@ from torch import Tensor
 
 from ..contract.arrays import AnyMask, to_mask
 from ..defaults import DEFAULT_METHOD, MAX_PIXELS, MAX_STREAMED_PIXELS, PIPE
+from ..io.samples import SampleOptions
 from ..io.tensors import read_mask
 from ..layer.base import Dehazer
 from ..methods import build
@@ -60,18 +61,52 @@ def dehaze_files(
     file_progress: Callable[[str, float], None] | None = None,
     **options: Any,
 ) -> Report:
-    """Dehaze images, videos and folders of them. The arguments are those of `hazetorch dehaze`.
+    """Dehaze images, videos and folders. This is the job behind `hazetorch dehaze`.
 
-    A file that fails is recorded in the report and the rest go on. A plan that would lose data raises before
-    anything is written. `progress` sees the growing report at the start and after each file, and
-    `file_progress` the source and the finished share of a picture that is streamed. The string "-" is
-    standard input or output.
+    A file that fails is recorded in the report, and the job continues. A plan that would overwrite an input
+    raises before anything is written. Running the same job again continues it.
+
+    Args:
+        inputs: Files and folders, or "-" for standard input.
+        output: A folder, a file name for a single input, or "-" for standard output.
+        method: The name of a method, or a layer.
+        format: The extension of image outputs, such as "png". None keeps that of each input.
+        quality: For lossy formats, from 1 to 100. None is a JPEG's own quality, else 95, or 87 for video.
+        codec: An FFmpeg video encoder, such as "libx265".
+        encoder_preset: A preset of that encoder, such as "veryfast".
+        sequence: Treat the images of each folder as the frames of a video, with temporal smoothing.
+        mask: One mask for all inputs: an image file that is white at valid pixels, or a bool `(H, W)` map.
+        bands: The bands that hold red, green and blue, or the one that holds grey, numbered from 1.
+        bit_depth: The bits in use in 16-bit files. None infers them from each file.
+        include: Globs. Only matching files are dehazed.
+        exclude: Globs. Matching files are not dehazed.
+        copy_others: Copy the files that are not dehazed.
+        save_transmission: Also write `NAME_transmission.png`.
+        save_depth: Also write `NAME_depth.tiff`.
+        overwrite: Replace existing outputs, in place of skipping them.
+        max_pixels: The largest image to hold in memory.
+        max_streamed_pixels: The largest TIFF to process in tiles.
+        device: "auto", "cpu", "cuda", "cuda:1" or "mps".
+        batch_size: Images per batch. None is 8 on a GPU and 1 on the CPU.
+        workers: Files in progress at once, or with `ray` the number of actors.
+        ray: Run on Ray: "local", or the address of a cluster.
+        progress: Called with the report at the start and after each file.
+        file_progress: Called with the source and the finished fraction of a TIFF that is processed in tiles.
+        **options: Arguments for the class of the named method.
+
+    Returns:
+        The report.
+
+    Example:
+        >>> from PIL import Image
+        >>> Image.new("RGB", (64, 48), "grey").save("hazy.png")
+        >>> batch.dehaze_files("hazy.png", "clear.jpg", strength=1.2).ok
+        True
     """
     settings = Settings(
         layer=build(method, **options),
         mask=_fixed_mask(mask),
-        bands=None if bands is None else tuple(bands),
-        bit_depth=bit_depth,
+        sample_options=SampleOptions(None if bands is None else tuple(bands), bit_depth),
         quality=quality,
         codec=codec,
         encoder_preset=encoder_preset,
@@ -106,13 +141,13 @@ def dehaze_files(
     )
     if isinstance(mask, str | PathLike):
         protect_inputs([Path(mask)], (path for task in tasks for path in task.outputs))
-    if not ray:  # whose nodes may have what this machine lacks
+    if not ray:  # Ray's nodes may have devices and encoders that this machine lacks
         check_machine(settings, [task.target.suffix for task in tasks if task.is_video])
 
     report = Report(len(tasks), len(ignored), ignored_files=list(map(str, ignored)))
-    if tasks[0].target != Path(output):  # it is a folder
+    if tasks[0].target != Path(output):  # the output is a folder
         report.warnings = compare_with_first_run(Path(output), settings)
-    if progress is None:  # or else that shows them
+    if progress is None:  # otherwise the callback shows them
         for line in report.warnings:
             warnings.warn(line, stacklevel=2)
 

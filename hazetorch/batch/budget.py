@@ -1,11 +1,11 @@
-"""Keeping memory flat, however many threads decode."""
+"""Bounding memory, however many threads decode."""
 
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 
-class Budget:
+class PixelBudget:
     """Limits the pixels that all threads together hold."""
 
     def __init__(self, limit: int) -> None:
@@ -15,7 +15,7 @@ class Budget:
 
     @contextmanager
     def lease(self) -> Iterator[Callable[[int], None]]:
-        """Yield a call that waits until so many pixels are free. They are given back at the end."""
+        """Yield a function that waits until that many pixels are free. They are released on exit."""
         held = 0
 
         def take(pixels: int) -> None:

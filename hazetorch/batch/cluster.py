@@ -17,10 +17,10 @@ import numpy as np
 from .local import run_local
 from .report import Outcome
 from .settings import Settings
-from .task import Task, sort_out
+from .task import Task, split_sequences
 from .worker import Worker, usable_cores
 
-_CHUNK = 64  # files; the most that a lost actor's successor does again
+_CHUNK = 64  # files; at most this many are repeated when an actor is lost
 _START_SECONDS = 600
 
 
@@ -45,7 +45,7 @@ def _is_loopback(address: str) -> bool:
 def _environment(address: str) -> dict[str, str]:
     environment = {
         "RAY_USAGE_STATS_ENABLED": "0",
-        # Ray's core logs an alarming error about how Ray Data itself passes arguments to actors.
+        # Ray's core logs a harmless error about how Ray Data passes arguments to actors.
         "RAY_BACKEND_LOG_LEVEL": os.environ.get("RAY_BACKEND_LOG_LEVEL", "fatal"),
     }
     if _is_loopback(address):
@@ -69,9 +69,9 @@ def _connect(ray: Any, address: str, gpus: int | None) -> None:
 
 @contextmanager
 def connection(address: str, *, gpus: int | None = None) -> Iterator[Any]:
-    """Ray, as it is if this process uses it already; else connected to `address`, or started for "local".
+    """Yield Ray: the existing session if there is one, else one at `address`, which is started if "local".
 
-    `gpus` is how many a local Ray declares, in place of those that it finds.
+    `gpus` overrides the number of GPUs that a local Ray detects.
     """
     with patch.dict(os.environ, _environment(address)):
         try:
@@ -102,13 +102,13 @@ def run_on_ray(tasks: list[Task], settings: Settings, address: str) -> Generator
 
 
 def _chunks(tasks: list[Task], actors: int) -> list[list[Task]]:
-    """What an actor takes at a time: a whole sequence, or some files that stand alone."""
-    singles, sequences = sort_out([task.absolute() for task in tasks])
+    """The units of work for actors: a whole sequence, or a few independent files."""
+    singles, sequences = split_sequences([task.absolute() for task in tasks])
     size = max(1, min(_CHUNK, math.ceil(len(singles) / (4 * actors))))
     return sequences + [singles[i : i + size] for i in range(0, len(singles), size)]
 
 
-def _room(resources: dict[str, float], on_gpus: bool) -> int:
+def _actor_capacity(resources: dict[str, float], on_gpus: bool) -> int:
     """How many actors these resources hold."""
     cores = int(resources.get("CPU", 0))
     return min(cores, int(resources.get("GPU", 0))) if on_gpus else cores
@@ -117,7 +117,7 @@ def _room(resources: dict[str, float], on_gpus: bool) -> int:
 def _configure(ray: Any) -> None:
     context = ray.data.DataContext.get_current()
     context.enable_progress_bars = context.print_on_execution_start = False
-    context.wait_for_min_actors_s = _START_SECONDS  # by default it waits for ever
+    context.wait_for_min_actors_s = _START_SECONDS  # the default is to wait forever
     logging.getLogger("ray.data").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", "`ray_remote_args` is deprecated", module=__name__)  # see setup.cfg
 
@@ -127,20 +127,20 @@ def _map(tasks: list[Task], settings: Settings, address: str) -> Generator[Outco
         on_gpus = settings.device not in ("cpu", "mps") and ray.cluster_resources().get("GPU", 0) >= 1
         if settings.device.startswith("cuda") and not on_gpus:
             raise ValueError(f"device {settings.device} is not available: the Ray cluster has no GPU")
-        most = settings.workers or max(1, _room(ray.cluster_resources(), on_gpus))
+        most = settings.workers or max(1, _actor_capacity(ray.cluster_resources(), on_gpus))
         chunks = [pickle.dumps(chunk) for chunk in _chunks(tasks, most)]
         most = min(most, len(chunks))
-        # Ray waits for all its first actors, so they must fit what is free. It adds the rest as it can.
-        first = max(1, min(most, _room(ray.available_resources(), on_gpus)))
+        # Ray waits for all initial actors, so they must fit the free resources. It adds the others later.
+        first = max(1, min(most, _actor_capacity(ray.available_resources(), on_gpus)))
         if on_gpus:
             settings = replace(settings, workers=None, device=settings.device.partition(":")[0])
-        else:  # an actor has one core; its second thread covers the disk
+        else:  # an actor has one core; its second thread overlaps disk access
             settings = replace(settings, workers=2, device="cpu")
 
         _configure(ray)
         results = ray.data.from_items(chunks, override_num_blocks=len(chunks)).map_batches(
             _Actor,
-            batch_size=1,  # one chunk; with GPUs, Ray insists on a number
+            batch_size=1,  # one chunk; with GPUs, Ray requires a number
             fn_constructor_args=(settings,),
             compute=ray.data.ActorPoolStrategy(min_size=1, max_size=most, initial_size=first),
             num_cpus=1,

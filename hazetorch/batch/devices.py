@@ -1,9 +1,9 @@
-"""Choosing a device, and the way there and back."""
+"""Choosing a device, and copying to and from it."""
 
 import torch
 from torch import Tensor
 
-# CUDA and MPS; MPS, for one buffer; the CPU; and CUDA's libraries.
+# The messages of CUDA and MPS, of MPS for one buffer, of the CPU, and of CUDA's libraries.
 _OUT_OF_MEMORY = ("out of memory", "Invalid buffer size", "can't allocate memory", "ALLOC_FAILED")
 
 
@@ -31,7 +31,7 @@ def is_out_of_memory(error: Exception) -> bool:
 
 
 def upload(parts: list[Tensor], device: torch.device) -> Tensor:
-    """As one batch."""
+    """Stack tensors into one batch on the device."""
     first = parts[0]
     if device.type == "cuda":
         staging = torch.empty(len(parts), *first.shape, dtype=first.dtype, pin_memory=True)
@@ -40,7 +40,7 @@ def upload(parts: list[Tensor], device: torch.device) -> Tensor:
 
 
 def download(tensors: list[Tensor]) -> list[Tensor]:
-    """With one wait for them all."""
+    """Copy tensors to the CPU, with one synchronisation."""
     device = tensors[0].device
     pinned = device.type == "cuda"
     copies = [tensor.to("cpu", non_blocking=pinned) for tensor in tensors]

@@ -1,32 +1,33 @@
-"""Carrying out a plan: skip what is done, run the rest, and keep the report."""
+"""Running a plan: skip what is done, run the rest, and keep the report."""
 
 import time
 from collections.abc import Callable, Generator
 from contextlib import closing, suppress
+from dataclasses import replace
 
 from ..io.atomic import partial_path
-from ..io.isolation import isolated
+from ..io.processes import isolated
 from ..io.video import CONTAINERS, check_encoder
 from .cluster import RayStopped, run_on_ray
 from .devices import pick_device
-from .effort import fitted_to
 from .local import run_local
 from .report import Outcome, Report
 from .settings import Settings
-from .task import DISK_FULL, Task, sort_out
+from .small_jobs import is_small_job
+from .task import DISK_FULL, Task, split_sequences
 from .worker import Worker
 
 
 def check_machine(settings: Settings, suffixes: list[str]) -> None:
-    """Raise if it lacks the device, or the encoder for videos with these extensions."""
+    """Raise if this machine lacks the device, or the encoder for videos with these extensions."""
     pick_device(settings.device)
-    containers = {CONTAINERS[suffix.lower()] for suffix in suffixes if suffix.lower() in CONTAINERS}
+    containers = {CONTAINERS[suffix.lower()].name for suffix in suffixes if suffix.lower() in CONTAINERS}
     if containers and (settings.codec or settings.encoder_preset):
         isolated(check_encoder, settings.encoding, sorted(containers))
 
 
 def _clear_partials(tasks: list[Task]) -> None:
-    """Which a killed run left."""
+    """Delete the temporary files of a run that was killed."""
     for task in tasks:
         for path in task.outputs:
             with suppress(OSError):
@@ -34,8 +35,8 @@ def _clear_partials(tasks: list[Task]) -> None:
 
 
 def _unfinished(tasks: list[Task]) -> list[Task]:
-    """Those without their outputs, and the frames before any such frame, on which its result depends."""
-    singles, sequences = sort_out(tasks)
+    """The tasks whose outputs are missing, and all earlier frames of their sequences."""
+    singles, sequences = split_sequences(tasks)
     pending = [task for task in singles if not task.exists]
     for frames in sequences:
         while frames and frames[-1].exists:
@@ -51,13 +52,13 @@ def start(
     ray: str | None,
     advance: Callable[[str, float], None] | None,
 ) -> Generator[Outcome, None, None]:
-    """Put what is done into the report as skipped, and return the outcomes of the rest, as they come."""
+    """Record finished tasks as skipped, and return a generator of the outcomes of the others."""
     _clear_partials(tasks)
     pending = tasks if settings.overwrite else _unfinished(tasks)
     to_run = set(pending)
     report.files += [task.skipped() for task in tasks if task not in to_run]
     if pending:
-        settings = fitted_to(tasks, settings)
+        settings = replace(settings, small_job=is_small_job(tasks, settings.layer))
     if ray and pending:
         return run_on_ray(pending, settings, ray)
     return run_local(pending, Worker(settings, advance), may_fork=True)

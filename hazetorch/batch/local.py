@@ -10,15 +10,15 @@ import torch
 from .forks import ForkingWorker, forks_for
 from .report import Outcome
 from .sequence import run_sequence
-from .task import Task, sort_out
+from .task import Task, split_sequences
 from .worker import Worker
 
 
 @contextmanager
 def _pool(worker: Worker) -> Iterator[Executor]:
-    """Torch gets one thread meanwhile, which saves hand-overs and gives the same bytes on any cores.
+    """A thread pool. Meanwhile torch has one thread, which is faster and gives reproducible results.
 
-    On an interrupt, the files under way are finished and no more begun.
+    On an interrupt, the files in progress are finished and no others are started.
     """
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
@@ -30,15 +30,17 @@ def _pool(worker: Worker) -> Iterator[Executor]:
         torch.set_num_threads(threads)
 
 
-def _side_by_side(tasks: list[Task], worker: Worker, pool: Executor) -> Generator[Outcome, None, list[Task]]:
-    """A thread a file. Return those that the worker leaves."""
+def _run_in_threads(
+    tasks: list[Task], worker: Worker, pool: Executor
+) -> Generator[Outcome, None, list[Task]]:
+    """Run one file per thread. Returns the tasks that the worker declined."""
     queue = iter(tasks)
     running: dict[Future[Outcome | None], Task] = {}
     left: list[Task] = []
     while True:
         if not worker.stop.is_set():
             for task in islice(queue, 2 * worker.threads - len(running)):
-                running[pool.submit(worker, task, alone=False)] = task
+                running[pool.submit(worker, task, exclusive=False)] = task
         if not running:
             return left
         for future in wait(running, return_when=FIRST_COMPLETED).done:
@@ -55,25 +57,23 @@ def _in_forks(tasks: list[Task], worker: Worker) -> Generator[Outcome, None, lis
     count = forks_for(pictures, worker)
     if not count:
         return tasks
-    with _pool(worker) as pool:  # one picture loads the kernels, which the forks then inherit
-        left = yield from _side_by_side(pictures[:1], worker, pool)
-    with closing(ForkingWorker(worker, count)) as forking:
-        forking.start()
-        with _pool(forking) as pool:
-            left += yield from _side_by_side(pictures[1:], forking, pool)
+    with _pool(worker) as pool:  # the first image loads the kernels, which the forks then inherit
+        left = yield from _run_in_threads(pictures[:1], worker, pool)
+    with closing(ForkingWorker(worker, count)) as forking, _pool(forking) as pool:
+        left += yield from _run_in_threads(pictures[1:], forking, pool)
     return left + [task for task in tasks if task.copy or task.is_video]
 
 
 def run_local(tasks: list[Task], worker: Worker, may_fork: bool = False) -> Generator[Outcome, None, None]:
     """Yield outcomes as they come."""
-    singles, sequences = sort_out(tasks)
+    singles, sequences = split_sequences(tasks)
     if may_fork:
         singles = yield from _in_forks(singles, worker)
     with _pool(worker) as pool:
-        large = yield from _side_by_side(singles, worker, pool)
+        large = yield from _run_in_threads(singles, worker, pool)
         for frames in sequences:
             yield from run_sequence(frames, worker, pool)
-    # Frames and bands must go in order, so a video or a streamed picture gets all the cores in place of one.
+    # Frames and tiles must be processed in order, so each video or streamed image gets all cores.
     for task in sorted(large, key=lambda task: task.source):
         if not worker.stop.is_set() and (outcome := worker(task)):
             yield outcome

@@ -1,6 +1,7 @@
 """A job whose input, output or both are `-`.
 
-An image goes by way of a temporary file, and so is treated like any other. A video passes frame by frame.
+An image goes through a temporary file, and is then processed like any other. A video is streamed frame by
+frame.
 """
 
 import signal
@@ -13,43 +14,34 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from ..defaults import PIPE
-from ..io.encode import FORMATS
+from ..io.filetypes import MEDIA, check_format_matches, image_suffix, suffix_for
+from ..io.formats import FORMATS
 from ..io.inputs import check_exists
-from ..io.pipes import Inlet, Outlet
+from ..io.pipes import StandardInput, StandardOutput
 from ..io.video import CONTAINERS, transcode
 from .collisions import protect_inputs
-from .effort import fitted_to
 from .job import check_machine
-from .plan import image_suffix, with_maps
+from .plan import with_maps
 from .report import Outcome
 from .settings import Settings
+from .small_jobs import is_small_job
 from .task import Task
-from .video import Frames
+from .video import FrameBatches
 from .worker import Worker
 
 CLOSED = "the pipe was closed before the end"
 
 
-def _named_suffix(format: str | None) -> str:
-    suffix = f".{format.lower().lstrip('.')}" if format else ""
-    if suffix and suffix not in FORMATS | CONTAINERS:
-        known = ", ".join(name[1:] for name in FORMATS | CONTAINERS)
-        raise ValueError(f"unknown format {format!r}; choose one of {known}")
-    return suffix
-
-
 def _check_output_file(path: Path, suffix: str, overwrite: bool) -> None:
-    media = FORMATS | CONTAINERS
-    if path.is_dir() or path.suffix.lower() not in media:
+    if path.is_dir() or path.suffix.lower() not in MEDIA:
         raise ValueError("standard input has no name, so give -o a file name such as clear.jpg, or -")
-    if suffix and media[suffix] != media[path.suffix.lower()]:
-        raise ValueError(f"the format {suffix[1:]} contradicts the name {path}")
-    if path.exists() and not overwrite:  # to skip it, as a folder job does, would throw the stream away
+    check_format_matches(suffix, path)
+    if path.exists() and not overwrite:  # skipping, as a folder job does, would discard the stream
         raise FileExistsError(f"{path} exists; pass --overwrite to replace it")
 
 
 @contextmanager
-def _ending_on_interrupt(inlet: Inlet) -> Iterator[None]:
+def _ending_on_interrupt(stdin: StandardInput) -> Iterator[None]:
     """The first Ctrl-C ends the stream, so that a recording is finished and kept. A second one aborts."""
     on_main_thread = threading.current_thread() is threading.main_thread()
     if not on_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
@@ -57,7 +49,7 @@ def _ending_on_interrupt(inlet: Inlet) -> Iterator[None]:
         return
 
     def end(*_: object) -> None:
-        inlet.end()
+        stdin.end()
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
     signal.signal(signal.SIGINT, end)
@@ -68,7 +60,7 @@ def _ending_on_interrupt(inlet: Inlet) -> Iterator[None]:
 
 
 class PipeJob:
-    """Making one refuses what cannot work, before anything is read or written."""
+    """The constructor rejects invalid jobs, before anything is read or written."""
 
     def __init__(
         self,
@@ -83,11 +75,11 @@ class PipeJob:
         self.settings = settings
         self.names = Task(Path(source), Path(target))
         self.maps = {"transmission": transmission, "depth": depth}
-        suffix = _named_suffix(format)
+        suffix = suffix_for(format, MEDIA)
         if target == PIPE and (transmission or depth):
             raise ValueError("a pipe holds one picture; give -o a file name to save maps beside it")
-        self.target = Outlet(suffix) if target == PIPE else Path(target)
-        self.source = Inlet() if source == PIPE else Path(source)
+        self.target = StandardOutput(suffix) if target == PIPE else Path(target)
+        self.source = StandardInput() if source == PIPE else Path(source)
         if isinstance(self.source, Path):
             check_exists(self.source)
             if self.source.is_dir():
@@ -98,7 +90,7 @@ class PipeJob:
         check_machine(settings, [self.target.suffix or ".nut"])
 
     def _image_suffix(self) -> str | None:
-        if isinstance(self.source, Inlet):
+        if isinstance(self.source, StandardInput):
             return self.source.still_suffix()
         return None if self.source.suffix.lower() in CONTAINERS else image_suffix(self.source)
 
@@ -114,9 +106,9 @@ class PipeJob:
             raise ValueError(f"it is one image, and {suffix} is for videos")
         path = self.target if isinstance(self.target, Path) else folder / f"output{suffix}"
         task = with_maps(Task(self._saved(folder), path), **self.maps)
-        outcome = Worker(fitted_to([task], self.settings))(task)
+        outcome = Worker(replace(self.settings, small_job=is_small_job([task], self.settings.layer)))(task)
         assert outcome
-        if isinstance(self.target, Outlet) and outcome.status == "done":
+        if isinstance(self.target, StandardOutput) and outcome.status == "done":
             self.target.send(path)
         return replace(outcome, source=str(self.names.source), target=str(self.names.target))
 
@@ -124,7 +116,7 @@ class PipeJob:
         if self.target.suffix.lower() in FORMATS:
             raise ValueError(f"it is a video or no known image, and {self.target.suffix} is for images")
         settings = self.settings
-        frames = Frames(settings, Worker(settings).compute)
+        frames = FrameBatches(settings, Worker(settings).compute)
         at_once = settings.batch_size or 1  # a live frame must not wait for the next
         rest = self.target, settings.encoding, settings.max_pixels, at_once, frames
         if isinstance(self.source, Path) or self.source.needs_seeking():
@@ -139,6 +131,7 @@ class PipeJob:
                 outcome = self._image(suffix, Path(name)) if suffix else self._video(Path(name))
         except Exception as error:
             outcome = self.names.failed(error)
-        if isinstance(self.target, Outlet) and self.target.is_broken:  # whoever reads has had enough
+        # The reader closed the pipe, which is not an error.
+        if isinstance(self.target, StandardOutput) and self.target.is_broken:
             outcome = self.names.done([CLOSED])
         yield outcome

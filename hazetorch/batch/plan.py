@@ -1,60 +1,24 @@
-"""Deciding what becomes of each file, and every output's name, before anything is written."""
+"""Planning a job: what happens to each file, and every output's name, before anything is written."""
 
 from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import NamedTuple
 
-from ..io.encode import FORMATS
+from ..io.filetypes import MEDIA, check_format_matches, image_suffix, missing_suffix, suffix_for
 from ..io.folders import natural_order, walk
+from ..io.formats import FORMATS
 from ..io.inputs import check_exists
 from ..io.video import CONTAINERS
 from .collisions import check_distinct, protect_inputs
 from .sidecars import SUFFIXES, sidecars
 from .task import Task
 
-_MEDIA = {**FORMATS, **CONTAINERS}
-_PREVIEWS = (".thm", ".thumb", ".tmp", ".bak", ".part")  # JPEG inside, but not the user's photographs
-_SIGNATURES = {b"\xff\xd8\xff": ".jpg", b"\x89PNG": ".png"}
-_ALSO_CODE = {".ts": b"G", ".nut": b"nut/"}  # TypeScript and Squirrel have these too
 Tasks = dict[Path, Task]  # by source
 
 
-def _head(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            return file.read(4)
-    except OSError:
-        return b""
-
-
-def _sniff(path: Path) -> str | None:
-    """The right extension for a JPEG or PNG that has a strange one, or none."""
-    head = _head(path)
-    return next((suffix for magic, suffix in _SIGNATURES.items() if head.startswith(magic)), None)
-
-
-def image_suffix(path: Path) -> str:
-    """For the output of an image that the user named."""
-    if path.suffix.lower() in FORMATS:
-        return path.suffix.lower()
-    return _sniff(path) or ".png"
-
-
-def _ending(file: Path) -> str | None:
-    """What to add to a found file's name for its output; None if it is not media."""
-    suffix = file.suffix.lower()
-    if suffix in _ALSO_CODE:
-        return "" if file.is_file() and _head(file).startswith(_ALSO_CODE[suffix]) else None
-    if suffix in _MEDIA:
-        return ""
-    if suffix in _PREVIEWS or not file.is_file():
-        return None
-    return _sniff(file)
-
-
 def _matches(name: Path, globs: Sequence[str]) -> bool:
-    """Whether a glob fits some run of the path's parts: a name, a folder, or several with their slashes."""
+    """Whether a glob matches any consecutive parts of the path: a name, a folder, or several with slashes."""
     parts = name.parts
     runs = ["/".join(parts[i:j]) for i in range(len(parts)) for j in range(i + 1, len(parts) + 1)]
     return any(
@@ -67,7 +31,7 @@ def _matches(name: Path, globs: Sequence[str]) -> bool:
 class _Entry(NamedTuple):
     source: Path
     name: Path  # under the output folder
-    ending: str | None  # see `_ending`
+    ending: str | None  # see `missing_suffix`
     found: bool  # in a folder, and not named by the user
 
 
@@ -75,7 +39,7 @@ def _entries(inputs: list[Path], output: Path) -> Iterator[_Entry]:
     several_folders = sum(path.is_dir() for path in inputs) > 1
     for path in inputs:
         if not path.is_dir():
-            ending = "" if path.suffix.lower() in _MEDIA else image_suffix(path)
+            ending = "" if path.suffix.lower() in MEDIA else image_suffix(path)
             yield _Entry(path, Path(path.name), ending, found=False)
             continue
         if path.resolve() == output.resolve():
@@ -84,44 +48,32 @@ def _entries(inputs: list[Path], output: Path) -> Iterator[_Entry]:
             )
         parent = path.resolve().name if several_folders else ""
         for file in walk(path, skip=output):
-            yield _Entry(file, parent / file.relative_to(path), _ending(file), found=True)
-
-
-def _format_suffix(format: str | None) -> str | None:
-    if not format:
-        return None
-    suffix = f".{format.lower().lstrip('.')}"
-    if suffix not in FORMATS:
-        known = ", ".join(name[1:] for name in FORMATS)
-        raise ValueError(f"unknown format {format!r}; choose one of {known}")
-    return suffix
+            yield _Entry(file, parent / file.relative_to(path), missing_suffix(file), found=True)
 
 
 def _is_one_file(inputs: list[Path]) -> bool:
     return len(inputs) == 1 and not inputs[0].is_dir()
 
 
-def _task_for_file(inputs: list[Path], output: Path, format: str | None) -> Task:
-    """The output is named as a picture or a video."""
+def _task_for_file(inputs: list[Path], output: Path, suffix: str) -> Task:
+    """The task for an output that is named as an image or a video."""
     if not _is_one_file(inputs):
         raise ValueError(f"{output} names one file; for several inputs give an output folder")
-    suffix = _format_suffix(format)
-    if suffix and FORMATS[suffix] != _MEDIA[output.suffix.lower()]:
-        raise ValueError(f"the format {format} contradicts the name {output}")
+    check_format_matches(suffix, output)
     if (inputs[0].suffix.lower() in CONTAINERS) != (output.suffix.lower() in CONTAINERS):
         raise ValueError(f"{inputs[0]} and {output} must both be images or both be videos")
     return Task(inputs[0], output)
 
 
 def _tasks_for_folder(
-    inputs: list[Path], output: Path, suffix: str | None, include: Sequence[str], exclude: Sequence[str]
+    inputs: list[Path], output: Path, suffix: str, include: Sequence[str], exclude: Sequence[str]
 ) -> tuple[Tasks, Tasks]:
     """The media to dehaze into the output folder, and a copy of each other file."""
     if output.exists() and not output.is_dir():
         raise ValueError(f"{output} exists and is not a folder")
     if _is_one_file(inputs) and output.suffix[1:].isalpha() and not output.is_dir():
         raise ValueError(
-            f"cannot write {output.suffix} files; use one of {', '.join(_MEDIA)}, or an existing folder"
+            f"cannot write {output.suffix} files; use one of {', '.join(MEDIA)}, or an existing folder"
         )
     media: Tasks = {}
     others: Tasks = {}
@@ -153,7 +105,7 @@ def with_maps(task: Task, *, transmission: bool, depth: bool) -> Task:
 
 
 def _may_have_sidecars(inputs: list[Path], others: Tasks) -> bool:
-    """Folders have been listed already, which saves asking for fifty names beside each of their files."""
+    """Folders have been listed already, so the fifty possible sidecar names per file need not be probed."""
     if not all(path.is_dir() for path in inputs):
         return True
     return any(path.name.lower().endswith(SUFFIXES) for path in others)
@@ -178,11 +130,11 @@ def plan(
     sequence: bool = False,
 ) -> tuple[list[Task], list[Path]]:
     """The tasks of a job, and the files that it ignores."""
-    suffix = _format_suffix(format)
+    suffix = suffix_for(format, FORMATS)
     for path in inputs:
         check_exists(path)
-    if output.suffix.lower() in _MEDIA and not output.is_dir():
-        task = _task_for_file(inputs, output, format)
+    if output.suffix.lower() in MEDIA and not output.is_dir():
+        task = _task_for_file(inputs, output, suffix)
         media = {task.source: task}
         others: Tasks = {}
     else:

@@ -1,4 +1,4 @@
-"""What became of each file."""
+"""The report of a job."""
 
 import json
 from dataclasses import asdict, dataclass, field
@@ -9,9 +9,27 @@ Status = Literal["done", "skipped", "failed"]
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
-    """One input. "skipped" means that its output existed already; `copied`, that it is no photograph.
+    """The outcome of one input file of a job.
 
-    An image that was dehazed has its `metrics.haze`, and is `unchanged` if no pixel differs.
+    Args:
+        source: The path of the input.
+        target: The path of the output.
+        status: "done", "failed", or "skipped" if the output existed.
+        error: Why it failed.
+        notices: What was converted or could not be kept.
+        copied: Whether the file was copied because it is not a photograph.
+        haze: For a dehazed image, the `metrics.haze` of the input. `Adaptive` and `Visibility` compute it
+            with their own network, and all other methods run the default network for it.
+        unchanged: Whether no pixel differs from the input.
+
+    Returns:
+        An immutable record.
+
+    Example:
+        >>> from PIL import Image
+        >>> Image.new("RGB", (64, 48), "grey").save("hazy.png")
+        >>> batch.dehaze_files("hazy.png", "clear.png").files[0].status
+        'done'
     """
 
     source: str
@@ -26,17 +44,49 @@ class Outcome:
 
 @dataclass
 class Report:
-    """A whole job. `stopped` is why it ended early, if it did; `ignored` counts the `ignored_files`."""
+    """The outcomes of a whole job.
+
+    Args:
+        total: The number of files in the plan.
+        ignored: The number of `ignored_files`.
+        seconds: The duration of the job.
+        stopped: Why the job ended early, if it did.
+        files: An `Outcome` for each finished file.
+        ignored_files: Files that are neither image nor video, or were not selected.
+        warnings: Warnings about the job as a whole.
+
+    Returns:
+        A record that grows while the job runs.
+
+    Example:
+        >>> from PIL import Image
+        >>> Image.new("RGB", (64, 48), "grey").save("hazy.png")
+        >>> report = batch.dehaze_files("hazy.png", "clear.png")
+        >>> report.ok, report.count("done")
+        (True, 1)
+    """
 
     total: int
     ignored: int = 0
     seconds: float = 0.0
     stopped: str | None = None
     files: list[Outcome] = field(default_factory=list)
-    ignored_files: list[str] = field(default_factory=list)  # not media, or not selected
+    ignored_files: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     def count(self, status: Status) -> int:
+        """Count the files that have a status.
+
+        Args:
+            status: "done", "skipped" or "failed".
+
+        Returns:
+            The number of such files.
+
+        Example:
+            >>> batch.Report(total=0).count("failed")
+            0
+        """
         return sum(outcome.status == status for outcome in self.files)
 
     @property
@@ -45,6 +95,16 @@ class Report:
         return len(self.files) == self.total and not self.count("failed")
 
     def to_json(self) -> str:
+        """Serialise the report, as `--report` writes it.
+
+        Returns:
+            JSON text, with the version of its format under "format".
+
+        Example:
+            >>> import json
+            >>> json.loads(batch.Report(total=0).to_json())["format"]
+            1
+        """
         counts = {
             "done": self.count("done"),
             "skipped": self.count("skipped"),

@@ -1,6 +1,6 @@
-"""A folder of frames as a video. They are dehazed in order, while other threads read ahead and write behind.
+"""A folder of frames as a video. They are dehazed in order, while other threads read and write.
 
-A frame's result depends on all before it. So a job that continues dehazes those again, without writing.
+A frame's result depends on all earlier frames. So a resumed job dehazes those again, without writing them.
 """
 
 from collections import deque
@@ -9,12 +9,11 @@ from concurrent.futures import Executor, Future
 
 import torch
 
-from ..io.isolation import twice
+from ..api import VideoDehazer
 from ..io.picture import Picture
-from ..layer.memory import SMOOTHING, Memory
-from ..metrics import haze
+from ..io.processes import retry_after_crash
 from . import still
-from .compute import Compute, Request, Result
+from .compute import Compute, Request, Result, results_for
 from .report import Outcome
 from .task import Task
 from .worker import Worker, check_is_file
@@ -22,34 +21,27 @@ from .worker import Worker, check_is_file
 _AHEAD = 3  # frames that are being read, and as many that are being written
 
 
-class _InOrder:
-    """`Compute` for the frames of one sequence, which it smooths over time."""
+class _Smoothed:
+    """Like `Compute`, for the frames of one sequence in order."""
 
     def __init__(self, compute: Compute) -> None:
         self._compute = compute
-        self._memory = Memory()
+        self._video = VideoDehazer(compute.layer_for(panorama=False))
         self._panorama = False
 
     @torch.inference_mode()
     def __call__(self, request: Request) -> Result:
-        if request.panorama != self._panorama:  # which keeps other averages
-            self._memory = Memory()
+        if request.panorama != self._panorama:
+            self._video = VideoDehazer(self._compute.layer_for(request.panorama))
             self._panorama = request.panorama
-        layer = self._compute.layer_for(request.panorama)
-        image = request.image.to(self._compute.device)
-        mask = None if request.mask is None else request.mask.to(image.device)
-        self._memory.advance(image, mask, SMOOTHING)
-        amount = haze(image, mask=mask).cpu()
-        if not request.maps:
-            radiance, _ = layer._dehaze(image, mask, self._memory)
-            return Result(amount, radiance.cpu())
-        scene = layer._decompose(image, mask, self._memory)
-        return Result(amount, scene.radiance.cpu(), scene.transmission.cpu(), scene.depth.cpu())
+        batch = self._compute.upload([request])
+        radiance = self._video.step(*batch)
+        return results_for(self._video.layer, batch, self._video.last_estimate, radiance, request.maps)[0]
 
 
 def _read(task: Task, worker: Worker) -> Picture | None:
     check_is_file(task)
-    return twice(lambda: still.read(task, worker.settings))
+    return retry_after_crash(lambda: still.read(task, worker.settings))
 
 
 def _read_ahead(frames: list[Task], worker: Worker, pool: Executor) -> Iterator[Future[Picture | None]]:
@@ -69,9 +61,9 @@ def _outcome(task: Task, worker: Worker, future: Future[Outcome]) -> Outcome:
 
 
 def run_sequence(frames: list[Task], worker: Worker, pool: Executor) -> Iterator[Outcome]:
-    """An outcome for each frame. If one cannot be read, the rest go on as if it were not there."""
+    """Yield an outcome for each frame. A frame that cannot be read is left out of the sequence."""
     settings = worker.settings
-    compute = _InOrder(worker.compute)
+    compute = _Smoothed(worker.compute)
     writing = deque[tuple[Task, Future[Outcome]]]()
     for task, reading in zip(frames, _read_ahead(frames, worker, pool), strict=True):
         if worker.stop.is_set():

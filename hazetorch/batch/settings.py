@@ -4,14 +4,16 @@ import hashlib
 import json
 import os
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from ..contract.checks import check_count
 from ..io.atomic import write_bytes
+from ..io.samples import SampleOptions
 from ..io.video import Encoding
 from ..layer.base import Dehazer
 from ..layer.options import Tunable
@@ -24,8 +26,7 @@ _FILE = ".hazetorch.json"
 class Settings:
     layer: Dehazer
     mask: np.ndarray | None
-    bands: tuple[int, ...] | None
-    bit_depth: int | None
+    sample_options: SampleOptions
     quality: int | None
     codec: str | None
     encoder_preset: str | None
@@ -36,20 +37,13 @@ class Settings:
     device: str
     batch_size: int | None
     workers: int | None
-    small: bool = False  # see `effort`
+    small_job: bool = False  # see `small_jobs`
 
     def __post_init__(self) -> None:
         for name in ("quality", "max_pixels", "max_streamed_pixels", "batch_size", "workers"):
             check_count(getattr(self, name), name, 1)
         if self.quality and self.quality > 100:
             raise ValueError(f"quality must be from 1 to 100, not {self.quality}")
-        if self.bit_depth not in (None, *range(8, 17)):
-            raise ValueError(f"bit_depth must be from 8 to 16, not {self.bit_depth}")
-        if self.bands is not None:
-            for band in self.bands:
-                check_count(band, "each of bands", 1)
-            if len(self.bands) not in (1, 3) or len(set(self.bands)) < len(self.bands):
-                raise ValueError(f"bands must be one number or three different ones, not {self.bands}")
 
     @property
     def encoding(self) -> Encoding:
@@ -62,22 +56,29 @@ class Settings:
         return self.mask
 
     def describe(self) -> dict[str, str]:
-        """All that decides the pixels of the results."""
+        """Every setting that affects the output pixels."""
         values: dict[str, Any] = {"method": type(self.layer).__name__}
         for prefix, module in self.layer.named_modules():
             if not isinstance(module, Tunable):
                 continue
             for name, value in module.options().items():
-                values[f"{prefix}.{name}".lstrip(".")] = type(value).__name__ if callable(value) else value
-        values["parameters"] = _digest(*(p.detach().cpu().float().numpy() for p in self.layer.parameters()))
-        values["mask"] = self.mask if self.mask is None else _digest(self.mask)
-        for name in ("bands", "bit_depth", "quality", "codec", "encoder_preset", "sequence"):
+                values[f"{prefix}.{name}".lstrip(".")] = value
+        values["parameters"] = _digest(*self.layer.parameters(), *self.layer.buffers())
+        values |= {"mask": self.mask, **asdict(self.sample_options)}
+        for name in ("quality", "codec", "encoder_preset", "sequence"):
             values[name] = getattr(self, name)
-        return {name: str(value) for name, value in values.items()}
+        return {name: _summary(value) for name, value in values.items()}
 
 
-def _digest(*arrays: np.ndarray) -> str:
+def _digest(*values: Tensor | np.ndarray) -> str:
+    arrays = (x.detach().cpu().float().numpy() if isinstance(x, Tensor) else x for x in values)
     return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:8]
+
+
+def _summary(value: Any) -> str:
+    if isinstance(value, Tensor | np.ndarray):
+        return _digest(value)
+    return type(value).__name__ if callable(value) else str(value)
 
 
 def _recorded(folder: Path) -> dict[str, str] | None:
@@ -94,7 +95,7 @@ def compare_with_first_run(folder: Path, settings: Settings) -> list[str]:
     if before and not settings.overwrite and any(not path.name.startswith(".") for path in folder.iterdir()):
         names = [name for name in now if before.get(name, now[name]) != now[name]]
         if before.get("method") != now["method"]:
-            names = ["method"]  # whose options all differ, of course
+            names = ["method"]  # its options all differ too
         if not names:
             return []
         changes = ", ".join(f"{name} was {before.get(name)} and is now {now[name]}" for name in names)
@@ -104,7 +105,7 @@ def compare_with_first_run(folder: Path, settings: Settings) -> list[str]:
     record = json.dumps({"format": 1, "settings": now}).encode()
     with suppress(OSError):  # an output that cannot be written is reported file by file
         folder.mkdir(parents=True, exist_ok=True)
-        try:  # on the folder itself where that works, so that programs which list it meet only results
+        try:  # prefer an extended attribute, so that the folder contains only results
             os.setxattr(folder, _ATTRIBUTE, record)
         except (AttributeError, OSError):
             write_bytes(folder / _FILE, record)

@@ -1,28 +1,28 @@
-"""The files beside an image that place it on the map, which follow it to its output."""
+"""Georeferencing sidecar files, which are copied next to their image's output."""
 
 import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..io.encode import FORMATS
+from ..io.formats import FORMATS
 from .task import Task
 
 _ANY_FORMAT = (".wld", ".prj", ".rpb")
-_GDALS_OWN = ".aux.xml"  # it comes after the image's extension, and the others replace that
+_AUX_XML = ".aux.xml"  # appended to the image's extension; the others replace it
 
 
 def _world_suffixes(image_suffix: str) -> tuple[str, str]:
-    """GDAL looks for `.pgw` or `.pngw` beside a `.png`, and for no other format's."""
+    """The world file extensions that GDAL looks for, such as `.pgw` and `.pngw` for `.png`."""
     suffix = image_suffix.lower()
     return f"{suffix[:2]}{suffix[-1:]}w", f"{suffix}w"
 
 
 _WORLD = tuple(dict.fromkeys(suffix for image in FORMATS for suffix in _world_suffixes(image)))
-SUFFIXES = (*_WORLD, *_ANY_FORMAT, _GDALS_OWN)
+SUFFIXES = (*_WORLD, *_ANY_FORMAT, _AUX_XML)
 
 
 def _beside(image: Path, suffix: str) -> Path:
-    base = str(image) if suffix == _GDALS_OWN else os.path.splitext(image)[0]
+    base = str(image) if suffix == _AUX_XML else os.path.splitext(image)[0]
     return Path(base + suffix)
 
 
@@ -33,7 +33,9 @@ def _find(image: Path, suffix: str) -> Path | None:
 
 
 def _world_file(task: Task) -> Iterator[Task]:
-    """The image's own takes the name that its output needs. One that is named for another format stays so."""
+    """A world file that matches the source's extension is renamed to match the output's. Others keep their
+    name.
+    """
     own = _world_suffixes(task.source.suffix)
     wanted = _world_suffixes(task.target.suffix)
     for suffix in dict.fromkeys((*own, *_WORLD)):
@@ -46,6 +48,6 @@ def _world_file(task: Task) -> Iterator[Task]:
 def sidecars(task: Task) -> Iterator[Task]:
     if not task.is_video:
         yield from _world_file(task)
-    for suffix in (*_ANY_FORMAT, _GDALS_OWN):
+    for suffix in (*_ANY_FORMAT, _AUX_XML):
         if found := _find(task.source, suffix):
             yield Task(found, _beside(task.target, suffix), copy=True)

@@ -1,4 +1,4 @@
-"""What is to become of one file, and the outcomes that it can have."""
+"""The work to be done for one file."""
 
 import errno
 from collections.abc import Iterable
@@ -19,7 +19,7 @@ class Task(NamedTuple):
     depth: Path | None = None
     name: str | None = None  # within its folder, if it was found and not named by the user
     copy: bool = False
-    is_frame: bool = False  # of the sequence that its folder is
+    is_frame: bool = False  # whether its folder is a sequence
 
     @property
     def outputs(self) -> list[Path]:
@@ -50,8 +50,8 @@ class Task(NamedTuple):
         return Outcome(str(self.source), str(self.target), "failed", reason)
 
 
-def sort_out(tasks: list[Task]) -> tuple[list[Task], list[list[Task]]]:
-    """The files that stand alone, and the sequences. A plan lists the frames of each together, in order."""
+def split_sequences(tasks: list[Task]) -> tuple[list[Task], list[list[Task]]]:
+    """The independent files, and the sequences. A plan lists the frames of a sequence together, in order."""
     frames = (task for task in tasks if task.is_frame)
     sequences = [list(own) for _, own in groupby(frames, lambda task: task.source.parent)]
     return [task for task in tasks if not task.is_frame], sequences

@@ -1,4 +1,4 @@
-"""One file from disk to disk. `Worker._attempt` picks its way, and `_still` is the usual one."""
+"""Processing one file from disk to disk. `Worker._attempt` chooses how, and `_still` is the usual case."""
 
 import os
 import threading
@@ -6,19 +6,19 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 
-from ..io.isolation import twice
+from ..io.processes import retry_after_crash
 from ..kernels.backends import fused_here
 from . import still
-from .budget import Budget
+from .budget import PixelBudget
 from .compute import Compute
 from .devices import pick_device
 from .report import Outcome
 from .settings import Settings
-from .stream import stream_for
+from .stream import dehaze_streamed, header_if_streamed
 from .task import DISK_FULL, Task
 from .video import dehaze_video
 
-PIXELS_PER_THREAD = 12_000_000  # in memory at once; a larger image waits until it can be alone
+PIXELS_PER_THREAD = 12_000_000  # in memory at once; a larger image waits until it can run alone
 _ACCELERATOR_BATCH = 8
 
 
@@ -38,24 +38,24 @@ class Worker:
         device = pick_device(settings.device)
         batch_size = settings.batch_size or (1 if device.type == "cpu" else _ACCELERATOR_BATCH)
         self.settings = settings
-        self.compute = Compute(settings.layer, device, batch_size, settings.small)
+        self.compute = Compute(settings.layer, device, batch_size, settings.small_job)
         # Threads that wait for a batch or for the disk use no core.
         self.threads = settings.workers or usable_cores() + batch_size
         self.stop = threading.Event()
         self.advance = advance or (lambda source, share: None)
-        self._budget = Budget(PIXELS_PER_THREAD * self.threads)
+        self._budget = PixelBudget(PIXELS_PER_THREAD * self.threads)
 
-    def __call__(self, task: Task, alone: bool = True) -> Outcome | None:
-        """What became of the file; None if it wants the machine to itself and is not `alone`."""
+    def __call__(self, task: Task, exclusive: bool = True) -> Outcome | None:
+        """The file's outcome, or None if it needs all cores and the call is not `exclusive`."""
         try:
             check_is_file(task)
             with self.kernels():
-                return twice(lambda: self._attempt(task, alone))
+                return retry_after_crash(lambda: self._attempt(task, exclusive))
         except Exception as error:  # one bad file must not end the job
             return self.fail(task, error)
 
     def kernels(self) -> AbstractContextManager[None]:
-        """For each thread that works on tensors."""
+        """The kernel setting, which every thread that works on tensors must enter."""
         return fused_here(False) if self.compute.without_kernels else nullcontext()
 
     def fail(self, task: Task, error: Exception) -> Outcome:
@@ -64,14 +64,14 @@ class Worker:
             self.stop.set()
         return outcome
 
-    def _attempt(self, task: Task, alone: bool) -> Outcome | None:
+    def _attempt(self, task: Task, exclusive: bool) -> Outcome | None:
         if task.copy:
             return still.copy(task, self.settings, [])
         if task.is_video:
-            return dehaze_video(task, self.settings, self.compute) if alone else None
-        advance = partial(self.advance, str(task.source))
-        if stream := stream_for(task, self.settings, self.compute, advance):
-            return stream.run() if alone else None
+            return dehaze_video(task, self.settings, self.compute) if exclusive else None
+        if header := header_if_streamed(task, self.settings, self.compute):
+            advance = partial(self.advance, str(task.source))
+            return dehaze_streamed(task, header, self.settings, self.compute, advance) if exclusive else None
         with self._budget.lease() as admit:
             return self._still(task, admit)
 

@@ -35,7 +35,7 @@ def _with_plain_errors(command: Callable[..., None]) -> Callable[..., None]:
         try:
             command(**arguments)
         except (OSError, TypeError, ValueError) as error:
-            print(printable(f"error: {error}"), file=sys.stderr)  # not by Rich, which is slow to import
+            print(printable(f"error: {error}"), file=sys.stderr)  # without Rich, which is slow to import
             raise typer.Exit(2) from error
 
     return run

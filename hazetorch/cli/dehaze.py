@@ -8,10 +8,10 @@ from typer import Argument, Option
 
 from ..defaults import DEFAULT_METHOD, MAX_PIXELS, MAX_STREAMED_PIXELS, PIPE, check_method
 from ..io.inputs import check_exists
-from ..io.isolation import warm_up
-from .options import METHOD_HELP, Device, Model, Overwrite, parse_value
+from ..io.processes import warm_up
+from .options import METHOD_HELP, Bands, BitDepth, Device, Model, Overwrite, parse_bands, parse_value
 
-SECTIONS = {  # of --help, by the option that each begins with
+SECTIONS = {  # the sections of --help, by their first option
     "method": "The method",
     "save_transmission": "What is written",
     "sequence": "How pictures are read",
@@ -30,15 +30,19 @@ def dehaze(
     ] = None,
     model: Model = None,
     strength: Annotated[
-        float | None, Option(help="adaptive, visibility: 0 changes nothing, above 1 insists.")
+        float | None,
+        Option(help="adaptive, visibility: 0 changes nothing; above 1 also removes undetected haze."),
     ] = None,
     denoise: Annotated[
-        float | None, Option(help="adaptive, visibility: keeps noise from growing. 0 is off. Default: 1.")
+        float | None,
+        Option(help="adaptive, visibility: keeps noise from being amplified. 0 is off. Default: 1."),
     ] = None,
-    omega: Annotated[float | None, Option(help="Dark channel methods: share of the haze to remove.")] = None,
+    omega: Annotated[
+        float | None, Option(help="Dark channel methods: fraction of the haze to remove.")
+    ] = None,
     patch_size: Annotated[int | None, Option(help="Odd window size in pixels.")] = None,
     refine: Annotated[str | None, Option(help="guided, matting or none.")] = None,
-    radius: Annotated[int | None, Option(help="Of the guided filter, in pixels.")] = None,
+    radius: Annotated[int | None, Option(help="Radius of the guided filter, in pixels.")] = None,
     subsample: Annotated[int | None, Option(help="Refine at a size reduced this many times.")] = None,
     exposure: Annotated[str | None, Option(help="adaptive, dark_channel: a gain, or auto.")] = None,
     settings: Annotated[
@@ -51,43 +55,46 @@ def dehaze(
     format: Annotated[
         str | None,
         Option(
-            help="Of images: jpg, png, tiff, webp, bmp, avif or heic. "
+            help="Output format of images: jpg, png, tiff, webp, bmp, avif or heic. "
             "For a pipe also mkv, ts, nut and so on. Default: the input's."
         ),
     ] = None,
     quality: Annotated[
-        int | None, Option(help="Of lossy formats, 1 to 100. Default: a JPEG's own, else 95; 87 for video.")
+        int | None, Option(help="For lossy formats, 1 to 100. Default: a JPEG's own, else 95; 87 for video.")
     ] = None,
     codec: Annotated[
         str | None, Option(help="FFmpeg's encoder for videos, such as libx265 or h264_nvenc.")
     ] = None,
-    preset: Annotated[str | None, Option(help="Of that encoder, such as veryfast.")] = None,
-    report: Annotated[Path | None, Option(help="Write what became of each file to this .json file.")] = None,
+    preset: Annotated[str | None, Option(help="Preset of that encoder, such as veryfast.")] = None,
+    report: Annotated[Path | None, Option(help="Write the outcome of each file to this .json file.")] = None,
     sequence: Annotated[
-        bool, Option("--sequence", help="Each folder holds the frames of a video, so let them not flicker.")
+        bool,
+        Option("--sequence", help="Treat each folder as the frames of a video, with temporal smoothing."),
     ] = False,
     mask: Annotated[
-        Path | None, Option(help="An image, white on the scene. The rest stays and influences nothing.")
+        Path | None, Option(help="An image that is white at valid pixels. Other pixels are left unchanged.")
     ] = None,
-    bands: Annotated[
-        str | None, Option(help="Which bands are red, green and blue, from 1: as in 3,2,1.")
+    bands: Bands = None,
+    bit_depth: BitDepth = None,
+    include: Annotated[
+        list[str] | None, Option(help="Dehaze only files that match this glob. Repeatable.")
     ] = None,
-    bit_depth: Annotated[
-        int | None, Option(help="Bits in use in 16-bit files. Default: judged from each file.")
-    ] = None,
-    include: Annotated[list[str] | None, Option(help="Dehaze only what fits this glob. Repeatable.")] = None,
     exclude: Annotated[
-        list[str] | None, Option(help="Do not dehaze what fits this glob. Repeatable.")
+        list[str] | None, Option(help="Do not dehaze files that match this glob. Repeatable.")
     ] = None,
     copy_others: Annotated[
-        bool, Option("--copy-others", help="Copy all that is not dehazed, for a whole data set.")
+        bool, Option("--copy-others", help="Copy the files that are not dehazed.")
     ] = False,
     overwrite: Overwrite = False,
-    max_pixels: Annotated[int, Option(help="Refuse to hold larger images whole.")] = MAX_PIXELS,
-    max_streamed_pixels: Annotated[int, Option(help="Refuse to stream larger TIFFs.")] = MAX_STREAMED_PIXELS,
+    max_pixels: Annotated[int, Option(help="The largest image to hold in memory.")] = MAX_PIXELS,
+    max_streamed_pixels: Annotated[
+        int, Option(help="The largest TIFF to process in tiles.")
+    ] = MAX_STREAMED_PIXELS,
     device: Device = "auto",
-    batch_size: Annotated[int | None, Option(help="Default: 8 on a GPU, 1 on the CPU.")] = None,
-    workers: Annotated[int | None, Option(help="Files at once, or with --ray actors.")] = None,
+    batch_size: Annotated[
+        int | None, Option(help="Images per batch. Default: 8 on a GPU, 1 on the CPU.")
+    ] = None,
+    workers: Annotated[int | None, Option(help="Files in progress at once; with --ray, actors.")] = None,
     ray: Annotated[str | None, Option(help="Run on Ray: local, or a cluster's address.")] = None,
 ) -> None:
     """Dehaze images, videos and folders. Run it again to continue an unfinished job."""
@@ -98,7 +105,7 @@ def dehaze(
     warm_up()
     from ..batch import dehaze_files
     from .work.common import make_layer
-    from .work.watching import check_report_path, watching
+    from .work.progress import check_report_path, showing_progress
 
     flags = {
         "strength": strength,
@@ -113,7 +120,7 @@ def dehaze(
     layer = make_layer(method, model, settings or [], **flags)
     if report:
         check_report_path(report, overwrite)
-    with watching(report, piped=output == PIPE) as watcher:
+    with showing_progress(report, piped=output == PIPE) as display:
         result = dehaze_files(
             inputs,
             output,
@@ -124,7 +131,7 @@ def dehaze(
             encoder_preset=preset,
             sequence=sequence,
             mask=mask,
-            bands=_parse_bands(bands),
+            bands=parse_bands(bands),
             bit_depth=bit_depth,
             include=include or (),
             exclude=exclude or (),
@@ -138,15 +145,7 @@ def dehaze(
             batch_size=batch_size,
             workers=workers,
             ray=ray,
-            progress=watcher.show,
-            file_progress=watcher.show_share,
+            progress=display.show,
+            file_progress=display.show_share,
         )
     raise typer.Exit(0 if result.ok else 1)
-
-
-def _parse_bands(text: str | None) -> list[int] | None:
-    if not text:
-        return None
-    if not all(band.strip().isdecimal() for band in text.split(",")):
-        raise ValueError(f"--bands takes numbers, as in 3,2,1, not {text!r}")
-    return [int(band) for band in text.split(",")]

@@ -5,15 +5,15 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option
 
-from .options import METHOD_HELP, Device, Model, Overwrite
+from .options import METHOD_HELP, Bands, BitDepth, Device, Model, Overwrite
 
 Format = Literal["table", "csv", "json"]
 
 
 def evaluate(
-    hazy: Annotated[Path, Argument(help="Hazy images, or a data set that holds their truth too.")],
+    hazy: Annotated[Path, Argument(help="Hazy images, or a data set that also holds their ground truth.")],
     clear: Annotated[
-        Path | None, Option(help="Their clear truth. Images without one get blind metrics.")
+        Path | None, Option(help="Their ground truth. Images without one get no-reference metrics.")
     ] = None,
     method: Annotated[
         list[str] | None,
@@ -30,9 +30,12 @@ def evaluate(
     ] = None,
     max_side: Annotated[int | None, Option(min=16, help="Reduce images to this many pixels first.")] = None,
     device: Device = "auto",
+    bands: Bands = None,
+    bit_depth: BitDepth = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Score methods on images, against their clear truth or blind."""
+    """Score methods on images, against their ground truth or with no-reference metrics."""
+    from .work.common import make_reader
     from .work.evaluate import run
 
     run(
@@ -44,5 +47,6 @@ def evaluate(
         output=output,
         max_side=max_side,
         device=device,
+        reader=make_reader(bands, bit_depth),
         overwrite=overwrite,
     )

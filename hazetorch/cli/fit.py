@@ -5,7 +5,18 @@ from typing import Annotated
 
 from typer import Option
 
-from .options import METHOD_HELP, Depth, DepthScale, DepthUnit, Device, Model, Overwrite, Seed
+from .options import (
+    METHOD_HELP,
+    Bands,
+    BitDepth,
+    Depth,
+    DepthScale,
+    DepthUnit,
+    Device,
+    Model,
+    Overwrite,
+    Seed,
+)
 
 
 def fit(
@@ -14,7 +25,8 @@ def fit(
         Path | None, Option(help="Hazy images; give --depth, --transmission or --clear with them.")
     ] = None,
     clear: Annotated[
-        Path | None, Option(help="The truth for --hazy, or alone, photographs to add haze to.")
+        Path | None,
+        Option(help="The ground truth for --hazy; or alone, photographs to add synthetic haze to."),
     ] = None,
     transmission: Annotated[Path | None, Option(help="Transmission maps named like the images.")] = None,
     depth: Depth = None,
@@ -26,15 +38,18 @@ def fit(
     ] = None,
     model: Model = None,
     holdout: Annotated[
-        float, Option(min=0, max=0.9, help="Share of the scenes to score on, and not to train on.")
+        float, Option(min=0, max=0.9, help="Fraction of the scenes held out for validation.")
     ] = 0.2,
-    steps: Annotated[int, Option(min=1, help="Of gradient descent.")] = 300,
+    steps: Annotated[int, Option(min=1, help="Steps of gradient descent.")] = 300,
     lr: Annotated[float | None, Option(min=0, help="Learning rate of gradient descent.")] = None,
     seed: Seed = 0,
     device: Device = "auto",
+    bands: Bands = None,
+    bit_depth: BitDepth = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Fit a method, or go on from --model, on your own data."""
+    """Fit a method to your own data, or fine-tune the one in --model."""
+    from .work.common import make_reader
     from .work.fit import run
 
     run(
@@ -53,5 +68,6 @@ def fit(
         lr=lr,
         seed=seed,
         device=device,
+        reader=make_reader(bands, bit_depth),
         overwrite=overwrite,
     )

@@ -12,6 +12,10 @@ METHOD_HELP = f"One of {', '.join(METHOD_NAMES)}."
 Model = Annotated[Path | None, typer.Option(help="A model file from `hazetorch fit`.")]
 Device = Annotated[str, typer.Option(help="auto, cpu, cuda, cuda:1 or mps.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing outputs.")]
+Bands = Annotated[str | None, typer.Option(help="Which bands are red, green and blue, from 1: as in 3,2,1.")]
+BitDepth = Annotated[
+    int | None, typer.Option(help="Bits in use in 16-bit files. Default: inferred from each file.")
+]
 Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same result.")]
 Depth = Annotated[Path | None, typer.Option(help="Depth maps named like the images: PNG, TIFF, PFM or .npy.")]
 DepthUnit = Annotated[Unit | None, typer.Option(help="What the maps hold. Needed with --depth.")]
@@ -35,8 +39,16 @@ def parse_value(text: str) -> Any:
             return text
 
 
+def parse_bands(text: str | None) -> tuple[int, ...] | None:
+    if not text:
+        return None
+    if not all(band.strip().isdecimal() for band in text.split(",")):
+        raise ValueError(f"--bands takes numbers, as in 3,2,1, not {text!r}")
+    return tuple(int(band) for band in text.split(","))
+
+
 def check_depth_options(unit: Unit | None, scale: float, beta: object) -> Unit:
-    """Transmission is exp(−beta · depth), so neither scale may be left to a guess."""
+    """Transmission is exp(−beta · depth), so the unit and beta must both be given."""
     if unit is None:
         raise ValueError("--depth needs --depth-unit: m, mm, disparity or relative")
     if beta is None:

@@ -1,4 +1,4 @@
-"""Plain-text help in sections. Typer has them only with Rich's markup, which would swallow brackets."""
+"""Plain-text help in sections. Typer has sections only with Rich's markup, which would drop brackets."""
 
 from typing import Any
 

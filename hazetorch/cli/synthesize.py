@@ -6,29 +6,33 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ..defaults import TINT
-from .options import Depth, DepthScale, DepthUnit, Overwrite, Seed
+from .options import Bands, BitDepth, Depth, DepthScale, DepthUnit, Overwrite, Seed
 
 
 def synthesize(
     clear: Annotated[Path, Argument(help="A clear photograph, or a folder of them.")],
     output: Annotated[
-        Path, Option("--output", "-o", help="Gets hazy/, clear/, transmission/, depth/ and haze.json.")
+        Path,
+        Option("--output", "-o", help="A folder for hazy/, clear/, transmission/, depth/ and haze.json."),
     ],
     depth: Depth = None,
     depth_unit: DepthUnit = None,
     depth_scale: DepthScale = 1.0,
     beta: Annotated[
-        str | None, Option(help="Attenuation per unit of depth, or LOW,HIGH. Invented depth: 0.5,2.")
+        str | None, Option(help="Attenuation per unit of depth, or LOW,HIGH. Default without --depth: 0.5,2.")
     ] = None,
-    airlight: Annotated[str, Option(help="Level of the haze, or LOW,HIGH.")] = "0.7,1",
+    airlight: Annotated[str, Option(help="Level of the atmospheric light, or LOW,HIGH.")] = "0.7,1",
     tint: Annotated[
-        float, Option(min=0, max=1, help="Dim each channel of the haze by up to this share.")
+        float, Option(min=0, max=1, help="Dim each channel of the haze by up to this fraction.")
     ] = TINT,
     count: Annotated[int, Option(min=1, help="Hazy images per photograph.")] = 1,
     seed: Seed = 0,
+    bands: Bands = None,
+    bit_depth: BitDepth = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Add haze to clear photographs, with their depth or an invented one."""
+    """Add synthetic haze to clear photographs, with their depth maps or a synthetic depth."""
+    from .work.common import make_reader
     from .work.synthesize import run
 
     run(
@@ -42,5 +46,6 @@ def synthesize(
         tint=tint,
         count=count,
         seed=seed,
+        reader=make_reader(bands, bit_depth),
         overwrite=overwrite,
     )

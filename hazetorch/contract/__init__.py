@@ -1,1 +1,1 @@
-"""What every tensor obeys: checks, masks, precision, layout and sizes; NumPy and PIL, in and out."""
+"""The tensor contract: checks, masks, precision, layout and sizes, and conversion of NumPy and PIL images."""

@@ -51,22 +51,22 @@ def to_array(image: Tensor, original: np.ndarray) -> np.ndarray:
     return (color if alpha is None else np.concatenate([color, alpha], -1)).reshape(original.shape)
 
 
-def drawn_mask(pixels: np.ndarray) -> np.ndarray:
-    """The scene of a picture that is a mask: where it is opaque if it has holes, else where it is bright."""
+def mask_from_pixels(pixels: np.ndarray) -> np.ndarray:
+    """The valid pixels of a mask image: the opaque ones if any is transparent, otherwise the bright ones."""
     color, alpha = split_alpha(pixels)
     values = color.max(-1) if alpha is None or alpha.all() else alpha[..., 0]
-    return values > values.max() / 2  # not above zero, which a JPEG's ringing would spoil
+    return values > values.max() / 2  # a threshold of zero would keep JPEG ringing
 
 
 def to_mask(mask: AnyMask) -> Mask:
-    """A bool array, `(H, W)` or `(..., H, W, 1)`, or a PIL image that is black off the scene, as a tensor."""
+    """A bool array, `(H, W)` or `(..., H, W, 1)`, or a PIL image that is black where masked, as a tensor."""
     if isinstance(mask, Image.Image):
-        mask = drawn_mask(pil_pixels(mask))
+        mask = mask_from_pixels(pil_pixels(mask))
     if not isinstance(mask, np.ndarray):
         return mask  # type: ignore[return-value]  # `mask_for` names what is wrong with it
     if mask.dtype != bool:
         raise TypeError(
-            f"mask has dtype {mask.dtype}, not bool; compare it, as in mask > 0. True is the scene"
+            f"mask has dtype {mask.dtype}, not bool; compare it, as in mask > 0. True marks valid pixels"
         )
     if mask.ndim < 2 or (mask.ndim > 2 and mask.shape[-1] != 1):
         raise ValueError(f"mask has shape {mask.shape}, not (H, W) or (..., H, W, 1)")
@@ -74,7 +74,7 @@ def to_mask(mask: AnyMask) -> Mask:
 
 
 def visible(array: np.ndarray, image: Tensor, mask: Mask) -> Mask:
-    """`mask`, less the pixels whose alpha is 0. `image` is the array as a tensor."""
+    """`mask` without the pixels whose alpha is 0. `image` is the array as a tensor."""
     alpha = split_alpha(array)[1]
     mask = mask_for(image, mask)
     if alpha is None or alpha.all():
@@ -84,7 +84,7 @@ def visible(array: np.ndarray, image: Tensor, mask: Mask) -> Mask:
 
 
 def apply(function: Callable[[Tensor, Mask], Tensor], image: Any, mask: AnyMask = None) -> Any:
-    """Run a function of a tensor and its mask on a tensor, an array or a PIL image; return the same kind."""
+    """Call `function(tensor, mask)` on a tensor, an array or a PIL image, and return the same type."""
     if isinstance(image, Tensor):
         valid = to_mask(mask)
         return function(image, valid if valid is None or valid is mask else valid.to(image.device))

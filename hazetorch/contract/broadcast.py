@@ -29,7 +29,7 @@ def per_channel(color: Scalar | tuple[float, ...], image: Tensor, name: str = "a
     shape = (*image.shape[:-2], 1, 1)
     if not isinstance(color, Tensor):
         levels = color if isinstance(color, tuple | list) else (color,)
-        # Filled on the device: a copy from the host would make it wait.
+        # Filled on the device, because a copy from the host would synchronise.
         color = torch.cat([image.new_full((1,), level, dtype=dtype) for level in levels])
     given = tuple(color.shape)
     color = (color / 255 if color.dtype == torch.uint8 else color).to(image.device, dtype)

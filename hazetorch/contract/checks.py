@@ -62,13 +62,13 @@ def check_patch(size: Any) -> None:
 
 
 def check_positive(value: float | Tensor, name: str) -> None:
-    """Require a positive number. A tensor passes unread, to keep the device from waiting."""
+    """Require a positive number. A tensor is not checked, because reading it would synchronise."""
     if not isinstance(value, Tensor) and not value > 0:
         raise ValueError(f"{name} must be positive, not {value!r}")
 
 
-def range_fault(image: Tensor) -> str | None:
-    """Why floats are not an image in [0, 1], and the cure. This alone makes the device wait."""
+def range_problem(image: Tensor) -> str | None:
+    """Why floats are not an image in [0, 1], and how to fix that. It synchronises with the device."""
     if not image.is_floating_point() or image.numel() == 0:
         return None
     low, high = (float(x) for x in image.detach().aminmax())
@@ -89,5 +89,5 @@ def range_fault(image: Tensor) -> str | None:
 
 
 def check_values(image: Tensor) -> None:
-    if fault := range_fault(image):
-        raise ValueError(fault)
+    if problem := range_problem(image):
+        raise ValueError(problem)

@@ -1,4 +1,4 @@
-"""The order of an image in memory."""
+"""Memory layouts of images."""
 
 from torch import Tensor
 
@@ -7,7 +7,7 @@ from ..kernels import accelerated
 
 @accelerated
 def planar(image: Tensor) -> Tensor:
-    """`image`, contiguous."""
+    """`image` as contiguous `(..., C, H, W)`."""
     return image.contiguous()
 
 
@@ -17,12 +17,12 @@ def interleaved(image: Tensor) -> Tensor:
     return image.movedim(-3, -1).contiguous()
 
 
-def laid_out_like(result: Tensor, image: Tensor) -> Tensor:
+def match_memory_format(result: Tensor, image: Tensor) -> Tensor:
     """`result`, as `channels_last` if `image` is."""
     last = image.ndim == 4 and image.shape[1] == 3 and image.stride(1) == 1 and image.stride(3) == 3
     return interleaved(result).movedim(-1, -3) if last else result
 
 
-def flat(values: Tensor) -> Tensor:
+def flatten_batch(values: Tensor) -> Tensor:
     """`(..., C, H, W)` as `(N, C, H, W)`."""
     return values[None] if values.ndim == 3 else values.flatten(0, -4)

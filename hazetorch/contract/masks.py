@@ -1,4 +1,7 @@
-"""Masks: bool `(..., 1, H, W)`, true on the scene. What lies under the rest, NaN too, influences nothing."""
+"""Masks: bool `(..., 1, H, W)`, true at valid pixels. The others influence nothing, even if NaN."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,7 +17,7 @@ def mask_for(image: Tensor, mask: Mask) -> Mask:
         raise TypeError(f"mask must be a torch.Tensor like the image, not {type(mask).__name__}")
     if mask.dtype != torch.bool:
         raise TypeError(
-            f"mask has dtype {mask.dtype}, not bool; compare it, as in mask > 0. True is the scene"
+            f"mask has dtype {mask.dtype}, not bool; compare it, as in mask > 0. True marks valid pixels"
         )
     if mask.device != image.device:
         raise ValueError(f"mask is on the device {mask.device}, but the image is on {image.device}")
@@ -27,24 +30,40 @@ def mask_for(image: Tensor, mask: Mask) -> Mask:
     return mask.expand(shape)
 
 
-def blank(values: Tensor, mask: Mask, fill: float | Tensor = 0) -> Tensor:
-    """`values` on the scene, and `fill` elsewhere."""
+def each_with_mask(images: Sequence[Any], mask: Any) -> list[tuple[Any, Any]]:
+    """Pair each image of a list with its own mask, or with the one mask for all."""
+    if not isinstance(mask, list | tuple):
+        return [(image, mask) for image in images]
+    if len(mask) != len(images):
+        raise ValueError(f"mask is a list of {len(mask)}, but there are {len(images)} images")
+    return list(zip(images, mask, strict=True))
+
+
+def all_valid(image: Tensor) -> Tensor:
+    return torch.ones_like(image[..., :1, :, :], dtype=torch.bool)
+
+
+def fill_masked(values: Tensor, mask: Mask, fill: float | Tensor = 0) -> Tensor:
+    """`values` at valid pixels, and `fill` elsewhere."""
     return values if mask is None else torch.where(mask, values, fill)
 
 
 def area(mask: Tensor) -> Tensor:
-    """The scene's pixels, as `(..., 1, 1, 1)`."""
+    """The number of valid pixels, as `(..., 1, 1, 1)`."""
     return mask.sum((-2, -1), keepdim=True)
 
 
 def image_mean(values: Tensor, mask: Mask = None) -> Tensor:
-    """Mean over the channels and the scene, as `(..., 1, 1, 1)`; 0 if there is none.
+    """Mean over the channels and the valid pixels, as `(..., 1, 1, 1)`; 0 if there are none.
 
-    Rows first: torch splits one long sum among threads, which would tie its last bits to their number.
+    Rows are reduced first. Torch splits one long sum among threads, so its rounding would depend on their
+    number.
     """
-    return over_scene(blank(values, mask).mean(-1, keepdim=True).mean((-3, -2), keepdim=True), mask)
+    return mean_over_valid(
+        fill_masked(values, mask).mean(-1, keepdim=True).mean((-3, -2), keepdim=True), mask
+    )
 
 
-def over_scene(mean: Tensor, mask: Mask) -> Tensor:
-    """A mean over all pixels, with zeros under the mask, as the mean over the scene."""
+def mean_over_valid(mean: Tensor, mask: Mask) -> Tensor:
+    """Convert a mean over all pixels, with masked ones set to 0, to the mean over valid pixels."""
     return mean if mask is None else mean * (mask.shape[-2] * mask.shape[-1]) / area(mask).clamp(min=1)

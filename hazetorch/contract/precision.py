@@ -1,4 +1,4 @@
-"""The working precision, and the ways into it and back."""
+"""The working precision, and conversions to and from it."""
 
 from contextlib import AbstractContextManager, nullcontext
 
@@ -9,31 +9,31 @@ from ..kernels import accelerated
 
 
 @accelerated
-def from_levels(values: Tensor) -> Tensor:
+def from_uint8(values: Tensor) -> Tensor:
     return values.to(torch.float32).div_(255)
 
 
 @accelerated
-def to_levels(image: Tensor) -> Tensor:
+def to_uint8(image: Tensor) -> Tensor:
     return (image * 255).round_().clamp_(0, 255).to(torch.uint8)
 
 
-def widened(values: Tensor) -> Tensor:
+def upcast(values: Tensor) -> Tensor:
     """Half types as float32; others as they are."""
     return values.float() if values.dtype in (torch.float16, torch.bfloat16) else values
 
 
 def as_float(values: Tensor) -> Tensor:
     """In working precision: uint8 as float32 in [0, 1], half types as float32."""
-    return from_levels(values) if values.dtype == torch.uint8 else widened(values)
+    return from_uint8(values) if values.dtype == torch.uint8 else upcast(values)
 
 
 def as_dtype(image: Tensor, dtype: torch.dtype) -> Tensor:
-    """A float image in `dtype`; uint8 is rounded and never wraps."""
-    return to_levels(image.detach()) if dtype == torch.uint8 != image.dtype else image.to(dtype)
+    """A float image in `dtype`. uint8 is rounded and clamped."""
+    return to_uint8(image.detach()) if dtype == torch.uint8 != image.dtype else image.to(dtype)
 
 
-def like(result: Tensor, source: Tensor) -> Tensor:
+def cast_like(result: Tensor, source: Tensor) -> Tensor:
     """A map in the dtype of the float tensor it came from; maps of uint8 images stay float32."""
     return result.to(source.dtype) if source.is_floating_point() else result
 
@@ -47,7 +47,7 @@ def needs_grad(values: Tensor) -> bool:
 
 
 def full_precision(image: Tensor) -> AbstractContextManager[object]:
-    """Turn autocast off, leaving no trace in an exported graph when it is off already."""
+    """Disable autocast. If it is off already, this adds nothing to an exported graph."""
     device = image.device.type
     if device != "meta" and torch.is_autocast_enabled(device):
         return torch.autocast(device, enabled=False)

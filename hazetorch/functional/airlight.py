@@ -1,4 +1,4 @@
-"""The colour of the haze."""
+"""Estimating the airlight, which is the atmospheric light A."""
 
 import math
 from typing import Literal
@@ -8,15 +8,15 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..contract.checks import check_aligned, check_image
-from ..contract.masks import Mask, area, blank, mask_for
-from ..contract.precision import as_float, like
-from ..contract.sizes import is_fixed, side
+from ..contract.masks import Mask, area, fill_masked, mask_for
+from ..contract.precision import as_float, cast_like
+from ..contract.sizes import has_static_size, side
 from ..kernels import accelerated
 
 AIRLIGHT_FLOOR = 1 / 255  # images are divided by the airlight
 _TIE = 2e-6  # above float32 rounding of a channel sum, below one 16-bit level
 _TENSORRT_TOPK = 3840
-_FINE = 2**30  # a share as a whole number of such parts needs no float64 on the device
+_FINE = 2**30  # a fraction is expressed in this many parts, so that the device needs no float64
 
 
 def _kth_largest(scores: Tensor, k: int, rank: Tensor | None) -> Tensor:
@@ -38,13 +38,13 @@ def sum_where(image: Tensor, chosen: Tensor) -> Tensor:
 
 
 def mean_where(image: Tensor, chosen: Tensor, otherwise: Tensor | float, least: Tensor | float = 1) -> Tensor:
-    """Mean colour `(..., C, 1, 1)` of the `chosen` pixels, or `otherwise` if they number under `least`."""
+    """Mean colour `(..., C, 1, 1)` of the `chosen` pixels, or `otherwise` if there are fewer than `least`."""
     total, count = sum_where(image, chosen).split([image.shape[-3], 1], -3)
     return torch.where(count >= least, total / count.clamp(min=1), otherwise)
 
 
 @accelerated
-def haziest_color(image: Tensor, score: Tensor, k: int, rank: Tensor | None, tie: float) -> Tensor:
+def brightest_candidate(image: Tensor, score: Tensor, k: int, rank: Tensor | None, tie: float) -> Tensor:
     """Of the pixels that reach the k-th score, the mean of those within `tie` of the largest channel sum."""
     pixels = as_float(image)
     chosen = score >= _kth_largest(score.flatten(-2), k, rank).unsqueeze(-1)
@@ -53,9 +53,9 @@ def haziest_color(image: Tensor, score: Tensor, k: int, rank: Tensor | None, tie
 
 
 def _candidates(score: Tensor, mask: Mask, fraction: float) -> tuple[int, Tensor | None]:
-    """How many there are. If only the device knows: a bound, and the number for each image."""
+    """The number of candidates. With a mask or a dynamic size: an upper bound, and each image's number."""
     pixels = score.shape[-2] * score.shape[-1]
-    if mask is None and is_fixed(score):
+    if mask is None and has_static_size(score):
         return max(1, int(pixels * fraction)), None
     parts = round(1 / fraction)
     if abs(parts * fraction - 1) > 1e-9:
@@ -74,10 +74,25 @@ def estimate_airlight(
     pick: Literal["brightest", "mean"] = "brightest",
     mask: Mask = None,
 ) -> Tensor:
-    """Airlight `(..., C, 1, 1)` from the pixels that a `(..., 1, H, W)` `score` ranks haziest.
+    """Estimate the atmospheric light A from the haziest pixels (He et al. 2009, section 4.4).
 
-    The candidates are the top `fraction` and all that tie with them. `pick` takes the one with the largest
-    channel sum, averaging ties, or the mean of them all. A NaN score gives NaN, and an empty mask white.
+    The candidates are the pixels with the highest scores, and all pixels that tie with them.
+
+    Args:
+        image: `(..., C, H, W)` with C = 3 or 1, uint8 or floats in [0, 1].
+        score: `(..., 1, H, W)`, higher for hazier pixels, such as the dark channel.
+        fraction: The fraction of the pixels that are candidates.
+        pick: "brightest" takes the candidate with the largest channel sum, averaging ties. "mean" takes the
+            mean of all candidates.
+        mask: Bool `(..., 1, H, W)`. Pixels where it is false influence nothing.
+
+    Returns:
+        `(..., C, 1, 1)`, at least 1/255. It is NaN if a score is NaN, and white if no pixel is valid.
+
+    Example:
+        >>> image = torch.rand(2, 3, 48, 64)
+        >>> HF.estimate_airlight(image, HF.dark_channel(image)).shape
+        torch.Size([2, 3, 1, 1])
     """
     check_image(image)
     check_aligned(image, score, "score", channels=1)
@@ -87,8 +102,8 @@ def estimate_airlight(
         raise ValueError(f"fraction must be in (0, 1], not {fraction!r}")
     mask = mask_for(image, mask)
     k, rank = _candidates(score, mask, fraction)
-    score = blank(as_float(score.detach()), mask, -math.inf)
-    light = haziest_color(image, score, k, rank, _TIE if pick == "brightest" else math.inf)
+    score = fill_masked(as_float(score.detach()), mask, -math.inf)
+    light = brightest_candidate(image, score, k, rank, _TIE if pick == "brightest" else math.inf)
     if mask is not None:
-        light = blank(light, area(mask) > 0, 1)
-    return like(light.clamp(min=AIRLIGHT_FLOOR), image)
+        light = fill_masked(light, area(mask) > 0, 1)
+    return cast_like(light.clamp(min=AIRLIGHT_FLOOR), image)

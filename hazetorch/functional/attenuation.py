@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..contract.checks import check_aligned, check_image
-from ..contract.precision import as_float, like, working_dtype
+from ..contract.precision import as_float, cast_like, working_dtype
 from ..kernels import accelerated
 
 _VALUE_FLOOR = 1e-4  # black has no saturation
@@ -38,12 +38,27 @@ def linear_depth(image: Tensor, theta: Tensor, floor: float) -> Tensor:
 
 
 def attenuation_depth(image: Tensor, theta: Tensor) -> Tensor:
-    """`θ₀ + θ₁·value + θ₂·saturation` as `(..., 1, H, W)`; `theta` is `(3,)` or one `(..., 3)` per image."""
+    """Depth by the colour attenuation prior: `θ₀ + θ₁·value + θ₂·saturation` (Zhu et al. 2014).
+
+    Value and saturation are those of HSV. A grey image has saturation 0.
+
+    Args:
+        image: `(..., C, H, W)` with C = 3 or 1, uint8 or floats in [0, 1].
+        theta: The coefficients, `(3,)`, or `(..., 3)` for one set per image.
+
+    Returns:
+        `(..., 1, H, W)`, in the unit that `theta` was fitted in.
+
+    Example:
+        >>> image = torch.rand(2, 3, 48, 64)
+        >>> HF.attenuation_depth(image, torch.tensor([0.12, 0.96, -0.78])).shape
+        torch.Size([2, 1, 48, 64])
+    """
     check_image(image)
     if theta.shape not in ((3,), (*image.shape[:-3], 3)):
         raise ValueError(f"theta has shape {tuple(theta.shape)}; give (3,) or {(*image.shape[:-3], 3)}")
     theta = theta.to(image.device, working_dtype(image))[..., None, None]
-    return like(linear_depth(image, theta, _VALUE_FLOOR), image)
+    return cast_like(linear_depth(image, theta, _VALUE_FLOOR), image)
 
 
 @accelerated

@@ -8,17 +8,17 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..contract.checks import check_count, check_map
-from ..contract.masks import Mask, blank, mask_for
-from ..contract.precision import as_float, like, needs_grad
-from ..contract.sizes import Size, is_fixed, side
+from ..contract.masks import Mask, fill_masked, mask_for
+from ..contract.precision import as_float, cast_like, needs_grad
+from ..contract.sizes import Size, has_static_size, side
 from ..kernels import accelerated
 
 
 def _by_blocks(values: Tensor, radius: int) -> Tensor:
-    """A window is the head of one block and the tail of the last.
+    """Compute each window as the prefix sum of one block plus the suffix sum of the block before.
 
-    No sum runs longer than a window. So float32 keeps the variance that the guided filter compares with eps,
-    even where cumsum adds serially, as on CUDA.
+    No sum is longer than a window, so float32 preserves the variance that the guided filter compares with
+    eps, even where cumsum adds serially, as on CUDA.
     """
     for dim in (-2, -1):
         length = values.shape[dim]
@@ -37,7 +37,7 @@ def _by_blocks(values: Tensor, radius: int) -> Tensor:
 
 
 def _by_gathering(values: Tensor, radius: Size) -> Tensor:
-    """For a graph of any size: a running sum of what enters the window less what leaves it."""
+    """For dynamic sizes: a running sum of what enters the window minus what leaves it."""
     for _ in range(2):
         index = torch.arange(values.shape[-2], device=values.device)
         last = side(values, -2) - 1
@@ -71,14 +71,14 @@ class _BoxSum(torch.autograd.Function):
 @accelerated
 def box_sum(values: Tensor, radius: Size) -> Tensor:
     values = as_float(values)
-    # Any compiled graph gathers: Inductor 2.14 gets the padded blocks of masked values wrong on the CPU.
-    if isinstance(radius, Tensor) or torch.compiler.is_compiling() or not is_fixed(values):
+    # Compiled graphs always gather: on the CPU, Inductor 2.14 miscompiles the padded blocks of masked values.
+    if isinstance(radius, Tensor) or torch.compiler.is_compiling() or not has_static_size(values):
         return _by_gathering(values, radius)
     return _BoxSum.apply(values, radius) if needs_grad(values) else _by_blocks(values, radius)
 
 
 def box_averager(values: Tensor, radius: Size, mask: Mask = None) -> Callable[[Tensor], Tensor]:
-    """A box mean over the scene for maps like `values`; its calls share one table of window areas."""
+    """A box mean over valid pixels, for maps like `values`. Its calls share the window areas."""
 
     def counts(dim: int) -> Tensor:
         middles = torch.arange(values.shape[dim], device=values.device, dtype=values.dtype) + 0.5
@@ -86,12 +86,27 @@ def box_averager(values: Tensor, radius: Size, mask: Mask = None) -> Callable[[T
         return reach + reach.flip(0)
 
     area = counts(-2)[:, None] * counts(-1) if mask is None else box_sum(mask.to(values), radius).clamp(min=1)
-    return lambda x: box_sum(blank(x, mask), radius) / area
+    return lambda x: box_sum(fill_masked(x, mask), radius) / area
 
 
 def box_mean(values: Tensor, radius: int, *, mask: Mask = None) -> Tensor:
-    """Mean of each channel of `(..., C, H, W)` over (2·radius + 1)² windows, by running sums."""
+    """The mean of each channel over a square window around each pixel.
+
+    Windows shrink at the border. The cost does not depend on the radius.
+
+    Args:
+        values: `(..., K, H, W)`, uint8 or floats.
+        radius: In pixels. The window has `2·radius + 1` pixels a side.
+        mask: Bool `(..., 1, H, W)`. Pixels where it is false influence nothing.
+
+    Returns:
+        A float tensor with the shape of `values`.
+
+    Example:
+        >>> HF.box_mean(torch.tensor([[[0.0, 3.0, 6.0]]]), radius=1)
+        tensor([[[1.5000, 3.0000, 4.5000]]])
+    """
     check_map(values, "values")
     check_count(radius, "radius", 0)
     x = as_float(values)
-    return like(box_averager(x, radius, mask_for(values, mask))(x), values)
+    return cast_like(box_averager(x, radius, mask_for(values, mask))(x), values)

@@ -5,10 +5,9 @@ from torch import Tensor
 
 from ..contract.broadcast import Scalar, per_image
 from ..contract.checks import check_aligned
-from ..contract.masks import Mask, blank, mask_for
-from ..contract.precision import as_dtype, as_float, like
+from ..contract.masks import Mask, fill_masked, mask_for
+from ..contract.precision import as_dtype, as_float, cast_like
 from ..contract.sizes import Size, short_side
-from ..contract.steady import Steady, unchanged
 from ..kernels import accelerated
 from .guided import guided_filter
 from .priors import bright_channel
@@ -16,18 +15,36 @@ from .priors import bright_channel
 _FLOOR = 1 / 255  # of divisors that are zero on a flat image
 
 
-def stretch(values: Tensor, mask: Mask, steady: Steady) -> Tensor:
-    """`values`, which are 0 under the mask, stretched so that the scene spans [0, 1]."""
+def value_range(values: Tensor, mask: Mask) -> tuple[Tensor, Tensor]:
+    """The minimum and maximum over valid pixels. Masked pixels must be 0."""
     top = values.amax((-2, -1), keepdim=True)
-    low = blank(values, mask, top).amin((-2, -1), keepdim=True)
-    high = top if mask is None else blank(values, mask, low).amax((-2, -1), keepdim=True)
-    low, high = steady(low), steady(high)
-    return blank((values - low).div_((high - low).clamp(min=_FLOOR)), mask)
+    low = fill_masked(values, mask, top).amin((-2, -1), keepdim=True)
+    high = top if mask is None else fill_masked(values, mask, low).amax((-2, -1), keepdim=True)
+    return low, high
+
+
+def stretch(values: Tensor, low: Tensor, high: Tensor, mask: Mask) -> Tensor:
+    """Map [low, high] to [0, 1]."""
+    return fill_masked((values - low).div_((high - low).clamp(min=_FLOOR)), mask)
 
 
 def brightness_map(image: Tensor, patch_size: int | None = None, *, mask: Mask = None) -> Tensor:
-    """The bright channel stretched to [0, 1] (eq. 8); 0 for a flat image."""
-    return like(stretch(as_float(bright_channel(image, patch_size, mask=mask)), mask, unchanged), image)
+    """The bright channel b stretched to [0, 1]: `(b − min b) / (max b − min b)` (Bi et al. 2017, eq. 8).
+
+    Args:
+        image: `(..., C, H, W)` with C = 3 or 1, uint8 or floats in [0, 1].
+        patch_size: The window's side in pixels, odd. None scales with the image: 15 at a short side of 400.
+        mask: Bool `(..., 1, H, W)`. Pixels where it is false influence nothing.
+
+    Returns:
+        `(..., 1, H, W)`. It is 0 for a uniform image.
+
+    Example:
+        >>> HF.brightness_map(torch.rand(2, 3, 48, 64)).shape
+        torch.Size([2, 1, 48, 64])
+    """
+    bright = as_float(bright_channel(image, patch_size, mask=mask))
+    return cast_like(stretch(bright, *value_range(bright, mask), mask), image)
 
 
 @accelerated
@@ -40,9 +57,25 @@ def blend_maps(t: Tensor, b: Tensor, below: Scalar, above: Scalar, delta: Scalar
 def fuse_transmission(
     coarse: Tensor, brightness: Tensor, below: Scalar, above: Scalar, *, delta: Scalar = 0.1
 ) -> Tensor:
-    """Raise `coarse` toward `brightness` where it is under the threshold `below` (eq. 9-11).
+    """Correct a transmission t by the brightness map b where it is too low (Bi et al. 2017, eq. 9-11).
 
-    Where `brightness` also reaches `above`, which is sky, the result is their mean less `delta`.
+    Where `t ≥ below`, the result is t. Otherwise it is `(t + b) / 2 − delta` in the sky, where `b ≥ above`,
+    and elsewhere `w·t + (1 − w)·b` with `w = max(t, b) / (t + b)`.
+
+    Args:
+        coarse: The dark channel's transmission t, `(..., 1, H, W)`.
+        brightness: The brightness map b, of the same shape.
+        below: The threshold under which t is corrected.
+        above: The threshold from which b marks sky.
+        delta: The offset in the sky.
+
+    Returns:
+        `(..., 1, H, W)`.
+
+    Example:
+        >>> t, b = torch.full((1, 1, 1), 0.1), torch.full((1, 1, 1), 0.9)
+        >>> HF.fuse_transmission(t, b, below=0.3, above=0.8)
+        tensor([[[0.4000]]])
     """
     check_aligned(coarse, brightness, "brightness", channels=1)
     t = as_float(coarse)
@@ -50,20 +83,20 @@ def fuse_transmission(
     below = per_image(below, t, "below")
     above = per_image(above, t, "above")
     delta = per_image(delta, t, "delta")
-    return like(blend_maps(t, b, below, above, delta, _FLOOR), coarse)
+    return cast_like(blend_maps(t, b, below, above, delta, _FLOOR), coarse)
 
 
 @accelerated
 def find_sky(coarse: Tensor, brightness: Tensor, below: Tensor, above: Tensor) -> Tensor:
-    """Where the dark channel fails, and the picture is bright."""
+    """Pixels where the dark channel prior fails and the image is bright."""
     return (coarse < below) & (brightness >= above)
 
 
 @accelerated
-def detail_gain(coarse: Tensor, fused: Tensor, below: Tensor, usual: Scalar) -> Tensor:
-    """`usual` where the dark channel holds, and less where it fails (eq. 15)."""
-    gentle = fused.clamp(max=2).exp_() - 1  # clamped, lest it overflow where it is not used
-    return torch.where(coarse < below, gentle, usual)
+def detail_gain(coarse: Tensor, fused: Tensor, below: Tensor, default: Scalar) -> Tensor:
+    """`default` where the dark channel holds, and less where it fails (eq. 15)."""
+    reduced = fused.clamp(max=2).exp_() - 1  # clamped so that it cannot overflow where it is not used
+    return torch.where(coarse < below, reduced, default)
 
 
 def scale_radii(image: Tensor) -> tuple[Size, Size, Size]:
@@ -76,11 +109,28 @@ def scale_radii(image: Tensor) -> tuple[Size, Size, Size]:
 def multiscale_guided_filter(
     guide: Tensor, source: Tensor, *, eps: Scalar = 0.01, mask: Mask = None
 ) -> Tensor:
-    """The mean of the guided filter at three radii that follow the image (eq. 12)."""
+    """The mean of the guided filter at three radii (Bi et al. 2017, eq. 12).
+
+    The radii are 1/32 and 1/5 of the short side, and their mean.
+
+    Args:
+        guide: A grey or RGB image, `(..., C, H, W)`.
+        source: The maps to smooth, `(..., K, H, W)`.
+        eps: Regulariser of the guided filter. Edges with a variance well below it are smoothed.
+        mask: Bool `(..., 1, H, W)`. Pixels where it is false influence nothing.
+
+    Returns:
+        A tensor with the shape of `source`.
+
+    Example:
+        >>> image = torch.rand(2, 3, 48, 64)
+        >>> HF.multiscale_guided_filter(HF.luma(image), HF.dark_channel(image)).shape
+        torch.Size([2, 1, 48, 64])
+    """
     small, middle, large = (
         guided_filter(guide, as_float(source), r, eps, mask=mask) for r in scale_radii(guide)
     )
-    return like(small.add_(middle).add_(large).div_(3), source)
+    return cast_like(small.add_(middle).add_(large).div_(3), source)
 
 
 @accelerated
@@ -92,17 +142,35 @@ def sharpened(
     pixels: Tensor, amount: Tensor, radius: Size | None, eps: Scalar, mask: Mask, dtype: torch.dtype
 ) -> Tensor:
     """`unsharp_mask` of floats, in any `dtype`."""
-    pixels = blank(pixels, mask)
+    pixels = fill_masked(pixels, mask)
     planes = pixels.unsqueeze(-3)  # each channel guides itself
     eps = per_image(eps, pixels, "eps")
     eps = eps.unsqueeze(-1).expand(*planes.shape[:-3], 1, 1, 1) if isinstance(eps, Tensor) else eps
     low = guided_filter(planes, planes, radius, eps, mask=None if mask is None else mask.unsqueeze(-3))
-    return scale_detail(pixels, low.squeeze(-3), blank(amount, mask), dtype)
+    return scale_detail(pixels, low.squeeze(-3), fill_masked(amount, mask), dtype)
 
 
 def unsharp_mask(
     image: Tensor, amount: Tensor, *, radius: Size | None = None, eps: Scalar = 0.01, mask: Mask = None
 ) -> Tensor:
-    """Scale the detail above a guided low-pass image by a `(..., 1, H, W)` map, and clip (eq. 16)."""
+    """Scale the detail of an image: `clip(s + amount · (I − s))` (Bi et al. 2017, eq. 16).
+
+    The smooth layer s is the guided filter of each channel with itself as the guide.
+
+    Args:
+        image: `(..., C, H, W)` with C = 3 or 1, uint8 or floats in [0, 1].
+        amount: The gain on detail, `(..., 1, H, W)`. 1 changes nothing.
+        radius: The guided filter's radius in pixels. None is 60 at a short side of 400.
+        eps: Regulariser of the guided filter. Edges with a variance well below it are smoothed.
+        mask: Bool `(..., 1, H, W)`. Pixels where it is false influence nothing.
+
+    Returns:
+        An image with the shape and dtype of `image`.
+
+    Example:
+        >>> image = torch.rand(2, 3, 48, 64)
+        >>> HF.unsharp_mask(image, torch.full((2, 1, 48, 64), 2.0)).shape
+        torch.Size([2, 3, 48, 64])
+    """
     check_aligned(image, amount, "amount", channels=1)
     return sharpened(as_float(image), as_float(amount), radius, eps, mask_for(image, mask), image.dtype)

@@ -1,43 +1,45 @@
-"""A coarse grid laid over the scene: from the pixels to its cells, and back.
+"""A coarse grid over the image's content: downsampling to its cells, and upsampling from them.
 
-The grid spans a box `(..., 4)`: top, height, left and width in pixels. It is data, not shape, so each image
-of a batch has its own. It may reach beyond the tensor, which then is one strip of a larger picture.
+The grid spans a box `(..., 4)`: top, height, left and width in pixels. The box is a tensor, so each image of
+a batch has its own. It may extend beyond the tensor, which then is one tile of a larger image.
 """
+
+from collections.abc import Iterable
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..contract.masks import Mask, blank
+from ..contract.masks import Mask, all_valid, fill_masked
 from ..contract.precision import as_float, working_dtype
 from ..contract.sizes import side
 from ..kernels import accelerated
-from ..kernels.geometry import hats, probe
+from ..kernels.geometry import interpolation_weights, probe
 
-_PROBES = 16  # pixels of a line that are looked at to tell a black or white bar
+_PROBES = 16  # pixels sampled on each line to detect a black or white bar
 _BLACK = 0.02
-_MASKED = -2.0  # the peak of a line with no scene
-_UNSEEN = -1.0  # and of one whose scene the probes miss
+_MASKED = -2.0  # the content of a line without valid pixels
+_UNSEEN = -1.0  # the content of a line whose valid pixels are not sampled
 
 
 def probes(length: Tensor, count: int = _PROBES) -> Tensor:
     return probe(torch.arange(count, device=length.device), length, count)
 
 
-def line_peaks(image: Tensor, mask: Mask, dim: int, index: Tensor) -> Tensor:
-    """How far each line along `dim` is from black or white at `index`. Parts combine by their maximum."""
+def line_contents(image: Tensor, mask: Mask, dim: int, index: Tensor) -> Tensor:
+    """How far each line along `dim` is from black or white at `index`. Tiles combine by their maximum."""
     peaks = as_float(image.detach().index_select(dim, index))
     peaks = torch.minimum(peaks.abs(), (1 - peaks).abs())
     if mask is None:
         return peaks.amax((-3, dim))
-    peaks = blank(peaks, mask.index_select(dim, index), _UNSEEN)
+    peaks = fill_masked(peaks, mask.index_select(dim, index), _UNSEEN)
     one_more = (0, 1) if dim == -1 else (0, 0, 0, 1)  # `index` may be empty
     peaks = F.pad(peaks, one_more, value=_UNSEEN).amax((-3, dim))
     return peaks.where(mask.any(dim).squeeze(-2), _MASKED)
 
 
 def box_around(rows: Tensor, columns: Tensor, black: float = _BLACK) -> Tensor:
-    """The box within the masked or blank outer lines, from `line_peaks`; all lines if none is left."""
+    """The box without the masked or blank outer lines, from `line_contents`; all lines if none is left."""
     box = []
     for peaks in (rows, columns):
         kept = ((peaks > black) | (peaks == _UNSEEN)).to(peaks.dtype)
@@ -48,14 +50,14 @@ def box_around(rows: Tensor, columns: Tensor, black: float = _BLACK) -> Tensor:
 
 
 @accelerated
-def lit_box(image: Tensor, mask: Mask, count: int, black: float) -> Tensor:
-    rows, columns = (line_peaks(image, mask, dim, probes(side(image, dim), count)) for dim in (-1, -2))
+def box_inside_bars(image: Tensor, mask: Mask, count: int, black: float) -> Tensor:
+    rows, columns = (line_contents(image, mask, dim, probes(side(image, dim), count)) for dim in (-1, -2))
     return box_around(rows, columns, black)
 
 
-def scene_box(image: Tensor, mask: Mask) -> Tensor:
-    """The box around the scene: within the mask, and within any black or white bars."""
-    return lit_box(image.detach(), mask, _PROBES, _BLACK)
+def content_box(image: Tensor, mask: Mask) -> Tensor:
+    """The bounding box of the valid pixels, without any black or white bars."""
+    return box_inside_bars(image.detach(), mask, _PROBES, _BLACK)
 
 
 def whole_box(image: Tensor) -> Tensor:
@@ -63,9 +65,23 @@ def whole_box(image: Tensor) -> Tensor:
     return torch.stack([height * 0, height, width * 0, width]).expand(*image.shape[:-3], 4)
 
 
-def box_from_row(box: Tensor, top: int) -> Tensor:
-    """The picture's box, as a band that starts at row `top` sees it."""
+def shift_box_up(box: Tensor, top: int) -> Tensor:
+    """The box in the coordinates of a tile that starts at row `top`."""
     return box - box.new_tensor([top, 0, 0, 0])
+
+
+def scale_box(box: Tensor, old: tuple[int, ...], new: tuple[int, ...]) -> Tensor:
+    """A box in an image of size `old`, for the same image at size `new`."""
+    if old == new:
+        return box
+    parts = []
+    for start, length, before, after in zip(
+        box[..., ::2].unbind(-1), box[..., 1::2].unbind(-1), old, new, strict=True
+    ):
+        first = ((start * after + before // 2) // before).clamp(max=after - 1)
+        end = ((start + length) * after + before // 2) // before
+        parts += [first, (end - first).clamp(min=1)]
+    return torch.stack(parts, -1)
 
 
 def within_box(image: Tensor, box: Tensor) -> Tensor:
@@ -77,7 +93,7 @@ def within_box(image: Tensor, box: Tensor) -> Tensor:
 
 
 def _overlaps(image: Tensor, dim: int, start: Tensor, length: Tensor, cells: int) -> Tensor:
-    """Along `dim`: each pixel's share of each cell, as `(..., 1, pixels, cells)`."""
+    """Along `dim`: the fraction of each cell that each pixel covers, as `(..., 1, pixels, cells)`."""
     offsets = torch.arange(image.shape[dim], device=image.device)[:, None] - start
     cell = torch.arange(cells, device=image.device)
     begin = torch.maximum(offsets * cells, cell * length)
@@ -90,16 +106,38 @@ def cell_means(image: Tensor, mask: Mask, box: Tensor, cells: int) -> Tensor:
     """Exact area means `(..., C, cells, cells)`, counting masked pixels as 0. A mask adds its own channel."""
     pixels = as_float(image)
     if mask is not None:
-        pixels = torch.cat([blank(pixels, mask), mask.to(pixels)], -3)
+        pixels = torch.cat([fill_masked(pixels, mask), mask.to(pixels)], -3)
     top, height, left, width = box[..., None, None, None].unbind(-4)
     down = _overlaps(pixels, -2, top, height, cells)
     across = _overlaps(pixels, -1, left, width, cells)
     return down.transpose(-2, -1) @ pixels @ across
 
 
-def spread(maps: Tensor, box: Tensor, image: Tensor) -> Tensor:
-    """`maps` on the grid, enlarged bilinearly to the size of `image`; beyond the box, as at its edge."""
+def summarize_tiles(
+    tiles: Iterable[tuple[Tensor, Mask]], size: tuple[int, int], box: Tensor, cells: int
+) -> tuple[Tensor, Tensor]:
+    """The masked `cell_means` over `box`, and the `content_box`, of an image read in tiles of rows."""
+    height, width = size
+    means: Tensor | float = 0.0
+    rows = []
+    columns = torch.tensor(-torch.inf)
+    top = 0
+    for image, mask in tiles:
+        valid = all_valid(image) if mask is None else mask
+        box = box.to(image.device)
+        end = top + image.shape[-2]
+        means = means + cell_means(image, valid, shift_box_up(box, top), cells)
+        rows.append(line_contents(image, valid, -1, probes(box.new_tensor(width))))
+        down = probes(box.new_tensor(height))
+        inside = down[(down >= top) & (down < end)] - top
+        columns = line_contents(image, valid, -2, inside).maximum(columns)
+        top = end
+    return torch.as_tensor(means), box_around(torch.cat(rows), columns)
+
+
+def upsample_maps(maps: Tensor, box: Tensor, image: Tensor) -> Tensor:
+    """Upsample `maps` bilinearly to the size of `image`. Outside the box, the edge values repeat."""
     top, height, left, width = box[..., None, :].unbind(-1)
-    down = hats(image.shape[-2], top, height, maps.shape[-2], working_dtype(maps))
-    across = hats(image.shape[-1], left, width, maps.shape[-1], working_dtype(maps))
+    down = interpolation_weights(image.shape[-2], top, height, maps.shape[-2], working_dtype(maps))
+    across = interpolation_weights(image.shape[-1], left, width, maps.shape[-1], working_dtype(maps))
     return down @ (maps @ across.transpose(-2, -1))

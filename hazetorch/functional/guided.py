@@ -7,12 +7,12 @@ from torch import Tensor
 
 from ..contract.broadcast import Scalar, per_image
 from ..contract.checks import check_aligned, check_count, check_image, check_positive
-from ..contract.masks import Mask, blank, mask_for, over_scene
-from ..contract.precision import as_float, like
+from ..contract.masks import Mask, fill_masked, mask_for, mean_over_valid
+from ..contract.precision import as_float, cast_like
 from ..contract.sizes import Size, at_least, radius_for
 from ..kernels import accelerated
 from .box import box_averager
-from .resample import resize, shrink_scene
+from .resample import resize, shrink_valid
 
 DEFAULT_RADIUS = 60  # at a 400 px short side
 Mean = Callable[[Tensor], Tensor]
@@ -54,7 +54,7 @@ def _fit_grey(g: Tensor, p: Tensor, mean: Mean, eps: Scalar) -> tuple[Tensor, Te
         means, products = mean(torch.cat([first, first * g], -3)).chunk(2, -3)
         mean_g, mean_p = means.split([1, p.shape[-3]], -3)
         variance, covariance = _less(products, means, mean_g).split([1, p.shape[-3]], -3)
-    else:  # apart, so that backward skips the half that needs no gradient
+    else:  # separately, so that backward skips the half that needs no gradient
         mean_g, gg = mean(torch.cat([g, g * g], -3)).chunk(2, -3)
         mean_p, gp = mean(torch.cat([p, p * g], -3)).chunk(2, -3)
         variance = _less(gg, mean_g, mean_g)
@@ -77,9 +77,9 @@ def _fit_color(g: Tensor, p: Tensor, mean: Mean, eps: Scalar) -> tuple[Tensor, T
 
 
 def _centred(values: Tensor, mask: Mask) -> tuple[Tensor, Tensor]:
-    """The filter ignores a constant, and without it float32 keeps far more of a small variance."""
-    values = blank(as_float(values), mask)
-    centre = over_scene(values.detach().mean((-2, -1), keepdim=True), mask)
+    """Subtract the mean. The filter is invariant to it, and float32 then preserves small variances."""
+    values = fill_masked(as_float(values), mask)
+    centre = mean_over_valid(values.detach().mean((-2, -1), keepdim=True), mask)
     return values - centre, centre
 
 
@@ -107,11 +107,11 @@ def apply_affine(guide: Tensor, model: Tensor) -> Tensor:
 
 
 @accelerated
-def filter_by_grey(guide: Tensor, source: Tensor, radius: Size, eps: Scalar, mask: Mask) -> Tensor:
+def grey_guided_filter(guide: Tensor, source: Tensor, radius: Size, eps: Scalar, mask: Mask) -> Tensor:
     g, _ = _centred(guide, mask)
     p, centre = _centred(source, mask)
     slope, offset = _fit_grey(g, p, box_averager(g, radius, mask), eps)
-    return blank(torch.addcmul(offset, slope, g) + centre, mask)
+    return fill_masked(torch.addcmul(offset, slope, g) + centre, mask)
 
 
 def guided_filter(
@@ -123,10 +123,26 @@ def guided_filter(
     subsample: int = 1,
     mask: Mask = None,
 ) -> Tensor:
-    """Smooth each channel of `source` `(..., K, H, W)` while keeping the edges of a grey or RGB `guide`.
+    """Smooth maps while keeping the edges of a guide image (He, Sun, Tang 2010).
 
-    `radius` is in full-size pixels. Edges with a variance well below `eps` are smoothed over. With
-    `subsample` the model is fitted on cells of that many pixels a side.
+    In each window, `a = cov(guide, source) / (var(guide) + eps)` and `b = mean(source) − a · mean(guide)`.
+    The result is `mean(a) · guide + mean(b)`. The cost does not depend on the radius.
+
+    Args:
+        guide: A grey or RGB image, `(..., C, H, W)`, uint8 or floats in [0, 1].
+        source: The maps to smooth, `(..., K, H, W)`.
+        radius: In full-size pixels. None is 60 at a short side of 400.
+        eps: Edges with a variance well below this are smoothed.
+        subsample: Fit a and b on an image that is downsampled by this factor.
+        mask: Bool `(..., 1, H, W)`. Pixels where it is false influence nothing.
+
+    Returns:
+        A float tensor with the shape of `source`.
+
+    Example:
+        >>> image = torch.rand(2, 3, 48, 64)
+        >>> HF.guided_filter(HF.luma(image), HF.dark_channel(image), radius=8).shape
+        torch.Size([2, 1, 48, 64])
     """
     check_image(guide, "guide")
     check_aligned(guide, source, "source")
@@ -136,15 +152,17 @@ def guided_filter(
     eps = per_image(eps, guide, "eps")
     mask = mask_for(guide, mask)
     if subsample == 1 and guide.shape[-3] == 1:
-        return like(filter_by_grey(guide, source, radius, eps, mask), source)
+        return cast_like(grey_guided_filter(guide, source, radius, eps, mask), source)
 
     cells = mask
     g = guide
     p = source
     if subsample > 1:
-        cells, (g, p) = shrink_scene(subsample, mask, g, p)
+        cells, (g, p) = shrink_valid(subsample, mask, g, p)
         least = 1 if isinstance(radius, Tensor) or radius > 0 else 0
         radius = at_least((radius + subsample // 2) // subsample, least)
     models = (fit_affine(g, channel, radius, eps, cells) for channel in p.split(1, -3))
-    channels = [apply_affine(blank(guide, mask), model) for model in models]
-    return like(blank(channels[0] if len(channels) == 1 else torch.cat(channels, -3), mask), source)
+    channels = [apply_affine(fill_masked(guide, mask), model) for model in models]
+    return cast_like(
+        fill_masked(channels[0] if len(channels) == 1 else torch.cat(channels, -3), mask), source
+    )

@@ -6,22 +6,52 @@ from torch import Tensor
 from ..contract.broadcast import Scalar, per_channel, per_image
 from ..contract.checks import check_image
 from ..contract.masks import Mask, mask_for
-from ..contract.precision import like
+from ..contract.precision import cast_like
 from ..contract.sizes import Size, patch_for
 from .airlight import AIRLIGHT_FLOOR
 from .windows import window_minimum
 
 
 def dark_channel(image: Tensor, patch_size: Size | None = None, *, mask: Mask = None) -> Tensor:
-    """Minimum over the channels and a `patch_size` window: `(..., C, H, W)` to `(..., 1, H, W)`."""
+    """The minimum over the channels and over a window around each pixel (He et al. 2009, eq. 5).
+
+    Args:
+        image: `(..., C, H, W)` with C = 3 or 1, uint8 or floats in [0, 1].
+        patch_size: The window's side in pixels, odd. None scales with the image: 15 at a short side of 400.
+        mask: Bool `(..., 1, H, W)`. Pixels where it is false influence nothing.
+
+    Returns:
+        `(..., 1, H, W)`. It is near 0 without haze, and rises with it.
+
+    Example:
+        >>> HF.dark_channel(torch.rand(2, 3, 48, 64)).shape
+        torch.Size([2, 1, 48, 64])
+    """
     check_image(image)
-    return like(window_minimum(image, patch_for(image, patch_size), 1, 0, 1, mask_for(image, mask)), image)
+    return cast_like(
+        window_minimum(image, patch_for(image, patch_size), 1, 0, 1, mask_for(image, mask)), image
+    )
 
 
 def bright_channel(image: Tensor, patch_size: Size | None = None, *, mask: Mask = None) -> Tensor:
-    """Maximum over the channels and a `patch_size` window: `(..., C, H, W)` to `(..., 1, H, W)`."""
+    """The maximum over the channels and over a window around each pixel.
+
+    Args:
+        image: `(..., C, H, W)` with C = 3 or 1, uint8 or floats in [0, 1].
+        patch_size: The window's side in pixels, odd. None scales with the image: 15 at a short side of 400.
+        mask: Bool `(..., 1, H, W)`. Pixels where it is false influence nothing.
+
+    Returns:
+        `(..., 1, H, W)` floats in [0, 1].
+
+    Example:
+        >>> HF.bright_channel(torch.rand(2, 3, 48, 64)).shape
+        torch.Size([2, 1, 48, 64])
+    """
     check_image(image)
-    return like(window_minimum(image, patch_for(image, patch_size), -1, 0, -1, mask_for(image, mask)), image)
+    return cast_like(
+        window_minimum(image, patch_for(image, patch_size), -1, 0, -1, mask_for(image, mask)), image
+    )
 
 
 def estimate_transmission(
@@ -32,9 +62,24 @@ def estimate_transmission(
     omega: Scalar = 0.95,
     mask: Mask = None,
 ) -> Tensor:
-    """Coarse transmission `1 − omega · dark_channel(image / airlight)`, as `(..., 1, H, W)`. Not clamped."""
+    """Coarse transmission by the dark channel prior: `1 − omega · dark_channel(I / A)` (He et al. 2009).
+
+    Args:
+        image: `(..., C, H, W)` with C = 3 or 1, uint8 or floats in [0, 1].
+        airlight: The atmospheric light A in [0, 1]: one level, an RGB colour, or `(..., C, 1, 1)`.
+        patch_size: The window's side in pixels, odd. None scales with the image: 15 at a short side of 400.
+        omega: The fraction of the haze to remove, in [0, 1].
+        mask: Bool `(..., 1, H, W)`. Pixels where it is false influence nothing.
+
+    Returns:
+        `(..., 1, H, W)`, not clamped.
+
+    Example:
+        >>> HF.estimate_transmission(torch.full((3, 1, 1), 0.4), 0.8, omega=0.9)
+        tensor([[[0.5500]]])
+    """
     check_image(image)
     gain = torch.reciprocal(per_channel(airlight, image).clamp(min=AIRLIGHT_FLOOR))
     slope = -per_image(omega, image, "omega")
     size = patch_for(image, patch_size)
-    return like(window_minimum(image, size, gain, 1, slope, mask_for(image, mask)), image)
+    return cast_like(window_minimum(image, size, gain, 1, slope, mask_for(image, mask)), image)

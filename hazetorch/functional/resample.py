@@ -1,4 +1,4 @@
-"""Shrinking and enlarging that is mirror-symmetric, exports to ONNX and has a deterministic gradient."""
+"""Resampling that is mirror-symmetric, exports to ONNX and has a deterministic gradient."""
 
 from typing import Any
 
@@ -6,10 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..contract.layout import flat
-from ..contract.masks import Mask, blank
+from ..contract.layout import flatten_batch
+from ..contract.masks import Mask, fill_masked
 from ..contract.precision import as_float, needs_grad
-from ..contract.sizes import Size, is_fixed, side
+from ..contract.sizes import Size, has_static_size, side
 from ..kernels import accelerated
 
 Cells = tuple[int, int, int]  # size, stride, padding
@@ -23,7 +23,7 @@ def _cells(length: int, stride: int) -> Cells:
 
 
 def _cell_weights(values: Tensor, dim: int, stride: Size, count: int) -> Tensor:
-    """The first `count` of the same cells as a matrix, for a graph of any size."""
+    """The first `count` of the same cells as a matrix, for dynamic sizes."""
     length = side(values, dim)
     step = length.clamp(max=stride).clamp(min=1)
     spare = (step - length % step) % step
@@ -36,13 +36,13 @@ def _cell_weights(values: Tensor, dim: int, stride: Size, count: int) -> Tensor:
 @accelerated
 def average_cells(values: Tensor, rows: Cells, columns: Cells) -> Tensor:
     size, stride, padding = zip(rows, columns, strict=True)
-    small = F.avg_pool2d(flat(as_float(values)), size, stride, padding, count_include_pad=False)
+    small = F.avg_pool2d(flatten_batch(as_float(values)), size, stride, padding, count_include_pad=False)
     return small.reshape(*values.shape[:-2], *small.shape[-2:])
 
 
 def shrink(values: Tensor, down: int, across: int) -> Tensor:
     """Float means over cells of `down` × `across` pixels."""
-    if is_fixed(values):
+    if has_static_size(values):
         return average_cells(values, _cells(values.shape[-2], down), _cells(values.shape[-1], across))
     x = as_float(values)
     rows = _cell_weights(x, -2, down, (x.shape[-2] + down - 1) // down)
@@ -50,13 +50,13 @@ def shrink(values: Tensor, down: int, across: int) -> Tensor:
     return rows @ x @ columns.T
 
 
-def shrink_scene(step: int, mask: Mask, *maps: Tensor) -> tuple[Mask, list[Tensor]]:
-    """The cells of `step` pixels a side that hold any scene, and each map's mean over it."""
-    means = [shrink(blank(values, mask), step, step) for values in maps]
+def shrink_valid(step: int, mask: Mask, *maps: Tensor) -> tuple[Mask, list[Tensor]]:
+    """The cells of `step` pixels a side that have any valid pixel, and each map's mean over those pixels."""
+    means = [shrink(fill_masked(values, mask), step, step) for values in maps]
     if mask is None:
         return None, means
-    cover = shrink(mask.to(means[0]), step, step)
-    return cover > 0, [mean / cover.clamp(min=1e-6) for mean in means]
+    valid_fraction = shrink(mask.to(means[0]), step, step)
+    return valid_fraction > 0, [mean / valid_fraction.clamp(min=1e-6) for mean in means]
 
 
 def _weights(old: int, new: int, like: Tensor) -> Tensor:
@@ -89,12 +89,12 @@ class _Bilinear(torch.autograd.Function):
 def resize(values: Tensor, height: int, width: int) -> Tensor:
     """Bilinear resampling of a float `(..., C, H, W)` tensor."""
     resample = _Bilinear.apply if needs_grad(values) and not torch.jit.is_tracing() else _Bilinear.forward
-    return resample(flat(values), height, width).reshape(*values.shape[:-2], height, width)
+    return resample(flatten_batch(values), height, width).reshape(*values.shape[:-2], height, width)
 
 
 def thumbnail(image: Tensor, length: int) -> Tensor:
-    """`image` as `length` × `length` floats, whatever its shape, by way of cells of whole pixels."""
-    if is_fixed(image):
+    """`image` as `length` × `length` floats: averaged over cells of whole pixels, then resized."""
+    if has_static_size(image):
         return resize(shrink(image, image.shape[-2] // length, image.shape[-1] // length), length, length)
     x = as_float(image)
 

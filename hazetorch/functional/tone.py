@@ -1,7 +1,7 @@
-"""Local exposure and contrast, by a tone curve that changes smoothly over the picture.
+"""Local exposure and contrast, by a tone curve that varies smoothly over the image.
 
-A curve has three numbers: the `pivot` that it moves to `level`, and its `slope` there. It rises all the way,
-and keeps black and white, so it clips no detail.
+A curve has three parameters: the `pivot` that it maps to `level`, and its `slope` there. It is monotonic and
+keeps black and white fixed, so it clips no detail.
 """
 
 from typing import NamedTuple
@@ -16,38 +16,38 @@ from .box import box_averager
 from .color import luma
 
 
-class Toning(NamedTuple):
-    """The constants of `plan_tones`, which its kernel needs too."""
+class ToneSettings(NamedTuple):
+    """The constants of `fit_tone_curves`, which its kernel needs too."""
 
-    radius: int  # a neighbourhood is a box mean of this many cells, taken twice
-    faint: float = 0.005  # the mean haze at which the curves begin,
-    thick: float = 0.05  # and are whole
-    mid: float = 0.5  # the mean of grey that a neighbourhood is drawn toward,
-    spread: float = 0.26  # and the deviation
-    noise: float = 0.004  # of the detail within three cells
+    radius: int  # a neighbourhood is a box mean of this radius in cells, applied twice
+    faint: float = 0.005  # the mean haze at which the curves start to apply
+    thick: float = 0.05  # the mean haze at which they apply fully
+    mid: float = 0.5  # the target mean of a neighbourhood's luma
+    spread: float = 0.26  # its target standard deviation
+    noise: float = 0.004  # detail within three cells below this level counts as noise
 
 
 @accelerated
-def plan_tones(
-    radiance: Tensor, mask: Mask, toning: Toning, haze: Tensor, contrast: Scalar, lift: Scalar
+def fit_tone_curves(
+    radiance: Tensor, mask: Mask, settings: ToneSettings, haze: Tensor, contrast: Scalar, lift: Scalar
 ) -> Tensor:
     """Pivot, slope and level `(N, 3, h, w)` for a thumbnail. A faint mean `haze` gets no curve."""
-    ramp = ((haze - toning.faint) / (toning.thick - toning.faint)).clamp(0, 1)
+    ramp = ((haze - settings.faint) / (settings.thick - settings.faint)).clamp(0, 1)
     amount = ramp * ramp * (3 - 2 * ramp)
-    grey = luma(radiance) - toning.mid
-    mean = box_averager(grey, toning.radius, mask)
-    # Smooth shading has a deviation too, but no detail: a slope there would raise only a sky's noise.
+    grey = luma(radiance) - settings.mid
+    mean = box_averager(grey, settings.radius, mask)
+    # Smooth shading has variance but no detail, and a slope there would only amplify the noise of a sky.
     fine = grey - box_averager(grey, 1, mask)(grey)
     pivot, square, detail = mean(mean(torch.cat([grey, grey * grey, fine * fine], 1))).split(1, 1)
     variance = (square - pivot * pivot).clamp(min=0)
-    pivot = (pivot + toning.mid).clamp(0.02, 0.98)
-    wanted = (toning.spread * (variance + (toning.spread / (1 + contrast)) ** 2).rsqrt() - 1).clamp(min=0)
-    slope = 1 + wanted * detail.abs() / (detail.abs() + toning.noise**2) * amount
-    return torch.cat([pivot, slope, pivot + (toning.mid - pivot) * lift * amount], 1)
+    pivot = (pivot + settings.mid).clamp(0.02, 0.98)
+    wanted = (settings.spread * (variance + (settings.spread / (1 + contrast)) ** 2).rsqrt() - 1).clamp(min=0)
+    slope = 1 + wanted * detail.abs() / (detail.abs() + settings.noise**2) * amount
+    return torch.cat([pivot, slope, pivot + (settings.mid - pivot) * lift * amount], 1)
 
 
-def apply_tones(radiance: Tensor, curves: Tensor) -> Tensor:
-    """Move every channel by as much as the curves, of the same size, move its grey."""
+def apply_tone_curves(radiance: Tensor, curves: Tensor) -> Tensor:
+    """Add to every channel the change that the full-size curves make to the luma."""
     grey = luma(radiance)
     pivot, slope, level = curves.split(1, -3)
     bright = grey > pivot

@@ -1,4 +1,4 @@
-"""Writing a file so that it appears whole or not at all."""
+"""Atomic writes: a file appears complete or not at all."""
 
 import hashlib
 import os
@@ -22,7 +22,7 @@ def atomic(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
         yield partial
         with partial.open("r+b") as file:
-            os.fsync(file.fileno())  # or a power cut could leave an empty file that a rerun takes as done
+            os.fsync(file.fileno())  # otherwise a power cut could leave an empty file that a rerun would skip
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)

@@ -1,4 +1,4 @@
-"""Reading image files at their full depth, upright, with what must be written back."""
+"""Reading image files at their full bit depth, upright, with their metadata."""
 
 import logging
 import sys
@@ -7,28 +7,13 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..defaults import MAX_PIXELS
-from .formats import heif, jpeg, pillow, png
+from .formats import identify, pillow
 from .formats.tiff import reader as tiff
-from .metadata import exif, ifd
-from .picture import Picture, SizeCheck, check_size, upright
+from .picture import Picture, check_size, upright
 
 _RAW = ".3fr .arw .cr2 .cr3 .crw .dng .erf .iiq .nef .nrw .orf .pef .raf .rw2 .sr2 .srw".split()  # noqa: SIM905
-# libpng says this of every interlaced file, and decodes it correctly.
+# libpng logs this for every interlaced file, and decodes it correctly.
 logging.getLogger("imagecodecs").addFilter(lambda record: "Interlace handling" not in record.getMessage())
-
-
-def _reader(head: bytes) -> Callable[[bytes, SizeCheck], Picture]:
-    if head.startswith(jpeg.MAGIC):
-        return jpeg.read
-    if head.startswith(png.MAGIC):
-        return png.read
-    if head[4:8] == b"ftyp":
-        return heif.read
-    if head[8:12] == b"WEBP":
-        return pillow.read_webp
-    if head.startswith((b"BM", b"P")):
-        return pillow.read_plain
-    raise ValueError(pillow.UNKNOWN if head else "the file is empty")
 
 
 def read_picture(
@@ -36,7 +21,8 @@ def read_picture(
 ) -> Picture:
     """Decode a file by its content, whatever its extension.
 
-    Between header and pixels, too large a file is refused, and `admit` is called with the pixel count.
+    After reading the header and before decoding, it rejects a file that is too large, and calls `admit` with
+    the pixel count.
     """
 
     def check(width: int, height: int) -> None:
@@ -48,18 +34,17 @@ def read_picture(
         raise ValueError(tiff.RAW)
     with path.open("rb") as file:
         head = file.read(16)
-    if head.startswith(ifd.MAGIC):
-        picture = tiff.read(path, check)
-        orientation = tiff.orientation(picture)
-    else:
-        picture = _reader(head)(path.read_bytes(), check)
-        orientation = exif.orientation(picture.meta.exif)
+    format = identify(head)
+    if format is None:
+        raise ValueError(pillow.UNKNOWN if head else "the file is empty")
+    picture = format.read(path, check)
+    orientation = format.orientation(picture)
 
     picture.meta.refuse_hdr()
     if 1 < orientation <= 8:
         picture.pixels = upright(picture.pixels, orientation)
-        picture.meta = picture.meta.turned(orientation)
-        picture.turned = True
+        picture.meta = picture.meta.rotated(orientation)
+        picture.rotated = True
     return picture
 
 
@@ -68,7 +53,7 @@ class _Counted(Exception):
 
 
 def count_pixels(paths: list[Path]) -> int:
-    """From their headers. A file that cannot be read has none."""
+    """The total number of pixels, from the files' headers. An unreadable file counts as 0."""
     counts = []
 
     def stop(pixels: int) -> None:

@@ -1,11 +1,11 @@
-"""Depth and transmission maps as users have them."""
+"""Reading depth and transmission maps."""
 
 from pathlib import Path
 
 import numpy as np
 
 from ..defaults import Unit
-from .tensors import read_safely
+from .tensors import read_isolated
 
 SUFFIXES = (".png", ".tif", ".tiff", ".pfm", ".npy", ".pgm")
 
@@ -19,7 +19,8 @@ def _read_pfm(path: Path) -> np.ndarray:
             raise ValueError("not a PFM file")
         kind, width, height, scale = words
         values = np.frombuffer(file.read(), "<f4" if float(scale) < 0 else ">f4")
-    return values.reshape(int(height), int(width), 1 if kind == b"Pf" else 3)[::-1]  # it begins at the bottom
+    # PFM stores the bottom row first.
+    return values.reshape(int(height), int(width), 1 if kind == b"Pf" else 3)[::-1]
 
 
 def _read_values(path: Path) -> np.ndarray:
@@ -30,7 +31,7 @@ def _read_values(path: Path) -> np.ndarray:
             values = np.load(path, allow_pickle=False)
             values = values[0] if values.ndim == 3 and len(values) == 1 else values
         else:
-            values = _read_pfm(path) if suffix == ".pfm" else read_safely(path).pixels
+            values = _read_pfm(path) if suffix == ".pfm" else read_isolated(path).pixels
     except (EOFError, OSError, ValueError) as error:
         raise ValueError(f"{path} is not a readable map: {error}") from error
     if values.ndim == 3 and values.shape[2] <= 4:

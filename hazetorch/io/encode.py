@@ -1,6 +1,5 @@
-"""Writing image files, keeping all that the format can hold and saying what it cannot."""
+"""Writing image files, with all metadata that the format can hold and a notice for the rest."""
 
-import io
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -8,51 +7,32 @@ from pathlib import Path
 import numpy as np
 
 from .atomic import write_bytes
-from .formats import heif, jpeg, pillow, png
+from .formats import AVIF, FORMATS, PNG, ImageFormat
 from .formats.tiff.tags import as_exif
-from .formats.tiff.writer import Writer
 from .metadata import NAMES, Metadata
 from .metadata.exif import with_preview
 from .picture import Picture, as_integers, full_scale
 
 QUALITY = 95
-FORMATS = {
-    **dict.fromkeys((".jpg", ".jpeg", ".jpe", ".jfif"), "JPEG"),
-    **dict.fromkeys((".tif", ".tiff", ".btf"), "TIFF"),
-    **dict.fromkeys((".heic", ".heif", ".hif"), "HEIF"),
-    ".png": "PNG",
-    ".webp": "WEBP",
-    ".bmp": "BMP",
-    ".avif": "AVIF",
-}
-_WRITERS = {
-    "JPEG": jpeg.write,
-    "PNG": png.write,
-    "HEIF": heif.write_heic,
-    "AVIF": heif.write_avif,
-    "WEBP": pillow.write_webp,
-    "BMP": pillow.write_bmp,
-}
-_BITS = {"PNG": 16, "HEIF": 10, "AVIF": 10}
-_LONGEST_SIDE = {"JPEG": 65_500, "WEBP": 16_383, "AVIF": 65_536, "HEIF": 262_144}
-_OPAQUE = ("JPEG", "BMP")
-_EXIF_ROOM = 60_000
+_MAX_EXIF_BYTES = 60_000
 
 
-def check_fits(picture: Picture, family: str) -> None:
-    """Raise if the format cannot hold a picture of this size. A job asks before it does the work."""
-    longest = _LONGEST_SIDE.get(family)
-    if longest and max(picture.pixels.shape[:2]) > longest:
-        raise ValueError(f"{family} cannot hold more than {longest:,} pixels a side; choose another --format")
-    if family == "HEIF":
-        heif.check_heic_fits(picture)
+def check_fits(picture: Picture, format: ImageFormat) -> None:
+    """Raise if the format cannot hold an image of this size. A job checks this before dehazing."""
+    if format.longest_side and max(picture.pixels.shape[:2]) > format.longest_side:
+        raise ValueError(
+            f"{format.name} cannot hold more than {format.longest_side:,} pixels a side; "
+            "choose another --format"
+        )
+    if format.check_fits:
+        format.check_fits(picture)
 
 
-def _bits_held(family: str, meta: Metadata) -> int:
-    # The one AVIF encoder at hand that goes above 8 bits writes no metadata, which matters more.
-    if family == "AVIF" and (meta.icc or meta.exif or meta.xmp or meta.tags):
+def _bits_held(format: ImageFormat, meta: Metadata) -> int:
+    # The only available AVIF encoder above 8 bits writes no metadata, and the metadata matters more.
+    if format is AVIF and (meta.icc or meta.exif or meta.xmp or meta.tags):
         return 8
-    return _BITS.get(family, 8)
+    return format.bits or 16
 
 
 def _bits_used(picture: Picture) -> int:
@@ -63,25 +43,25 @@ def _bits_used(picture: Picture) -> int:
     return 8 * picture.pixels.itemsize
 
 
-def _plain_pixels(picture: Picture, family: str, notices: list[str]) -> np.ndarray:
-    """As the formats other than TIFF need them: grey or RGB, then straight alpha, in 8 or 16 bits."""
+def _plain_pixels(picture: Picture, format: ImageFormat, notices: list[str]) -> np.ndarray:
+    """The pixels for formats other than TIFF: grey or RGB, then straight alpha, in 8 or 16 bits."""
     pixels = picture.pixels
     bands = picture.bands
     assert bands.color
-    alpha = [] if bands.alpha is None or family in _OPAQUE else [bands.alpha]
+    alpha = [] if bands.alpha is None or not format.alpha else [bands.alpha]
     if bands.alpha is not None and not alpha:
-        notices.append(f"alpha dropped: {family} cannot hold it")
+        notices.append(f"alpha dropped: {format.name} cannot hold it")
     if len({*bands.color, bands.alpha} - {None}) < pixels.shape[-1]:
-        notices.append(f"extra bands dropped: {family} cannot hold them")
-    bits = _bits_held(family, picture.meta)
+        notices.append(f"extra bands dropped: {format.name} cannot hold them")
+    bits = _bits_held(format, picture.meta)
     if bits < _bits_used(picture):
-        notices.append(f"stored with {bits} bits a channel in {family}")
+        notices.append(f"stored with {bits} bits a channel in {format.name}")
 
     dtype = np.uint8 if bits == 8 or pixels.dtype == np.uint8 else np.uint16
     full = full_scale(pixels.dtype)
     white = bands.white or full
-    # 12-bit numbers stay the numbers that they were in a 16-bit PNG.
-    same_scale = pixels.dtype == dtype and (white == full or family == "PNG")
+    # In a 16-bit PNG, 12-bit values are not rescaled.
+    same_scale = pixels.dtype == dtype and (white == full or format is PNG)
     if same_scale and not bands.premultiplied:
         order = [*bands.color, *alpha]
         return pixels if order == list(range(pixels.shape[-1])) else pixels[..., order]
@@ -93,42 +73,40 @@ def _plain_pixels(picture: Picture, family: str, notices: list[str]) -> np.ndarr
     return np.dstack([color, as_integers(pixels[..., alpha], full, dtype)])
 
 
-def _encode(picture: Picture, family: str, quality: int | None) -> tuple[bytes, list[str]]:
-    if family == "TIFF":
-        buffer = io.BytesIO()
-        writer = Writer(buffer, picture, *picture.pixels.shape[:2])
-        writer.add(picture.pixels, last=True)
-        return buffer.getvalue(), writer.notices
+def _encode(picture: Picture, format: ImageFormat, quality: int | None) -> tuple[bytes, list[str]]:
+    assert format.write
+    if format.bits is None:
+        return format.write(picture, quality or QUALITY)
 
     notices: list[str] = []
-    pixels = np.ascontiguousarray(_plain_pixels(picture, family, notices))
+    pixels = np.ascontiguousarray(_plain_pixels(picture, format, notices))
     meta = replace(picture.meta)
     if meta.exif:
         meta.exif, lost = with_preview(meta.exif, pixels)
         notices += lost
     elif meta.tags:
-        meta.exif, lost = as_exif(meta, _EXIF_ROOM)
+        meta.exif, lost = as_exif(meta, _MAX_EXIF_BYTES)
         notices += lost
 
     plain = replace(picture, pixels=pixels, meta=meta, stated=None)
     if quality:
-        plain.jpeg = None  # the source's settings give way
-    data, lost = _WRITERS[family](plain, quality or QUALITY)
+        plain.jpeg = None  # an explicit quality overrides the source's settings
+    data, lost = format.write(plain, quality or QUALITY)
     return data, notices + lost
 
 
-def encode(picture: Picture, family: str, quality: int | None = None) -> tuple[bytes, list[str]]:
-    """The bytes of a file in one of `FORMATS`, and notices of what it could not hold."""
-    check_fits(picture, family)
+def encode(picture: Picture, format: ImageFormat, quality: int | None = None) -> tuple[bytes, list[str]]:
+    """The bytes of a file in this format, and notices of what it could not hold."""
+    check_fits(picture, format)
     try:
-        return _encode(picture, family, quality)
-    except Exception:  # encoders raise every kind, and some parse the metadata that they are given
+        return _encode(picture, format, quality)
+    except Exception:  # encoders raise any type, and some parse the metadata
         meta = picture.meta
         lesser = {name: replace(meta, **{key: None}) for key, name in NAMES.items() if getattr(meta, key)}  # type: ignore[arg-type]
         for name, rest in (*lesser.items(), ("metadata", Metadata())):
             with suppress(Exception):
-                data, notices = _encode(replace(picture, meta=rest), family, quality)
-                return data, [*notices, f"{name} dropped: it is damaged, or too large for {family}"]
+                data, notices = _encode(replace(picture, meta=rest), format, quality)
+                return data, [*notices, f"{name} dropped: it is damaged, or too large for {format.name}"]
         raise
 
 

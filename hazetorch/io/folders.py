@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from .encode import FORMATS
+from .formats import FORMATS
 
 _SIDECAR_FOLDERS = ("__MACOSX", "@eaDir", "$RECYCLE.BIN")
 
@@ -21,7 +21,7 @@ def natural_order(path: Path) -> tuple[list[str | int], str]:
 
 
 def walk(folder: Path, *, skip: Path | None = None) -> Iterator[Path]:
-    """Every file under `folder` in sorted order, but for hidden ones and the folder `skip`."""
+    """Every file under `folder` in sorted order, except hidden ones and the folder `skip`."""
     seen = {skip.resolve()} if skip else set()
     for parent, folders, names in os.walk(folder, onerror=_raise, followlinks=True):
         here = Path(parent)
@@ -31,7 +31,7 @@ def walk(folder: Path, *, skip: Path | None = None) -> Iterator[Path]:
             for name in folders
             if not name.startswith(".")
             and name not in _SIDECAR_FOLDERS
-            and (here / name).resolve() not in seen | ancestors  # a link back up would never end
+            and (here / name).resolve() not in seen | ancestors  # a link to an ancestor would loop
         )
         yield from (here / name for name in sorted(names) if not name.startswith("."))
 

@@ -9,7 +9,7 @@ _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
 def check_exists(path: Path) -> None:
     if path.exists():
         return
-    if _URL.match(path.as_posix()):  # not repeated here, since it may hold a password
+    if _URL.match(path.as_posix()):  # the URL is not printed, since it may hold a password
         raise ValueError(
             "hazetorch opens no URLs, but reads a pipe: "
             "ffmpeg -i URL -c copy -f nut - | hazetorch dehaze - -o clear.mkv"

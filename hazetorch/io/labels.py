@@ -1,4 +1,4 @@
-"""Telling class masks and depth maps from photographs, since dehazing would ruin them."""
+"""Recognising segmentation masks and depth maps, which must not be dehazed."""
 
 import re
 from pathlib import Path
@@ -13,7 +13,7 @@ _WORDS = re.compile(
 
 
 def is_label_map(picture: Picture, name: Path) -> bool:
-    """Whether a file is stored as maps are, and is either named like one or made of a few flat areas."""
+    """Whether a file is lossless, and is either named like a label map or made of a few uniform regions."""
     if not picture.lossless or picture.pixels.dtype.kind == "f":
         return False
     named = _WORDS.search(re.sub(r"[\W_]", " ", name.as_posix().lower()))

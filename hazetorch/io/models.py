@@ -1,47 +1,90 @@
 """Model files: safetensors, with the method and its options as JSON in the header."""
 
 import hashlib
+import inspect
 import json
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import safetensors
 import safetensors.torch
+import torch
 from torch import Tensor
 
 from ..layer.base import Dehazer
 from ..layer.options import Tunable
 from ..layer.refiners import REFINERS
-from ..methods import METHODS
+from ..methods import METHODS, REGISTERED
 from .atomic import write_bytes
 
 FORMAT = 2
-_KINDS: dict[str, type[Tunable]] = {**METHODS, **REFINERS}
+_ARGUMENT = "argument:"  # prefix of the tensors that are constructor arguments, and not state
 
 
-def _describe(module: Any) -> dict[str, Any]:
-    for name, kind in _KINDS.items():
-        if type(module) is kind:
-            return {"kind": name, "options": module.options()}
-    raise TypeError(f"a model file cannot describe {type(module).__name__}; save a state_dict instead")
+def _kinds() -> dict[str, type[Tunable]]:
+    return {**METHODS, **REFINERS, **REGISTERED}
 
 
-def _revive(fields: dict[str, Any]) -> Any:
-    return _KINDS[fields["kind"]](**fields["options"]) if "kind" in fields else fields
+def _describe(value: Any, tensors: dict[str, Tensor]) -> dict[str, Any]:
+    """A module as JSON. A tensor is added to `tensors`, and described by its key there."""
+    if isinstance(value, Tensor):
+        key = f"{_ARGUMENT}{len(tensors)}"
+        tensors[key] = value.detach().cpu().contiguous().clone()
+        return {"hazetorch_tensor": key}
+    kind = type(value)
+    name = next((name for name, known in _kinds().items() if known is kind), None)
+    if name is None:
+        remedy = "register it with hazetorch.register_method, or " if isinstance(value, Dehazer) else ""
+        raise TypeError(f"a model file cannot describe {kind.__name__}; {remedy}save a state_dict instead")
+    options = value.options()
+    for argument in inspect.signature(kind).parameters.values():
+        if argument.name not in options and argument.kind not in (
+            argument.VAR_POSITIONAL,
+            argument.VAR_KEYWORD,
+        ):
+            raise TypeError(f"to be saved, {kind.__name__} must keep its argument as self.{argument.name}")
+    return {"kind": name, "options": options}
+
+
+def _rebuild(fields: dict[str, Any], tensors: dict[str, Tensor]) -> Any:
+    if fields.keys() == {"hazetorch_tensor"}:
+        return tensors.pop(fields["hazetorch_tensor"])
+    if fields.keys() != {"kind", "options"}:
+        return fields
+    if fields["kind"] not in _kinds():
+        raise ValueError(f"no method {fields['kind']!r} is registered")
+    return _kinds()[fields["kind"]](**fields["options"])
+
+
+def _storable(value: Tensor) -> Tensor:
+    return (value.cpu().float() if value.is_floating_point() else value.cpu()).contiguous().clone()
 
 
 def _checksum(description: str, tensors: dict[str, Tensor]) -> str:
     digest = hashlib.sha256(description.encode())
     for name in sorted(tensors):
-        digest.update(name.encode() + tensors[name].numpy().tobytes())
+        digest.update(name.encode() + tensors[name].flatten().view(torch.uint8).numpy().tobytes())
     return digest.hexdigest()
 
 
 def save(layer: Dehazer, path: str | PathLike[str]) -> None:
-    """Write a method, its options and its parameters to one file."""
-    description = json.dumps(_describe(layer), default=_describe)
-    tensors = {name: value.cpu().float().contiguous() for name, value in layer.state_dict().items()}
+    """Write a method, its options and its parameters to a safetensors file.
+
+    Args:
+        layer: A built-in method, or an instance of a class that `register_method` knows.
+        path: The file to write. It is replaced atomically.
+
+    Returns:
+        None.
+
+    Example:
+        >>> hazetorch.save(hazetorch.DarkChannel(omega=0.9), "mine.safetensors")
+    """
+    tensors: dict[str, Tensor] = {}
+    description = json.dumps(_describe(layer, tensors), default=partial(_describe, tensors=tensors))
+    tensors |= {name: _storable(value) for name, value in layer.state_dict().items()}
     metadata = {
         "hazetorch_format": str(FORMAT),
         "layer": description,
@@ -51,7 +94,19 @@ def save(layer: Dehazer, path: str | PathLike[str]) -> None:
 
 
 def load(path: str | PathLike[str]) -> Dehazer:
-    """Read a file written by `save` or `hazetorch fit`, onto the CPU. No code in the file is run."""
+    """Read a model file written by `save` or `hazetorch fit`, of any release. Nothing is unpickled.
+
+    Args:
+        path: The model file.
+
+    Returns:
+        The layer, on the CPU.
+
+    Example:
+        >>> hazetorch.save(hazetorch.DarkChannel(omega=0.9), "mine.safetensors")
+        >>> hazetorch.load("mine.safetensors").omega
+        0.9
+    """
     if not Path(path).is_file():
         raise FileNotFoundError(f"there is no model file at {path}")
     damaged = f"{path} is damaged, or is not a hazetorch model file"
@@ -70,8 +125,11 @@ def load(path: str | PathLike[str]) -> Dehazer:
     if not intact:
         raise ValueError(f"{damaged}: its checksum does not match")
     try:
-        layer = json.loads(metadata["layer"], object_hook=_revive)
+        layer = json.loads(metadata["layer"], object_hook=partial(_rebuild, tensors=tensors))
         layer.load_state_dict(tensors)
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
-        raise ValueError(f"{path} describes a model that this hazetorch lacks ({error}); upgrade") from error
+        raise ValueError(
+            f"{path} describes a model that this hazetorch lacks ({error}); "
+            "upgrade, or import the module that registers it"
+        ) from error
     return layer

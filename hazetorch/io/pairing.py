@@ -1,4 +1,4 @@
-"""Pairing images with their truth, depth or transmission, by relative path and by each file's role."""
+"""Pairing images with their ground truth, depth or transmission, by relative path and by role."""
 
 import os
 import re
@@ -7,12 +7,12 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from .encode import FORMATS
 from .folders import find
+from .formats import FORMATS
 
 Role = Literal["hazy", "clear", "depth", "transmission", "other"]
-Pairs = tuple[list[tuple[Path, Path]], list[str]]  # and a line for each file left over
-_ROLES: dict[Role, str] = {  # where a name has words of several, the first here decides
+Pairs = tuple[list[tuple[Path, Path]], list[str]]  # the pairs, and a message for each unpaired file
+_ROLES: dict[Role, str] = {  # if a name has words of several roles, the first role wins
     "other": "velodyne gtfine gtcoarse labels masks",
     "depth": "depth depths disparity disp",
     "transmission": "trans transmission transmittance",
@@ -20,20 +20,20 @@ _ROLES: dict[Role, str] = {  # where a name has words of several, the first here
     "hazy": "hazy haze foggy fog foggydbf input",
 }
 _ROLE_OF = {word: role for role, words in _ROLES.items() for word in words.split()}
-# The words that name no scene.
-_EMPTY = {*_ROLE_OF, "rgb", "image", "images", "img", "data", "raw", "sync", "proj", "leftimg8bit"}
+# Words that do not identify a scene.
+_GENERIC_WORDS = {*_ROLE_OF, "rgb", "image", "images", "img", "data", "raw", "sync", "proj", "leftimg8bit"}
 _MAPS = ("depth", "transmission", "other")
 
 
 class _File(NamedTuple):
     path: Path
     role: Role | None
-    name: tuple[str, ...]  # the words of its stem that name a scene
-    folders: frozenset[str]  # the same of its folders under the one that was given
-    context: frozenset[str]  # and of those above, as far as the two sides differ
+    name: tuple[str, ...]  # the words of its stem that identify a scene
+    folders: frozenset[str]  # the same for its folders below the given one
+    context: frozenset[str]  # and for the folders above, where the two sides differ
 
 
-_Index = dict[tuple[str, ...], list[_File]]  # by each start of their names
+_Index = dict[tuple[str, ...], list[_File]]  # by each prefix of their names
 
 
 def _words(name: str) -> list[str]:
@@ -41,11 +41,13 @@ def _words(name: str) -> list[str]:
 
 
 def _scenes(folders: Iterable[str]) -> frozenset[str]:
-    return frozenset("_".join(w for w in _words(folder) if w not in _EMPTY) for folder in folders) - {""}
+    return frozenset("_".join(w for w in _words(folder) if w not in _GENERIC_WORDS) for folder in folders) - {
+        ""
+    }
 
 
 def _role(names: Iterable[str]) -> Role | None:
-    """By the first name that has one: the file's, then its folders' from the inside out."""
+    """The role of the first name that has one: the file's, then its folders' from the innermost."""
     role = None
     for name in names:
         found = {_ROLE_OF[word] for word in _words(name) if word in _ROLE_OF}
@@ -58,12 +60,12 @@ def _role(names: Iterable[str]) -> Role | None:
 def _describe(path: Path, root: Path, above: Iterable[str] = ()) -> _File:
     folders = path.parent.relative_to(root).parts if path != root else ()
     role = _role((path.stem, *reversed(folders)))
-    name = tuple(word for word in _words(path.stem) if word not in _EMPTY)
+    name = tuple(word for word in _words(path.stem) if word not in _GENERIC_WORDS)
     return _File(path, role, name, _scenes(folders), _scenes((*above, *folders)))
 
 
 def _shared_name(file: _File, partner: _File) -> int:
-    """How many words tie two names; -1 if they are of different scenes, as `IMG_0001` and `IMG_0002`."""
+    """The number of leading words in common; -1 for different scenes, such as `IMG_0001` and `IMG_0002`."""
     count = len(os.path.commonprefix([file.name, partner.name]))
     if count and count == len(partner.name):
         return count + (count == len(file.name))
@@ -72,7 +74,7 @@ def _shared_name(file: _File, partner: _File) -> int:
     return 0 if file.name == partner.name or (numbered and all(word.isalpha() for word in after)) else -1
 
 
-def _elsewhere(file: _File, partner: _File, common: frozenset[str]) -> bool:
+def _in_other_scene(file: _File, partner: _File, common: frozenset[str]) -> bool:
     """Whether their folders are of different scenes: two drives, two towns, indoor and outdoor."""
     own = file.context - partner.context
     other = partner.context - file.context
@@ -84,12 +86,12 @@ def _elsewhere(file: _File, partner: _File, common: frozenset[str]) -> bool:
 
 
 def _prefixes(name: tuple[str, ...]) -> list[tuple[str, ...]]:
-    """From the longest. Only an empty name has the empty one."""
+    """The prefixes of a name, longest first. Only an empty name has the empty prefix."""
     return [name[:count] for count in range(len(name), 0, -1)] or [()]
 
 
-def _merit(file: _File, partner: _File, role: Role) -> tuple[int, ...]:
-    """What makes one partner better than another, the weightiest first."""
+def _rank(file: _File, partner: _File, role: Role) -> tuple[int, ...]:
+    """A sort key for candidate partners, the most important criterion first."""
     same_stem = partner.path.stem == file.path.stem
     shared_folders = len(file.folders & partner.folders)
     return _shared_name(file, partner), same_stem, shared_folders, partner.role == role, partner.role is None
@@ -98,16 +100,16 @@ def _merit(file: _File, partner: _File, role: Role) -> tuple[int, ...]:
 def _best(file: _File, by_prefix: _Index, common: frozenset[str], role: Role) -> list[Path]:
     """The partners that fit best, among those that share the longest start of its name."""
     for prefix in _prefixes(file.name):
-        merits = {
-            other.path: _merit(file, other, role)
+        ranks = {
+            other.path: _rank(file, other, role)
             for other in by_prefix.get(prefix, ())
             if _shared_name(file, other) >= 0
-            and not _elsewhere(file, other, common)
+            and not _in_other_scene(file, other, common)
             and other.path.resolve() != file.path.resolve()
         }
-        if merits:
-            most = max(merits.values())
-            return [path for path, merit in merits.items() if merit == most]
+        if ranks:
+            most = max(ranks.values())
+            return [path for path, rank in ranks.items() if rank == most]
     return []
 
 
@@ -132,14 +134,15 @@ def _match(files: list[_File], partners: list[_File], role: Role) -> Pairs:
     return pairs, left + [f"{x.path} has no partner" for x in partners if x.path not in used]
 
 
-def _part(files: list[_File], others: list[_File], role: Role) -> tuple[list[_File], list[_File]]:
-    """The two sides, if they share one folder."""
-    if role == "clear" and not any(x.role == "clear" for x in others):  # Foggy Cityscapes names only its fog
+def _split_sides(files: list[_File], others: list[_File], role: Role) -> tuple[list[_File], list[_File]]:
+    """Split one folder into the images and their partners."""
+    # Foggy Cityscapes marks only its foggy images.
+    if role == "clear" and not any(x.role == "clear" for x in others):
         return [x for x in files if x.role == "hazy"], [x for x in others if x.role is None]
     return [x for x in files if x.role != role], [x for x in others if x.role == role]
 
 
-def sort_out(
+def find_pairs(
     images: Path, partners: Path, role: Role, suffixes: Collection[str] = FORMATS
 ) -> tuple[list[Path], Pairs]:
     """The photographs under `images`, and their pairs with the files of that `role` under `partners`.
@@ -155,13 +158,13 @@ def sort_out(
     files = [_describe(path, images, above(ours)) for path in find(images)]
     others = [_describe(path, partners, above(theirs)) for path in find(partners, suffixes)]
     if ours == theirs:
-        files, others = _part(files, others, role)
+        files, others = _split_sides(files, others, role)
     elif theirs.is_relative_to(ours):
         files = [x for x in files if not x.path.resolve().is_relative_to(theirs)]
     else:
         others = [x for x in others if not x.path.resolve().is_relative_to(ours)]
 
-    # Maps and labels are no photographs, unless the user gave a folder of nothing else.
+    # Skip maps and labels, unless the folder has nothing else.
     photographs = [x for x in files if x.role not in _MAPS]
     if photographs or ours == theirs:
         files = photographs
@@ -172,12 +175,12 @@ def sort_out(
 def pair_paths(
     images: Path, partners: Path, role: Role = "clear", suffixes: Collection[str] = FORMATS
 ) -> Pairs:
-    """The pairs of `sort_out`, of which there must be one. Two files are a pair whatever their names."""
+    """The pairs of `find_pairs`, of which there must be one. Two files are a pair whatever their names."""
     if images.is_file() and partners.is_file():
         if images.samefile(partners):
             raise ValueError(f"{images} cannot be its own partner")
         return [(images, partners)], []
-    _, (pairs, left) = sort_out(images, partners, role, suffixes)
+    _, (pairs, left) = find_pairs(images, partners, role, suffixes)
     if not pairs:
         reason = left[0] if left else f"no file is named as {role}"
         raise ValueError(f"no name in {images} matches one in {partners}: {reason}")

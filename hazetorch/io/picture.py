@@ -23,7 +23,7 @@ class Bands:
     color: tuple[int, ...] | None = None  # red, green and blue, or grey; None if the file does not say
     alpha: int | None = None
     nodata: float | None = None
-    white: float | None = None  # None if the file does not say how much of its type it uses
+    white: float | None = None  # None if the file does not state its bit depth
     premultiplied: bool = False
 
     @classmethod
@@ -43,15 +43,15 @@ class Storage(NamedTuple):
     """How a TIFF is stored."""
 
     tile: tuple[int, int] | None
-    rows: int | None  # of a strip
+    rows: int | None  # per strip
     compression: int
     predictor: bool
-    rgb: bool  # or else it calls itself grey, with extra bands
+    rgb: bool  # otherwise it is tagged as grey with extra bands
 
 
 @dataclass
 class Picture:
-    """With enough about its source for the result to be stored alike."""
+    """A decoded image, with what is needed to store the result like its source."""
 
     pixels: np.ndarray  # (H, W, bands)
     meta: Metadata = field(default_factory=Metadata)
@@ -60,8 +60,8 @@ class Picture:
     jpeg: JpegSettings | None = None
     storage: Storage | None = None
     palette: bool = False
-    turned: bool = False  # upright, from how it was stored
-    bits: int | None = None  # that the file had, if they were widened to fill 16
+    rotated: bool = False  # whether it was rotated upright
+    bits: int | None = None  # the file's bit depth, if the samples were scaled to 16 bits
     notices: list[str] = field(default_factory=list)
 
     @property

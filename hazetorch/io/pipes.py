@@ -1,4 +1,4 @@
-"""Standard input and output as places to read from and write to, and telling what a stream holds."""
+"""Reading standard input and writing standard output, and detecting what a stream holds."""
 
 import os
 import re
@@ -8,27 +8,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from .formats import jpeg
-from .metadata import ifd
+from .formats import JPEG, PNG, identify, jpeg
 
-_HEAD = 256  # bytes, which any frame fills
+_HEAD = 256  # bytes; every frame is longer
 _CHUNK = 2**16
 _LONGEST_JPEG = 2**28
-_STILLS = {
-    b"\x89PNG": ".png",
-    b"RIFF....WEBP": ".webp",
-    b"BM": ".bmp",
-    rb"P[1-6]\s": ".png",  # Netpbm, which is read but not written
-    b"....ftypavi[fs]": ".avif",
-    b"....ftyp(hei[cxms]|hev[cx]|mif1|msf1)": ".heic",
-    **dict.fromkeys(map(re.escape, ifd.MAGIC), ".tif"),
-}
-# Headers that are the same in each picture, if FFmpeg's image2pipe sends many.
-_REPEATED = re.compile(rb"\x89PNG.{20}|BM.{24}|P[1-6]\s+\d+\s+\d+\s+\d*", re.DOTALL)
 
 
-class Inlet:
-    """Standard input. It hands over what has come without waiting for more, and can look ahead."""
+class StandardInput:
+    """Standard input. It returns the bytes that have arrived without waiting for more, and can peek."""
 
     def __init__(self) -> None:
         if sys.stdin is None or sys.stdin.isatty():
@@ -38,7 +26,7 @@ class Inlet:
         self._ended = False
 
     def end(self) -> None:
-        """Take the stream for finished."""
+        """Treat the stream as finished."""
         self._ended = True
 
     def _more(self, most: int = _CHUNK) -> bool:
@@ -59,18 +47,19 @@ class Inlet:
         return data
 
     def still_suffix(self) -> str | None:
-        """The extension for the one image that is coming, or None if it is no image."""
+        """The extension for the image in the stream, or None if it is not a single image."""
         head = self.peek(_HEAD)
         if not head:
             raise ValueError("standard input is empty")
-        if head.startswith(jpeg.MAGIC):
-            return None if self._is_mjpeg() else ".jpg"
-        return next((suffix for magic, suffix in _STILLS.items() if re.match(magic, head, re.DOTALL)), None)
+        format = identify(head)
+        if format is None or (format is JPEG and self._is_mjpeg()):
+            return None
+        return (format if format.write else PNG).suffixes[0]
 
     def _is_mjpeg(self) -> bool:
         """Whether another JPEG follows the first, and is not its own preview or gain map."""
         while (end := jpeg.end_of_image(self._ahead)) is None:
-            # Twice as much each time, or a large photograph would be searched thousands of times.
+            # Double the buffer each time, or a large photograph would be searched thousands of times.
             wanted = 2 * len(self._ahead)
             if wanted > _LONGEST_JPEG or len(self.peek(wanted)) == wanted // 2:
                 return False
@@ -78,16 +67,18 @@ class Inlet:
         return follows and not jpeg.lists_further_images(self._ahead)
 
     def needs_seeking(self) -> bool:
-        """An MP4 that has its index at its end cannot be read as it comes."""
+        """Whether it is an MP4 with its index at the end, which cannot be streamed."""
         head = self.peek(_HEAD)
         return head[4:8] == b"ftyp" and b"moov" not in head
 
     def save(self, path: Path) -> None:
-        """Write all that comes to a file."""
-        header = _REPEATED.match(self.peek(_HEAD))
+        """Write the whole stream to a file."""
+        head = self.peek(_HEAD)
+        format = identify(head)
+        header = re.match(format.frame_header, head, re.DOTALL) if format and format.frame_header else None
         recent = b""
         with path.open("wb") as file:
-            file.write(self.read(1))  # so that the header is not found in itself
+            file.write(self.read(1))  # so that the search does not match the first header
             while data := self.read():
                 recent = recent[-_HEAD:] + data
                 if header and header[0] in recent:
@@ -95,7 +86,7 @@ class Inlet:
                 file.write(data)
 
 
-class Outlet:
+class StandardOutput:
     """Standard output. `suffix` names the format, or is empty for that of the input."""
 
     def __init__(self, suffix: str) -> None:
@@ -104,7 +95,7 @@ class Outlet:
                 "-o - writes binary data, and standard output is a terminal; pipe or redirect it"
             )
         self.suffix = suffix
-        self.is_broken = False  # FFmpeg may turn the error into any other
+        self.is_broken = False  # FFmpeg may replace BrokenPipeError with any other error
         self._file = sys.stdout.buffer
 
     def write(self, data: bytes) -> int:
@@ -113,7 +104,7 @@ class Outlet:
             self._file.flush()
         except BrokenPipeError:
             self.is_broken = True
-            with suppress(OSError):  # or Python would flush again at its exit, and complain
+            with suppress(OSError):  # otherwise Python flushes again at exit, and prints an error
                 os.dup2(os.open(os.devnull, os.O_WRONLY), self._file.fileno())
             raise
         return count

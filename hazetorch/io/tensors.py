@@ -1,74 +1,131 @@
-"""Files as float tensors, for training and scoring."""
+"""Image files as float tensors with their masks, for training and evaluation."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..contract.arrays import drawn_mask
-from ..contract.checks import check_values
+from ..contract.arrays import mask_from_pixels
+from ..contract.masks import Mask, area, fill_masked
 from ..contract.precision import as_float
 from .decode import read_picture
-from .isolation import isolated, twice
 from .picture import Picture
-from .samples import choose_bands, to_image
+from .processes import isolated, retry_after_crash
+from .samples import SampleOptions, Samples, share_white
 
-_SOTS_SCENE = (460, 620)
+_SOTS_SIZE = (460, 620)
 _SOTS_BORDER = 10
 
 
-def read_safely(path: Path) -> Picture:
-    return twice(lambda: isolated(read_picture, path))
+class ImagePair(NamedTuple):
+    hazy: Tensor
+    clear: Tensor
+    mask: Mask  # the pixels that are valid in both
 
 
-def reduce(image: Tensor, max_side: int | None) -> Tensor:
-    """A float `(C, H, W)` image with its long side at most `max_side`."""
+def read_isolated(path: Path) -> Picture:
+    return retry_after_crash(lambda: isolated(read_picture, path))
+
+
+def downscale(image: Tensor, max_side: int | None, mask: Mask = None) -> tuple[Tensor, Mask]:
+    """A float `(C, H, W)` image and its mask, with the long side at most `max_side`."""
     scale = (max_side or 0) / max(image.shape[-2:])
     if not 0 < scale < 1:
-        return image
+        return image, mask
     size = [max(1, round(n * scale)) for n in image.shape[-2:]]
-    return F.interpolate(image[None], size, mode="bicubic", antialias=True)[0].clamp(0, 1)
+
+    def resized(values: Tensor) -> Tensor:
+        return F.interpolate(values[None], size, mode="bicubic", antialias=True)[0]
+
+    if mask is None:
+        return resized(image).clamp(0, 1), None
+    fraction = resized(mask.float())
+    small = resized(fill_masked(image, mask)) / fraction.clamp(min=0.5)
+    return fill_masked(small.clamp(0, 1), fraction > 0.5), fraction > 0.5
 
 
-def read_image(path: Path, max_side: int | None = None) -> Tensor:
-    """A file's colour channels as float32 `(C, H, W)`. Errors name the file."""
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
     try:
-        picture = read_safely(path)
-        bands = choose_bands(picture.pixels, picture.bands, None, None)
-        image, _ = to_image(picture.pixels, bands, None)
-        image = as_float(image).float()
-        check_values(image)
-    except Exception as error:  # decoders raise every kind
+        yield
+    except Exception as error:  # decoders raise any type
         raise ValueError(f"{path}: {error}") from error
-    return reduce(image, max_side)
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Reads files as `hazetorch dehaze` does. Images are float32 `(C, H, W)`, with masked pixels set to 0."""
+
+    options: SampleOptions = SampleOptions()
+    notify: Callable[[str], None] = lambda notice: None
+
+    def _read(self, *paths: Path) -> list[tuple[Tensor, Mask]]:
+        files = []
+        for path in paths:
+            with _naming(path):
+                picture = read_isolated(path)
+                files.append(Samples(picture.pixels, self.options.bands_for(picture)))
+        for notice in share_white(files):
+            self.notify(f"{paths[0]}: {notice}")
+        images = []
+        for path, samples in zip(paths, files, strict=True):
+            with _naming(path):
+                image, mask = samples.to_image()
+                if mask is not None and not mask.any():
+                    raise ValueError("every pixel is transparent or nodata")
+            images.append((fill_masked(as_float(image), mask), mask))
+        return images
+
+    def image(self, path: Path, max_side: int | None = None) -> tuple[Tensor, Mask]:
+        ((image, mask),) = self._read(path)
+        return downscale(image, max_side, mask)
+
+    def filled(self, path: Path, max_side: int | None = None) -> Tensor:
+        """For code that takes no mask: masked pixels get the mean colour of the others."""
+        image, mask = self.image(path, max_side)
+        if mask is None:
+            return image
+        return fill_masked(image, mask, image.sum((1, 2), keepdim=True) / area(mask).clamp(min=1))
+
+    def pair(self, hazy_path: Path, clear_path: Path, max_side: int | None = None) -> ImagePair:
+        """A hazy image and its ground truth. The border around the ground truth of SOTS indoor is cropped."""
+        (hazy, hazy_mask), (clear, clear_mask) = self._read(hazy_path, clear_path)
+        with_border = tuple(n + 2 * _SOTS_BORDER for n in _SOTS_SIZE)
+        if hazy.shape[1:] == _SOTS_SIZE and clear.shape[1:] == with_border:
+            clear = F.pad(clear, (-_SOTS_BORDER,) * 4)
+            clear_mask = None if clear_mask is None else F.pad(clear_mask, (-_SOTS_BORDER,) * 4)
+        _check_sizes(hazy, clear, hazy_path, clear_path)
+        masks = [mask for mask in (hazy_mask, clear_mask) if mask is not None]
+        both = torch.stack(masks).all(0) if masks else None
+        if both is not None and not both.any():
+            raise ValueError(f"{hazy_path} and {clear_path} have no valid pixel in common")
+        hazy, clear = torch.broadcast_tensors(hazy, clear)
+        hazy, _ = downscale(hazy, max_side, both)
+        return ImagePair(hazy, *downscale(clear, max_side, both))
+
+
+DEFAULT_READER = Reader()
 
 
 def read_mask(path: Path) -> np.ndarray:
     """A mask file as bool `(H, W)`."""
     try:
-        mask = drawn_mask(read_safely(path).pixels)
+        mask = mask_from_pixels(read_isolated(path).pixels)
     except (OSError, ValueError) as error:
         raise ValueError(f"the mask {path} cannot be read: {error}") from error
     if not mask.any():
-        raise ValueError(f"the mask {path} is all black, so nothing would be dehazed; white is the scene")
+        raise ValueError(f"the mask {path} is all black, so nothing would be dehazed; valid pixels are white")
     return mask
 
 
-def read_pair(hazy_path: Path, clear_path: Path, max_side: int | None = None) -> tuple[Tensor, Tensor]:
-    """Two images of one shape; SOTS indoor's border around the clear one is cut off."""
-    hazy = read_image(hazy_path)
-    clear = read_image(clear_path)
-    if hazy.shape[1:] == _SOTS_SCENE and clear.shape[1:] == tuple(n + 2 * _SOTS_BORDER for n in _SOTS_SCENE):
-        clear = clear[:, _SOTS_BORDER:-_SOTS_BORDER, _SOTS_BORDER:-_SOTS_BORDER]
-    _check_sizes(hazy, clear, hazy_path, clear_path)
-    hazy, clear = torch.broadcast_tensors(hazy, clear)
-    return reduce(hazy, max_side), reduce(clear, max_side)
-
-
 def map_for(image: Tensor, values: np.ndarray, image_path: Path, map_path: Path) -> Tensor:
-    """An `(H, W)` map as `(1, H, W)`, if it has the size of its image."""
+    """An `(H, W)` map as `(1, H, W)`. It must have the size of its image."""
     result = torch.from_numpy(values)[None]
     _check_sizes(image, result, image_path, map_path)
     return result

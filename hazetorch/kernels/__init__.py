@@ -1,7 +1,7 @@
-"""Faster ways to run the hot stages, and the one seam that selects them."""
+"""Fused kernels for the expensive stages, and the dispatcher that selects them."""
 
 from .backends import fused
-from .seam import accelerated
+from .dispatch import accelerated
 from .tracing import traced
 
 __all__ = ["accelerated", "fused", "traced"]

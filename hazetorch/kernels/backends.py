@@ -1,4 +1,4 @@
-"""The back ends, the kernels that they register, and the rule that picks one."""
+"""Back ends, their kernel registries, and back-end selection."""
 
 import os
 import threading
@@ -18,16 +18,16 @@ from torch import Tensor
 from .tracing import is_plain
 
 Function = Callable[..., Any]
-Gradients = dict[str, Tensor]  # by the names of a stage's arguments
-_USUALLY = os.environ.get("HAZETORCH_FUSED") != "0"
+Gradients = dict[str, Tensor]  # keyed by the stage's argument names
+_ENABLED_BY_DEFAULT = os.environ.get("HAZETORCH_FUSED") != "0"
 _enabled: ContextVar[bool] = ContextVar("hazetorch_fused")
-_open_blocks: dict[object, bool] = {}  # of `fused`, in any thread, with the latest last
+_open_blocks: dict[object, bool] = {}  # open `fused` blocks of all threads, oldest first
 _EXACT = frozenset((torch.uint8, torch.bool, torch.int64, torch.float32))
 
 
 @contextmanager
 def fused_here(enabled: bool) -> Iterator[None]:
-    """`fused`, for this thread alone."""
+    """Like `fused`, but for the calling thread only."""
     token = _enabled.set(enabled)
     try:
         yield
@@ -37,9 +37,20 @@ def fused_here(enabled: bool) -> Iterator[None]:
 
 @contextmanager
 def fused(enabled: bool) -> Iterator[None]:
-    """Allow or forbid the fused kernels in this thread, and in the backward passes that run meanwhile.
+    """Enable or disable the fused kernels inside a `with` block.
 
-    `HAZETORCH_FUSED=0` forbids them everywhere.
+    The setting applies to the calling thread and to backward passes that run inside the block. Without
+    kernels, plain torch computes the same values more slowly. `HAZETORCH_FUSED=0` changes the default.
+
+    Args:
+        enabled: Whether Numba and Triton kernels may run.
+
+    Returns:
+        A context manager.
+
+    Example:
+        >>> with hazetorch.fused(False):
+        ...     clear = hazetorch.dehaze(torch.rand(3, 48, 64))
     """
     block = object()
     _open_blocks[block] = enabled
@@ -51,9 +62,10 @@ def fused(enabled: bool) -> Iterator[None]:
 
 
 def _is_enabled() -> bool:
-    """On a GPU, a checkpoint is computed again on a thread of autograd's own, which has no setting.
+    """Whether kernels are enabled in this thread.
 
-    Python did not start that thread, and so calls it a dummy.
+    On a GPU, activation checkpointing recomputes on an autograd thread, which has no setting of its own and
+    follows the latest `fused` block. Python names threads that it did not start "Dummy-N".
     """
     own = _enabled.get(None)
     if own is not None:
@@ -61,11 +73,11 @@ def _is_enabled() -> bool:
     blocks = list(_open_blocks.values())
     if blocks and threading.current_thread().name.startswith("Dummy-"):
         return blocks[-1]
-    return _USUALLY
+    return _ENABLED_BY_DEFAULT
 
 
-class Saving(NamedTuple):
-    """A kernel's result, with by-products that its backward pass gets after the stage's arguments."""
+class WithSaved(NamedTuple):
+    """A kernel's result, and intermediates that its backward pass receives after the stage's arguments."""
 
     value: Tensor
     saved: tuple[Tensor, ...]
@@ -90,15 +102,19 @@ class Kernel:
 
 @dataclass
 class Backend:
-    name: str  # also of the library that it needs
+    name: str  # also the name of the library that it needs
     package: str
     dtypes: frozenset[torch.dtype]
-    guarded: bool  # whether its kernels must prove themselves on first use
+    verify: bool  # whether each kernel is compared with torch on first use
     registered: dict[str, Kernel] = field(default_factory=dict)
 
     def kernel(self, forward: Function) -> Kernel:
         """Register a kernel for the stage of the same name."""
-        return self.registered.setdefault(forward.__name__, Kernel(forward))
+        name = forward.__name__
+        if name in self.registered:
+            raise ValueError(f"the {self.name} back end already has a kernel named {name}")
+        self.registered[name] = Kernel(forward)
+        return self.registered[name]
 
     @cached_property
     def kernels(self) -> dict[str, Kernel]:
@@ -115,25 +131,25 @@ class Backend:
         return self.registered
 
 
-NUMBA = Backend("numba", ".cpu", _EXACT, guarded=False)
-TRITON = Backend("triton", ".cuda", _EXACT | {torch.float16, torch.bfloat16}, guarded=True)
+NUMBA = Backend("numba", ".cpu", _EXACT, verify=False)
+TRITON = Backend("triton", ".cuda", _EXACT | {torch.float16, torch.bfloat16}, verify=True)
 
 
-@cache  # a device's type is slow to read, beside a small kernel
-def _usual_backend(device: torch.device) -> Backend | None:
+@cache  # reading `device.type` is slow compared with a small kernel
+def _default_backend(device: torch.device) -> Backend | None:
     return {"cpu": NUMBA, "cuda": TRITON}.get(device.type)
 
 
 def _backend_for(device: torch.device) -> Backend | None:
     forced = os.environ.get("HAZETORCH_BACKEND")
-    usual = _usual_backend(device)
-    if not forced or (usual and forced == usual.name):
-        return usual
+    default = _default_backend(device)
+    if not forced or (default and forced == default.name):
+        return default
     if forced == "triton" and os.environ.get("TRITON_INTERPRET") == "1":
         return TRITON
     if forced not in ("torch", "numba", "triton"):
         raise ValueError(f"HAZETORCH_BACKEND must be torch, numba or triton, not {forced!r}")
-    if forced != "torch" and usual:
+    if forced != "torch" and default:
         warnings.warn(
             f"HAZETORCH_BACKEND={forced} cannot take {device.type} tensors, so torch runs", stacklevel=1
         )
@@ -141,7 +157,7 @@ def _backend_for(device: torch.device) -> Backend | None:
 
 
 def choose(tensors: list[Tensor]) -> Backend | None:
-    """The back end that can take all of a call's tensors, if any may."""
+    """The back end that supports all of these tensors, or None if kernels are disabled or none does."""
     device = tensors[0].device
     backend = _backend_for(device) if _is_enabled() else None
     if backend is None:

@@ -1,24 +1,26 @@
-"""What a stage and its kernels must agree on. It lies here since kernels may not import stages."""
+"""Constants and helpers shared by stages and kernels. Kernels may not import stages."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-BT601 = (0.299, 0.587, 0.114)  # the shares of red, green and blue in grey
+BT601 = (0.299, 0.587, 0.114)  # luma weights of red, green and blue
 
 
 def probe(index: "Any", length: "Any", count: "Any") -> "Any":
-    """Where on a line to look for a bar. `count` probes are spread evenly, and are their own mirror image.
+    """The position of sample `index` on a line that is tested for a black or white bar.
 
-    It is plain arithmetic, so that torch, Numba and Triton can all run it. Triton would evaluate
-    annotations that were not in quotes.
+    The `count` samples are evenly spaced and mirror-symmetric. This is plain arithmetic, so torch, Numba and
+    Triton can all run it. The annotations are quoted because Triton would evaluate them.
     """
     from_start = (index // 2 * 2 + 1) * length // (2 * count)
     return from_start + index % 2 * (length - 1 - 2 * from_start)
 
 
-def hats(pixels: int, start: Tensor, length: Tensor, cells: int, dtype: torch.dtype) -> Tensor:
+def interpolation_weights(
+    pixels: int, start: Tensor, length: Tensor, cells: int, dtype: torch.dtype
+) -> Tensor:
     """Linear interpolation `(..., pixels, cells)` from cells that span `length` pixels from `start`.
 
     Beyond that span, a pixel takes the nearest cell.
@@ -30,6 +32,6 @@ def hats(pixels: int, start: Tensor, length: Tensor, cells: int, dtype: torch.dt
 
 
 def whole_windows(mask: Tensor) -> Tensor:
-    """The 3×3 windows that lie wholly on the scene, as `(N, 1, H − 2, W − 2)`."""
+    """The 3×3 windows whose pixels are all valid, as `(N, 1, H − 2, W − 2)`."""
     rows = mask[..., :-2, :] & mask[..., 1:-1, :] & mask[..., 2:, :]
     return rows[..., :-2] & rows[..., 1:-1] & rows[..., 2:]

@@ -1,4 +1,4 @@
-"""Whether torch is watching. Work done outside torch would be missed by whatever records or transforms it."""
+"""Detecting tracing and function transforms, which would miss any work done outside torch."""
 
 import torch
 from torch import Tensor
@@ -15,12 +15,12 @@ def traced() -> bool:
             or torch._C._are_functorch_transforms_active()
             or forward_ad._current_level >= 0
         )
-    except AttributeError:  # these have no public form; without them the torch path is the safe one
+    except AttributeError:  # these APIs are private; without them, the torch path is the safe choice
         return True
 
 
 def _has_memory(value: Tensor) -> bool:
-    """Empty, `meta` and batched tensors have none of their own."""
+    """Whether the tensor has storage. Empty, `meta` and vmapped tensors have none."""
     try:
         return value.data_ptr() != 0
     except RuntimeError:
@@ -28,7 +28,7 @@ def _has_memory(value: Tensor) -> bool:
 
 
 def is_plain(value: Tensor) -> bool:
-    """Whether a kernel may stand in for torch's operators, which a subclass could have changed."""
+    """Whether a kernel may read the tensor. A subclass could have overridden torch's operators."""
     return type(value) in (Tensor, torch.nn.Parameter) and _has_memory(value)
 
 

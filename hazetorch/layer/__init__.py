@@ -1,1 +1,1 @@
-"""What every method is built on: the base class, options, refiners, video memory and `Normalized`."""
+"""`Dehazer` and its three drivers: whole images (`base`), tiles (`tiles`) and video frames (`temporal`)."""

@@ -1,4 +1,4 @@
-"""A method between tensors that a network's own preprocessing has normalised."""
+"""Dehazing tensors that are normalised by mean and standard deviation."""
 
 import math
 from collections.abc import Sequence
@@ -10,11 +10,11 @@ from torch.fx import Proxy
 
 from ..contract.broadcast import per_channel
 from ..contract.checks import check_image
-from ..contract.layout import laid_out_like
-from ..contract.masks import Mask, blank
+from ..contract.layout import match_memory_format
+from ..contract.masks import Mask, each_with_mask, fill_masked
 from ..contract.precision import working_dtype
-from .base import Dehazer, each_with_mask
-from .symbolic import Opaque
+from .base import Dehazer
+from .symbolic import FxLeaf
 
 Levels = float | Sequence[float] | Tensor
 
@@ -27,13 +27,22 @@ def _levels(value: Levels, name: str) -> tuple[float, ...]:
     return levels
 
 
-class Normalized(Opaque):
-    """Takes and returns `(image − mean) / std`, where the image itself lies in [0, 1].
+class Normalized(FxLeaf):
+    """Wraps a method so that it takes and returns normalised images, `(image − mean) / std`.
 
     Args:
         layer: The method.
-        mean, std: One number, or one a channel in the tensor's own order. For 0-255, `std` is 1 / 255.
-        channels: That order.
+        mean: One number, or one per channel in the tensor's order, on a scale of 0 to 1.
+        std: Likewise. For floats from 0 to 255, it is 1 / 255.
+        channels: The order of the channels.
+
+    Returns:
+        A module with the `forward` and `decompose` of a `Dehazer`.
+
+    Example:
+        >>> layer = hazetorch.Normalized(hazetorch.Adaptive(), mean=0.5, std=0.25)
+        >>> layer((torch.rand(3, 48, 64) - 0.5) / 0.25).shape
+        torch.Size([3, 48, 64])
     """
 
     def __init__(
@@ -66,22 +75,46 @@ class Normalized(Opaque):
     def _normalized(self, result: Tensor, image: Tensor, mask: Mask) -> Tensor:
         result = (self._as_rgb(result) - per_channel(self.mean, image)) / per_channel(self.std, image)
         result = result if image.is_floating_point() else result.round().clamp(0, 255)
-        return laid_out_like(blank(result.to(image.dtype), mask, image), image)
+        return match_memory_format(fill_masked(result.to(image.dtype), mask, image), image)
 
     def forward(self, image: Any, mask: Any = None) -> Any:
-        """As calling the layer: a tensor or a list, with masks."""
+        """Dehaze a normalised image.
+
+        Args:
+            image: A normalised `(..., C, H, W)` tensor, or a list of them.
+            mask: As for `Dehazer.forward`.
+
+        Returns:
+            The dehazed image, normalised like the input.
+
+        Example:
+            >>> hazetorch.Normalized(hazetorch.Adaptive(), std=1 / 255)(torch.rand(3, 8, 8) * 255).shape
+            torch.Size([3, 8, 8])
+        """
         if isinstance(image, list | tuple):
             return [self.forward(one, mask=valid) for one, valid in each_with_mask(image, mask)]
         if isinstance(image, Proxy):
-            return self._record("forward", image, mask)
+            return self._record("forward", image, mask=mask)
         return self._normalized(self.layer(self._plain(image), mask=mask), image, mask)
 
     def decompose(self, image: Any, *, mask: Any = None) -> Any:
-        """The layer's scene. Only its radiance is normalised; the airlight is RGB in [0, 1]."""
+        """Dehaze a normalised image, and also return its transmission, airlight and depth.
+
+        Args:
+            image: A normalised `(..., C, H, W)` tensor, or a list of them.
+            mask: As for `Dehazer.forward`.
+
+        Returns:
+            A `Scene`. Only its radiance is normalised; the airlight is RGB in [0, 1].
+
+        Example:
+            >>> hazetorch.Normalized(hazetorch.Adaptive()).decompose(torch.rand(3, 8, 8)).depth.shape
+            torch.Size([1, 8, 8])
+        """
         if isinstance(image, list | tuple):
             return [self.decompose(one, mask=valid) for one, valid in each_with_mask(image, mask)]
         if isinstance(image, Proxy):
-            return self._record("decompose", image, mask)
+            return self._record("decompose", image, mask=mask)
         scene = self.layer.decompose(self._plain(image), mask=mask)
         return scene._replace(radiance=self._normalized(scene.radiance, image, mask))
 

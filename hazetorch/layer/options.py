@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ..contract.broadcast import Scalar
 from ..contract.precision import as_float
 
-_MARGIN = 1e-3  # a sigmoid cannot start on its bound, and barely learns next to it
+_MARGIN = 1e-3  # a sigmoid cannot start on its bound, and has almost no gradient near it
 _LOG_LIMIT = 20.0
 
 
@@ -74,7 +74,7 @@ class Option:
         if isinstance(own, Tensor):
             if name in state:
                 state[raw] = torch.tensor(self._unconstrained(float(state.pop(name))), device="cpu")
-            elif raw not in state and version < 2:  # which stored no plain options
+            elif raw not in state and version < 2:  # version 1 stored only learnable options
                 state[raw] = torch.tensor(self._unconstrained(layer._given[self.name]), device="cpu")
         elif name in state or raw in state:
             stored = state.pop(name) if name in state else self._constrained(state.pop(raw).detach())
@@ -84,7 +84,7 @@ class Option:
     def freeze(self, layer: nn.Module) -> None:
         value = self.__get__(layer)
         if isinstance(value, Tensor):
-            value = value.item()  # not by way of float64, which MPS lacks
+            value = value.item()  # `item` avoids float64, which MPS lacks
         delattr(layer, self.raw)
         self.__set__(layer, value)
 
@@ -106,7 +106,14 @@ class Tunable(nn.Module):
             self._given = {option.name: values[option.name] for option in self._own_options()}
 
     def reset_parameters(self) -> None:
-        """Put this module's own parameters back to the values that it was given."""
+        """Reset this module's own options to the values that it was given, as FSDP expects.
+
+        Returns:
+            None.
+
+        Example:
+            >>> hazetorch.DarkChannel(learnable=True).reset_parameters()
+        """
         for name, value in self._given.items():
             setattr(self, name, value)
 
@@ -126,31 +133,43 @@ class Tunable(nn.Module):
             option.load(self, state, prefix, metadata.get("version", 1))
         super()._load_from_state_dict(state, prefix, metadata, *rest)
 
-    def _set_learnable(self, learnable: bool) -> None:
-        """If asked, turn the options of this module and its refiner into parameters."""
-        if not learnable:
-            return
-        for module, option in self._all_options():
-            module.learnable = True
-            option.learn(module)
-
-    def _freeze(self) -> None:
-        """Turn learned options back into plain numbers."""
-        for module, option in self._all_options():
-            module.learnable = False
-            option.freeze(module)
-        self.requires_grad_(False)
-
-    def _all_options(self) -> list[tuple["Tunable", Option]]:
-        modules = [module for module in self.modules() if isinstance(module, Tunable)]
-        return [(module, option) for module in modules for option in module._own_options()]
-
     def options(self) -> dict[str, Any]:
-        """The constructor arguments that describe this module as it is now."""
-        values = {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
-        return {name: v.tolist() if isinstance(v, Tensor) else v for name, v in values.items()}
+        """The constructor arguments that describe this module in its present state.
+
+        Returns:
+            A dict, with learned options as plain numbers. An argument that the module does not keep as an
+            attribute is left out.
+
+        Example:
+            >>> hazetorch.DarkChannel(omega=0.9).options()["omega"]
+            0.9
+        """
+        names = inspect.signature(type(self)).parameters
+        values = {name: getattr(self, name) for name in names if hasattr(self, name)}
+        return {name: v.item() if isinstance(v, Tensor) and v.ndim == 0 else v for name, v in values.items()}
 
     def extra_repr(self) -> str:
         if any(parameter.is_meta for parameter in self.parameters()):
             return ""
-        return ", ".join(f"{k}={v!r}" for k, v in self.options().items() if not isinstance(v, nn.Module))
+        shown = {name: v for name, v in self.options().items() if not isinstance(v, nn.Module | Tensor)}
+        return ", ".join(f"{name}={value!r}" for name, value in shown.items())
+
+
+def _all_options(layer: nn.Module) -> list[tuple[Tunable, Option]]:
+    modules = [module for module in layer.modules() if isinstance(module, Tunable)]
+    return [(module, option) for module in modules for option in module._own_options()]
+
+
+def make_learnable(layer: nn.Module) -> None:
+    """Turn the options of a layer and of its refiner into parameters."""
+    for module, option in _all_options(layer):
+        module.learnable = True
+        option.learn(module)
+
+
+def freeze(layer: nn.Module) -> None:
+    """Turn learned options back into plain numbers, and stop all gradients."""
+    for module, option in _all_options(layer):
+        module.learnable = False
+        option.freeze(module)
+    layer.requires_grad_(False)

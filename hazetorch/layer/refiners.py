@@ -1,4 +1,4 @@
-"""Refiners: `refiner(image, coarse)` fits a blocky map to the edges of the image."""
+"""Refiners: `refiner(image, coarse)` aligns a blocky map with the edges of the image."""
 
 from collections.abc import Callable
 from typing import Literal
@@ -11,22 +11,31 @@ from ..contract.masks import Mask
 from ..functional.color import luma
 from ..functional.guided import guided_filter
 from ..functional.matting import MAX_PIXELS, soft_matting, warn_unless_converged
-from .options import Option, Tunable
+from .options import Option, Tunable, make_learnable
 
 Refiner = Callable[..., Tensor]
-# The public `torch.compiler.disable` would import the compiler, for seconds, with hazetorch.
+# The public `torch.compiler.disable` would import the compiler, which takes seconds.
 _never_compiled: Callable[[Refiner], Refiner] = getattr(torch, "_disable_dynamo", torch.compiler.disable)
 
 
 class GuidedFilter(Tunable):
-    """Refine with the guided filter.
+    """A refiner that applies `functional.guided_filter`, with the image as the guide.
 
     Args:
-        radius: In pixels; None is 60 at a 400 px short side.
-        eps: Edges with a variance well below this are smoothed over.
-        guide: "color" also follows edges between colours of equal brightness, and is slower.
-        subsample: Fit on cells of this many pixels a side.
+        radius: In pixels. None is 60 at a short side of 400.
+        eps: Edges with a variance well below this are smoothed.
+        guide: "grey" follows edges of the luma. "color" also follows edges between colours of equal luma, and
+            is slower.
+        subsample: Fit on an image that is downsampled by this factor.
         learnable: Make `eps` a parameter.
+
+    Returns:
+        A module that maps `(image, coarse, *, mask=None)` to the refined map.
+
+    Example:
+        >>> layer = hazetorch.DarkChannel(refine=hazetorch.GuidedFilter(radius=8))
+        >>> layer(torch.rand(3, 48, 64)).shape
+        torch.Size([3, 48, 64])
     """
 
     eps = Option()
@@ -49,7 +58,8 @@ class GuidedFilter(Tunable):
         self.eps = eps
         self.guide = guide
         self.subsample = subsample
-        self._set_learnable(learnable)
+        if learnable:
+            make_learnable(self)
 
     def forward(self, image: Tensor, coarse: Tensor, *, mask: Mask = None) -> Tensor:
         guide = luma(image) if self.guide == "grey" else image
@@ -57,10 +67,26 @@ class GuidedFilter(Tunable):
 
 
 class SoftMatting(Tunable):
-    """Refine by soft matting, and warn if the solve stops short. See `functional.soft_matting`.
+    """A refiner that applies `functional.soft_matting`, and warns if it does not converge.
 
-    With `early_exit=False` nothing is read from the device, so there is no warning either.
-    `learnable` makes `lam` and `eps` parameters.
+    Args:
+        lam: Weight of the data term: how closely the result follows the coarse map.
+        eps: Regulariser of each window's colour model.
+        tol: The largest error, as a fraction of the largest value. None is 2e-3, or 1e-9 in float64.
+        max_iterations: The iteration limit.
+        early_exit: False runs exactly `max_iterations` steps and never synchronises with the device, so it
+            never warns.
+        subsample: Solve on an image that is downsampled by this factor, and upsample with the guided filter.
+        max_pixels: Raise if the solve would have more pixels per image than this.
+        learnable: Make `lam` and `eps` parameters.
+
+    Returns:
+        A module that maps `(image, coarse, *, mask=None)` to the refined map.
+
+    Example:
+        >>> layer = hazetorch.DarkChannel(refine=hazetorch.SoftMatting())
+        >>> layer(torch.rand(3, 24, 32)).shape
+        torch.Size([3, 24, 32])
     """
 
     lam = Option()
@@ -89,7 +115,8 @@ class SoftMatting(Tunable):
         self.early_exit = early_exit
         self.subsample = subsample
         self.max_pixels = max_pixels
-        self._set_learnable(learnable)
+        if learnable:
+            make_learnable(self)
 
     @_never_compiled  # unrolling the solver would take minutes to compile
     def forward(self, image: Tensor, coarse: Tensor, *, mask: Mask = None) -> Tensor:
@@ -114,7 +141,7 @@ REFINERS: dict[str, type[Tunable]] = {"guided": GuidedFilter, "matting": SoftMat
 
 
 def refined(refine: Refiner | None, image: Tensor, coarse: Tensor, mask: Mask) -> Tensor:
-    """`coarse` through the refiner, if any. A user's own need take `mask=` only if masks are used."""
+    """Apply the refiner, if any. A user's refiner needs a `mask` argument only if masks are used."""
     if refine is None:
         return coarse
     return refine(image, coarse) if mask is None else refine(image, coarse, mask=mask)

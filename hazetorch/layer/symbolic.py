@@ -1,4 +1,4 @@
-"""Layers under `torch.fx`. Their checks branch on shapes, which it cannot trace, so each call is one node."""
+"""`torch.fx` support. Layers branch on shapes, which it cannot trace, so each call is one node."""
 
 from typing import Any, Self
 
@@ -6,18 +6,18 @@ from torch import nn
 from torch.fx import Proxy
 
 
-class Opaque(nn.Module):
-    """A module that records itself in a symbolic trace, as those of `torch.nn` are recorded."""
+class FxLeaf(nn.Module):
+    """A module that records itself as a leaf of a symbolic trace, as those of `torch.nn` are."""
 
     @property
     def _itself(self) -> Self:
-        """A name for the root of a trace, which has none."""
+        """An attribute path for the root module of a trace, which has none."""
         return self
 
-    def _record(self, method: str, image: Proxy, mask: Any) -> Any:
+    def _record(self, method: str, image: Proxy, *args: Any, **options: Any) -> Any:
         tracer: Any = image.tracer
         path = tracer.path_of_module(self) or "_itself"
         if method == "forward":
-            return tracer.create_proxy("call_module", path, (image,), {"mask": mask})
+            return tracer.create_proxy("call_module", path, (image,), options)
         layer = tracer.create_proxy("get_attr", path, (), {})
-        return tracer.create_proxy("call_method", method, (layer, image), {"mask": mask})
+        return tracer.create_proxy("call_method", method, (layer, image, *args), options)

@@ -1,15 +1,15 @@
 """Bi, Ren, Fu, Nie, Chen, Zhang: Image Dehazing Based on Accurate Estimation of Transmission, 2017."""
 
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from torch import Tensor
 
 from ..contract.checks import check_patch
-from ..contract.masks import Mask, area, blank
+from ..contract.masks import Mask, area, fill_masked
 from ..contract.precision import as_float
 from ..contract.sizes import radius_for
-from ..contract.steady import Steady, unchanged
+from ..contract.smoothing import NO_SMOOTHING, Smoother
 from ..functional.airlight import estimate_airlight, mean_where
 from ..functional.brightness import (
     detail_gain,
@@ -19,35 +19,56 @@ from ..functional.brightness import (
     scale_radii,
     sharpened,
     stretch,
+    value_range,
 )
 from ..functional.color import luma
 from ..functional.guided import guided_filter
 from ..functional.histogram import first_trough
 from ..functional.priors import bright_channel, dark_channel, estimate_transmission
-from ..layer.base import Dehazer, Haze
-from ..layer.options import Option
+from ..layer.base import Dehazer
+from ..layer.haze import Haze
+from ..layer.options import Option, make_learnable
+from ..layer.temporal import smoother_of
 
 
 class _Segments(NamedTuple):
     airlight: Tensor  # the dark channel's
     fused: Tensor  # the transmission
-    gain: Tensor  # on detail
+    gain: Tensor  # the gain on detail
     sky: Tensor
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _HazeWithDetail(Haze):
+    detail_gain: Tensor
+
+
 class BrightnessMap(Dehazer):
-    """The dark channel, corrected by the bright channel where it fails: in skies and on white things.
+    """The dark channel prior, corrected by a brightness map in skies and on white objects (Bi et al. 2017).
+
+    The transmission is that of `functional.fuse_transmission`, refined at three scales. The result is
+    sharpened by `functional.unsharp_mask`.
 
     Args:
-        patch_size: Odd window size in pixels; None is 15 at a 400 px short side.
-        omega: Share of the haze to remove.
-        t0: Least transmission.
-        delta: How far below the mean of the two maps the sky's transmission lies.
-        eps: Of every guided filter.
-        sharpen: Gain on detail outside the sky.
-        learnable: Make all of these but `patch_size` parameters.
+        patch_size: The window's side in pixels, odd. None scales with the image: 15 at a short side of 400.
+        omega: The fraction of the haze to remove, in [0, 1].
+        t0: Lower bound of the transmission, in (0, 1]. A higher value amplifies less noise.
+        delta: How far the sky's transmission lies below the mean of the two maps.
+        eps: Regulariser of every guided filter.
+        sharpen: The gain on detail outside the sky.
+        learnable: Make all options except `patch_size` parameters.
+
+    Returns:
+        A `Dehazer`.
+
+    Example:
+        >>> layer = hazetorch.BrightnessMap(sharpen=1.5)
+        >>> layer(torch.rand(2, 3, 48, 64)).shape
+        torch.Size([2, 3, 48, 64])
     """
 
+    _haze_type = _HazeWithDetail
+    _takes_uint8 = True
     omega = Option(high=1, zero=True)
     delta = Option(high=1, zero=True)
     eps = Option()
@@ -64,43 +85,58 @@ class BrightnessMap(Dehazer):
         sharpen: float = 2.0,
         learnable: bool = False,
     ) -> None:
-        super().__init__()
+        super().__init__(t0=t0)
         check_patch(patch_size)
         self.patch_size = patch_size
         self.omega = omega
-        self.t0 = t0
         self.delta = delta
         self.eps = eps
         self.sharpen = sharpen
-        self._set_learnable(learnable)
+        if learnable:
+            make_learnable(self)
 
-    def _segment(self, image: Tensor, mask: Mask, steady: Steady) -> _Segments:
+    def _segment(self, image: Tensor, mask: Mask, smoother: Smoother) -> _Segments:
         size = self.patch_size
-        airlight = steady(estimate_airlight(image, dark_channel(image, size, mask=mask), mask=mask))
+        airlight = smoother.average(estimate_airlight(image, dark_channel(image, size, mask=mask), mask=mask))
         coarse = estimate_transmission(image, airlight, patch_size=size, omega=self.omega, mask=mask).relu_()
-        brightness = stretch(bright_channel(image, size, mask=mask), mask, steady)
-        below = steady(first_trough(coarse, mask=mask))
-        above = steady(first_trough(brightness, descending=True, mask=mask))
+        bright = bright_channel(image, size, mask=mask)
+        low, high = value_range(bright, mask)
+        brightness = stretch(bright, smoother.average(low), smoother.average(high), mask)
+        below = smoother.average(first_trough(coarse, mask=mask))
+        above = smoother.average(first_trough(brightness, descending=True, mask=mask))
         fused = fuse_transmission(coarse, brightness, below, above, delta=self.delta)
         gain = detail_gain(coarse, fused, below, self.sharpen)
-        sky = blank(find_sky(coarse, brightness, below, above), mask, False)
+        sky = fill_masked(find_sky(coarse, brightness, below, above), mask, False)
         return _Segments(airlight, fused, gain, sky)
 
     def sky_mask(self, image: Tensor, *, mask: Mask = None) -> Tensor:
-        """Boolean `(..., 1, H, W)`: bright regions where the dark channel fails. Often empty."""
-        return self._segment(*self._prepare(image, mask), unchanged).sky
+        """Find the sky: bright regions where the dark channel prior fails.
 
-    def _estimate(self, image: Tensor, mask: Mask, steady: Steady) -> Haze:
-        airlight, fused, gain, sky = self._segment(image, mask, steady)
+        Args:
+            image: `(..., C, H, W)` with C = 3 or 1, uint8 or floats in [0, 1].
+            mask: Bool `(..., 1, H, W)`. Pixels where it is false influence nothing.
+
+        Returns:
+            Bool `(..., 1, H, W)`. It is often false everywhere.
+
+        Example:
+            >>> hazetorch.BrightnessMap().sky_mask(torch.rand(3, 48, 64)).dtype
+            torch.bool
+        """
+        return self._segment(*self._prepare(image, mask), NO_SMOOTHING).sky
+
+    def estimate(self, image: Tensor, *, mask: Mask = None) -> Haze:
+        smoother = smoother_of(self)
+        airlight, fused, gain, sky = self._segment(image, mask, smoother)
         grey = luma(image)
-        # A "sky" smaller than the dark channel's own sample is a white stone or a highlight.
+        # A sky smaller than the airlight's sample of 0.1% is more likely a white object or a highlight.
         pixels = image.shape[-2] * image.shape[-1] if mask is None else area(mask).clamp(min=1)
-        airlight = steady(mean_where(image, sky, airlight, (pixels + 999) // 1000))
+        airlight = smoother.average(mean_where(image, sky, airlight, (pixels + 999) // 1000))
         gain = guided_filter(grey, gain, radius_for(image, None, 3), self.eps, mask=mask)
         t = multiscale_guided_filter(grey, fused, eps=self.eps, mask=mask)
-        return Haze(image, t, airlight, gain=gain)
+        return _HazeWithDetail(t, airlight, detail_gain=gain)
 
-    def _restore(self, haze: Haze, mask: Mask, steady: Steady) -> Tensor:
-        assert haze.gain is not None
-        radiance = super()._restore(replace(haze, image=as_float(haze.image)), mask, steady)
-        return sharpened(radiance, haze.gain, scale_radii(radiance)[0], self.eps, mask, haze.image.dtype)
+    def _restore(self, image: Tensor, haze: _HazeWithDetail, mask: Mask) -> Tensor:
+        radiance = super()._restore(as_float(image), haze, mask)
+        gain = haze.detail_gain.expand(*image.shape[:-3], -1, -1, -1)
+        return sharpened(radiance, gain, scale_radii(radiance)[0], self.eps, mask, image.dtype)

@@ -10,14 +10,15 @@ from torch import Tensor, nn
 from ..contract.checks import check_aligned, check_image, check_patch
 from ..contract.masks import Mask
 from ..contract.precision import as_float
-from ..contract.steady import Steady
 from ..functional.attenuation import FitReport, attenuation_depth, depth_moments, solve_moments
 from ..functional.scattering import depth_from_transmission, transmission_from_depth
 from ..functional.windows import min_pool
-from ..layer.base import Dehazer, Haze
-from ..layer.light import Airlight, find_airlight, parse_airlight
-from ..layer.options import Option
+from ..layer.base import Dehazer
+from ..layer.haze import Haze
+from ..layer.options import Option, make_learnable
 from ..layer.refiners import Refiner, parse_refiner, refined
+from ..layer.temporal import smoother_of
+from .light import Airlight, find_airlight, parse_airlight
 
 
 class _Preset(NamedTuple):
@@ -35,21 +36,33 @@ _MAX_TRANSMISSION = 0.9
 
 
 class ColorAttenuation(Dehazer):
-    """Haze brightens and desaturates: `depth = θ₀ + θ₁·value + θ₂·saturation`, `t = exp(−beta · depth)`.
+    """The colour attenuation prior (Zhu, Mai, Shao 2014 and 2015).
 
-    A grey image has no saturation, so its depth follows brightness alone and bright things count as far.
+    Haze raises brightness and lowers saturation, so `depth = θ₀ + θ₁·value + θ₂·saturation` and
+    `t = exp(−beta · depth)`. A grey image has no saturation, so its bright objects count as distant.
 
     Args:
-        preset: Supplies each of the next four that is not given.
+        preset: The paper whose values are the defaults of the next four arguments.
         theta: The three coefficients; see `fit`.
-        beta: Attenuation per unit of depth.
-        patch_size: Of the minimum filter on depth; "zhu2015" uses 15 at a 400 px short side.
-        refine: A refiner for depth, "guided", "matting", or None.
-        t0: Least transmission. The greatest is 0.9.
-        airlight: "brightest" or "mean" of the deepest 0.1% of pixels, or a known level or RGB colour.
-        learnable: Let `theta` take gradients, and make `beta`, `t0` and the refiner's options parameters.
+        beta: The attenuation coefficient, per unit of depth.
+        patch_size: The side of the minimum filter on depth, odd. For "zhu2015" it is 15 at a short side of
+            400.
+        refine: A refiner for the depth, "guided", "matting", or None.
+        t0: Lower bound of the transmission. The upper bound is 0.9.
+        airlight: The atmospheric light A: the "brightest" or the "mean" of the deepest 0.1% of pixels, or a
+            known level or RGB colour in (0, 1].
+        learnable: Let `theta` require gradients, and make `beta`, `t0` and the refiner's options parameters.
+
+    Returns:
+        A `Dehazer`.
+
+    Example:
+        >>> layer = hazetorch.ColorAttenuation(beta=1.2)
+        >>> layer(torch.rand(2, 3, 48, 64)).shape
+        torch.Size([2, 3, 48, 64])
     """
 
+    _takes_uint8 = True
     beta = Option(zero=True)
 
     def __init__(
@@ -64,12 +77,12 @@ class ColorAttenuation(Dehazer):
         airlight: Airlight = "brightest",
         learnable: bool = False,
     ) -> None:
-        super().__init__()
+        super().__init__(t0=t0)
         if preset not in _PRESETS:
             raise ValueError(f"preset must be one of {', '.join(_PRESETS)}, not {preset!r}")
         check_patch(patch_size)
-        usual = _PRESETS[preset]
-        values = torch.as_tensor(usual.theta if theta is None else theta, dtype=torch.float32, device="cpu")
+        default = _PRESETS[preset]
+        values = torch.as_tensor(default.theta if theta is None else theta, dtype=torch.float32, device="cpu")
         if values.shape != (3,) or not values.isfinite().all():
             raise ValueError(f"theta must be three finite numbers, not {theta!r}")
         self._first_theta = values.tolist()
@@ -78,12 +91,12 @@ class ColorAttenuation(Dehazer):
             torch.tensor(self._first_theta, dtype=torch.float32, device=device), learnable
         )
         self.preset = preset
-        self.beta = usual.beta if beta is None else beta
-        self.t0 = t0
-        self.patch_size = patch_size or usual.patch_size
+        self.beta = default.beta if beta is None else beta
+        self.patch_size = patch_size or default.patch_size
         self.airlight = parse_airlight(airlight)
-        self.refine = parse_refiner(usual.refine if refine == "preset" else refine)
-        self._set_learnable(learnable)
+        self.refine = parse_refiner(default.refine if refine == "preset" else refine)
+        if learnable:
+            make_learnable(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -95,29 +108,46 @@ class ColorAttenuation(Dehazer):
         super().reset_parameters()
         self.theta.copy_(torch.tensor(self._first_theta, device="cpu"))
 
-    def _estimate(self, image: Tensor, mask: Mask, steady: Steady) -> Haze:
+    def options(self) -> dict[str, Any]:
+        return super().options() | {"theta": self.theta.tolist()}
+
+    def estimate(self, image: Tensor, *, mask: Mask = None) -> Haze:
+        smoother = smoother_of(self)
         coarse = min_pool(attenuation_depth(image, self.theta), self.patch_size, mask=mask)
-        airlight = steady(find_airlight(self.airlight, image, mask, lambda: coarse))
+        airlight = smoother.average(find_airlight(self.airlight, image, mask, lambda: coarse))
         depth = refined(self.refine, image, coarse, mask)
         # Far below zero, exp would overflow and its gradient be NaN.
         t = transmission_from_depth(depth.clamp(min=0), beta=self.beta).clamp(max=_MAX_TRANSMISSION)
-        return Haze(image, t, airlight, depth=depth)
+        return Haze(t, airlight, depth=depth)
 
     @torch.no_grad()
     def fit(
         self, batches: Iterable[Sequence[Tensor]], *, target: Literal["depth", "transmission"] = "depth"
     ) -> FitReport:
-        """Set `theta` by least squares, in one pass over `batches` and in constant memory.
+        """Set `theta` by least squares, in one pass over the data and in constant memory.
 
-        A batch is `(hazy, map)` or `(hazy, map, valid)`, the last two `(..., 1, H, W)` or `(..., H, W)`.
-        Pixels where the map is not finite are left out too. Depth must be in the unit that `beta` is per.
-        Under `torch.distributed` every process must call this, and all get the fit to their joint data.
+        Under `torch.distributed`, every process must call this, and all get the fit to their joint data.
+
+        Args:
+            batches: Yields `(hazy, map)` or `(hazy, map, valid)`, the last two as `(..., 1, H, W)` or
+                `(..., H, W)`. Pixels where the map is not finite are ignored too.
+            target: What the maps hold. Depth must be in the unit that `beta` is per.
+
+        Returns:
+            A named tuple: `theta`, the RMS residual `sigma`, the R² `r2`, and the number of `pixels`.
+
+        Example:
+            >>> hazy = torch.rand(4, 3, 32, 32)
+            >>> depth = HF.attenuation_depth(hazy, torch.tensor([0.1, 0.9, -0.7]))
+            >>> report = hazetorch.ColorAttenuation().fit([(hazy, depth)])
+            >>> [round(value, 2) for value in report.theta]
+            [0.1, 0.9, -0.7]
         """
         if target not in ("depth", "transmission"):
             raise ValueError(f"target must be 'depth' or 'transmission', not {target!r}")
         moments = torch.zeros(4, 4, dtype=torch.float64, device="cpu")
         for batch in batches:
-            moments += self._moments(batch, target)
+            moments += batch_moments(self, batch, target)
         if dist.is_available() and dist.is_initialized():
             moments = moments.to(self.theta.device if dist.get_backend() == "nccl" else "cpu")
             dist.all_reduce(moments)
@@ -125,19 +155,19 @@ class ColorAttenuation(Dehazer):
         self.theta.copy_(torch.tensor(report.theta))
         return report
 
-    @torch.no_grad()
-    def _moments(self, batch: Sequence[Tensor], target: str) -> Tensor:
-        hazy, depth = self._sample(batch)
-        if target == "transmission":
-            depth = depth_from_transmission(depth, beta=self.beta).where(depth > 0, torch.nan)
-        return depth_moments(hazy, depth)
 
-    def _sample(self, batch: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """A batch on this layer's device, with NaN for invalid pixels."""
-        if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
-            raise TypeError("each batch must be a tuple (hazy, depth) or (hazy, depth, valid)")
-        check_image(batch[0], "hazy")
-        hazy, *maps = (x.to(self.theta.device) for x in batch)
-        depth, *valid = (x.unsqueeze(-3) if x.ndim == hazy.ndim - 1 else x for x in maps)
-        check_aligned(hazy, depth, "depth", channels=1)
-        return hazy, as_float(depth).where(valid[0].bool(), torch.nan) if valid else as_float(depth)
+@torch.no_grad()
+def batch_moments(layer: ColorAttenuation, batch: Sequence[Tensor], target: str) -> Tensor:
+    """The `depth_moments` of one batch of `ColorAttenuation.fit`."""
+    if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
+        raise TypeError("each batch must be a tuple (hazy, depth) or (hazy, depth, valid)")
+    check_image(batch[0], "hazy")
+    hazy, *maps = (x.to(layer.theta.device) for x in batch)
+    depth, *valid = (x.unsqueeze(-3) if x.ndim == hazy.ndim - 1 else x for x in maps)
+    check_aligned(hazy, depth, "depth", channels=1)
+    depth = as_float(depth)
+    if valid:
+        depth = depth.where(valid[0].bool(), torch.nan)
+    if target == "transmission":
+        depth = depth_from_transmission(depth, beta=layer.beta).where(depth > 0, torch.nan)
+    return depth_moments(hazy, depth)

@@ -5,28 +5,41 @@ from torch import Tensor
 from ..contract.checks import check_patch
 from ..contract.masks import Mask
 from ..contract.precision import as_float
-from ..contract.steady import Steady
-from ..functional.color import expose
+from ..functional.color import brightness_gain, expose
 from ..functional.priors import dark_channel, estimate_transmission
-from ..layer.base import Dehazer, Haze
-from ..layer.light import Airlight, Exposure, find_airlight, parse_airlight, parse_exposure, restoring_gain
-from ..layer.options import Option
+from ..layer.base import Dehazer
+from ..layer.haze import Haze
+from ..layer.options import Option, make_learnable
 from ..layer.refiners import Refiner, parse_refiner, refined
+from ..layer.temporal import smoother_of
+from .light import Airlight, Exposure, find_airlight, parse_airlight, parse_exposure
 
 
 class DarkChannel(Dehazer):
-    """Clear patches hold a near-black value, so haze is what lifts it: `t = 1 − omega · dark(I / A)`.
+    """The dark channel prior (He, Sun, Tang 2009): `t = 1 − omega · dark_channel(I / A)`.
+
+    Without haze, most patches contain a value near black, so the patch minimum measures the haze.
 
     Args:
-        patch_size: Odd window size in pixels; None is 15 at a 400 px short side.
-        omega: Share of the haze to remove.
-        t0: Least transmission; higher amplifies less noise.
-        refine: A refiner, "guided", "matting", or None.
-        airlight: "brightest" or "mean" of the haziest 0.1% of pixels, or a known level or RGB colour.
+        patch_size: The window's side in pixels, odd. None scales with the image: 15 at a short side of 400.
+        omega: The fraction of the haze to remove, in [0, 1].
+        t0: Lower bound of the transmission, in (0, 1]. A higher value amplifies less noise.
+        refine: A refiner for the transmission, "guided", "matting", or None.
+        airlight: The atmospheric light A: the "brightest" or the "mean" of the haziest 0.1% of pixels, or a
+            known level or RGB colour in (0, 1].
         exposure: A gain on the result, or "auto" to restore the mean brightness of the input.
         learnable: Make `omega`, `t0` and the refiner's options parameters.
+
+    Returns:
+        A `Dehazer`.
+
+    Example:
+        >>> layer = hazetorch.DarkChannel(omega=0.9)
+        >>> layer(torch.rand(2, 3, 48, 64)).shape
+        torch.Size([2, 3, 48, 64])
     """
 
+    _takes_uint8 = True
     omega = Option(high=1, zero=True)
 
     def __init__(
@@ -40,26 +53,29 @@ class DarkChannel(Dehazer):
         exposure: Exposure = None,
         learnable: bool = False,
     ) -> None:
-        super().__init__()
+        super().__init__(t0=t0)
         check_patch(patch_size)
         self.patch_size = patch_size
         self.omega = omega
-        self.t0 = t0
         self.exposure = parse_exposure(exposure)
         self.refine = parse_refiner(refine)
         self.airlight = parse_airlight(airlight)
-        self._set_learnable(learnable)
+        if learnable:
+            make_learnable(self)
 
-    def _estimate(self, image: Tensor, mask: Mask, steady: Steady) -> Haze:
+    def estimate(self, image: Tensor, *, mask: Mask = None) -> Haze:
+        smoother = smoother_of(self)
         size = self.patch_size
         found = find_airlight(self.airlight, image, mask, lambda: dark_channel(image, size, mask=mask))
-        airlight = steady(found)
+        airlight = smoother.average(found)
         t = estimate_transmission(image, airlight, patch_size=size, omega=self.omega, mask=mask)
-        t = refined(self.refine, image, t, mask)
-        return Haze(image if self.exposure is None else as_float(image), t, airlight)
+        return Haze(refined(self.refine, image, t, mask), airlight)
 
-    def _restore(self, haze: Haze, mask: Mask, steady: Steady) -> Tensor:
-        radiance = super()._restore(haze, mask, steady)
+    def _restore(self, image: Tensor, haze: Haze, mask: Mask) -> Tensor:
+        if self.exposure is None:
+            return super()._restore(image, haze, mask)
+        pixels = as_float(image)
+        radiance = super()._restore(pixels, haze, mask)
         if self.exposure == "auto":
-            return expose(radiance, steady(restoring_gain(haze.image, radiance, mask)))
-        return radiance if self.exposure is None else expose(radiance, self.exposure)
+            return expose(radiance, smoother_of(self).average(brightness_gain(pixels, radiance, mask)))
+        return expose(radiance, self.exposure)

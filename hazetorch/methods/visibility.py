@@ -1,28 +1,41 @@
-"""For detectors and dense fog: `Adaptive`, then exposure and local contrast as far as there was haze."""
+"""For detectors and dense fog: `Adaptive`, then local exposure and contrast in proportion to the haze."""
 
 import torch
 from torch import Tensor
 
-from ..contract.broadcast import Scalar
 from ..contract.masks import image_mean
-from ..contract.steady import Steady
+from ..contract.smoothing import Smoother
 from ..functional.scattering import clamp_transmission
-from ..functional.tone import Toning, plan_tones
-from ..layer.options import Option
-from .adaptive import Adaptive, Weights
-from .adaptive.parts import Reading
+from ..functional.tone import ToneSettings, fit_tone_curves
+from ..layer.options import Option, make_learnable
+from ..networks.base import Prediction
+from ..networks.pretrained import DEFAULT_WEIGHTS
+from .adaptive import Adaptive
 
 
 class Visibility(Adaptive):
-    """Shows what the haze hid, at the price of a faithful look. A clear image passes nearly unchanged.
+    """For object detectors and dense fog: `Adaptive`, followed by local exposure and contrast.
+
+    It shows more detail than `Adaptive`, and looks less natural. The local tone curves apply in proportion to
+    the haze, so a clear image is nearly unchanged.
 
     Args:
-        strength: Scales the optical depth that is removed, and with it all else: 0 returns the input.
-        contrast: Local contrast grows by at most this many times itself.
-        lift: How far each neighbourhood is drawn toward mid-grey.
-        t0: Least transmission; higher amplifies less noise.
-        denoise, wrap, weights: As for `Adaptive`.
-        learnable: Make these parameters, and let the network's weights take gradients.
+        strength: Scales the optical depth, and with it the tone curves. 0 returns the input.
+        contrast: The gain on local contrast is at most `1 + contrast`.
+        lift: How far each neighbourhood's mean moves toward mid-grey, in [0, 1].
+        t0: Lower bound of the transmission, in (0, 1]. A higher value amplifies less noise.
+        denoise: As for `Adaptive`.
+        wrap: As for `Adaptive`.
+        weights: As for `Adaptive`.
+        learnable: Make the first four options parameters, and let the network's weights require gradients.
+
+    Returns:
+        A `Dehazer`.
+
+    Example:
+        >>> layer = hazetorch.Visibility(contrast=2)
+        >>> layer(torch.rand(2, 3, 48, 64)).shape
+        torch.Size([2, 3, 48, 64])
     """
 
     contrast = Option(zero=True)
@@ -37,19 +50,21 @@ class Visibility(Adaptive):
         t0: float = 0.1,
         denoise: float | None = None,
         wrap: bool = False,
-        weights: Weights = "v3",
+        weights: str = DEFAULT_WEIGHTS,
         learnable: bool = False,
     ) -> None:
         super().__init__(strength=strength, t0=t0, denoise=denoise, wrap=wrap, weights=weights)
         self.contrast = contrast
         self.lift = lift
         self.net.requires_grad_(learnable)
-        self._set_learnable(learnable)
+        if learnable:
+            make_learnable(self)
 
-    def _plan(self, reading: Reading, steady: Steady) -> tuple[Tensor, Scalar | None]:
-        color, t, light, scene = reading
-        haze = steady(image_mean(1 - t, scene))
-        radiance = torch.lerp(light, color, clamp_transmission(t, self.t0).reciprocal())
-        toning = Toning(radius=self.net.grid // 16)  # a neighbourhood spans a quarter of the picture's side
-        curves = plan_tones(radiance, scene, toning, haze, self.contrast, self.lift)
-        return torch.cat([self.net.follow_edges(color, t), light, steady.hold(curves, color)], 1), None
+    def _build_maps(self, prediction: Prediction, smoother: Smoother) -> Tensor:
+        color, t, airlight, valid = prediction
+        haze = smoother.average(image_mean(1 - t, valid))
+        radiance = torch.lerp(airlight, color, clamp_transmission(t, self.t0).reciprocal())
+        settings = ToneSettings(radius=self.net.grid // 16)  # a neighbourhood spans a quarter of the image
+        curves = fit_tone_curves(radiance, valid, settings, haze, self.contrast, self.lift)
+        coefficients = self.net.guided_coefficients(color, t)
+        return torch.cat([coefficients, airlight, smoother.average_map(curves, color)], 1)

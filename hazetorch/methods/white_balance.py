@@ -1,34 +1,66 @@
 """He, Wang, Xiong, Feng: Single Image Dehazing with White Balance Correction and Image Decomposition."""
 
+from dataclasses import dataclass
+
 from torch import Tensor
 
+from ..contract.broadcast import per_channel
 from ..contract.checks import check_patch
 from ..contract.masks import Mask, image_mean
 from ..contract.sizes import patch_for, radius_for
-from ..contract.steady import Steady
-from ..functional.balance import enhance_transmission, exposure_gain, split_light, top_airlight
-from ..functional.color import expose, luma
+from ..functional.balance import (
+    enhance_transmission,
+    exposure_gain,
+    restore_reflex,
+    split_light,
+    top_airlight,
+)
+from ..functional.color import luma
 from ..functional.guided import guided_filter
 from ..functional.priors import estimate_transmission
-from ..layer.base import Dehazer, Haze
-from ..layer.options import Option
+from ..functional.scattering import transmission_map
+from ..layer.base import Dehazer
+from ..layer.haze import Haze
+from ..layer.options import Option, make_learnable
 from ..layer.refiners import Refiner, parse_refiner, refined
+from ..layer.temporal import smoother_of
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _ReflexHaze(Haze):
+    """The transmission and the airlight are those of the reflex image."""
+
+    white: Tensor  # the input's airlight, which white balance maps to 1
+    gain: Tensor  # the exposure after restoring
 
 
 class WhiteBalance(Dehazer):
-    """Make the haze white, dehaze the reflected part of the light, and set the exposure from the rest.
+    """White balance correction and image decomposition (He, Wang, Xiong, Feng 2012).
 
-    The transmission and airlight of `decompose` describe that reflex image, not the input.
+    It balances the image so that the atmospheric light is white, dehazes the reflex image of
+    `functional.split_light` by the dark channel prior, and sets the exposure from the ambient image. The
+    estimated transmission and airlight describe the reflex image, not the input.
 
     Args:
-        patch_size: Odd window size in pixels; None is 11 at a 400 px short side.
-        omega: Share of the haze to remove.
-        gamma: Gain on the detail of the transmission.
-        t0: Least transmission.
-        refine: A refiner, "guided" or "matting"; "paper" is the guided filter at radius 40 per 400 px.
+        patch_size: The window's side in pixels, odd. None is 11 at a short side of 400.
+        omega: The fraction of the haze to remove, in [0, 1].
+        gamma: The gain on the detail of the transmission.
+        t0: Lower bound of the transmission, in (0, 1]. A higher value amplifies less noise.
+        refine: A refiner, "guided", "matting", or None. "paper" is the guided filter with a radius of 40 at a
+            short side of 400.
         learnable: Make `omega`, `gamma`, `t0` and a given refiner's options parameters.
+
+    Returns:
+        A `Dehazer`.
+
+    Example:
+        >>> layer = hazetorch.WhiteBalance(gamma=1.5)
+        >>> layer(torch.rand(2, 3, 48, 64)).shape
+        torch.Size([2, 3, 48, 64])
     """
 
+    _haze_type = _ReflexHaze
+    _takes_uint8 = True
     omega = Option(high=1, zero=True)
     gamma = Option(zero=True)
 
@@ -42,28 +74,32 @@ class WhiteBalance(Dehazer):
         refine: Refiner | str | None = "paper",
         learnable: bool = False,
     ) -> None:
-        super().__init__()
+        super().__init__(t0=t0)
         check_patch(patch_size)
         self.patch_size = patch_size
         self.omega = omega
         self.gamma = gamma
-        self.t0 = t0
         self.refine = refine if refine == "paper" else parse_refiner(refine)
-        self._set_learnable(learnable)
+        if learnable:
+            make_learnable(self)
 
-    def _estimate(self, image: Tensor, mask: Mask, steady: Steady) -> Haze:
+    def estimate(self, image: Tensor, *, mask: Mask = None) -> Haze:
+        smoother = smoother_of(self)
         size = patch_for(image, self.patch_size, 11)
         radius = radius_for(image, None, 40)
-        reflex, ambient = split_light(image, steady(top_airlight(image, size, mask=mask)), mask=mask)
-        airlight = steady(top_airlight(reflex, size, mask=mask))
+        white = smoother.average(top_airlight(image, size, mask=mask))
+        reflex, ambient = split_light(image, white, mask=mask)
+        airlight = smoother.average(top_airlight(reflex, size, mask=mask))
         t = estimate_transmission(reflex, airlight, patch_size=size, omega=self.omega, mask=mask)
         if isinstance(self.refine, str):
             t = guided_filter(luma(reflex), t, radius, mask=mask)
         else:
             t = refined(self.refine, reflex, t, mask)
         t = enhance_transmission(t, gamma=self.gamma, radius=radius, mask=mask)
-        return Haze(reflex, t, airlight, gain=steady(exposure_gain(image_mean(reflex, mask), ambient)))
+        gain = smoother.average(exposure_gain(image_mean(reflex, mask), ambient))
+        return _ReflexHaze(t, airlight, white=white, gain=gain)
 
-    def _restore(self, haze: Haze, mask: Mask, steady: Steady) -> Tensor:
-        assert haze.gain is not None
-        return expose(super()._restore(haze, mask, steady), haze.gain)
+    def _restore(self, image: Tensor, haze: _ReflexHaze, mask: Mask) -> Tensor:
+        t = transmission_map(image, haze.transmission)
+        white = per_channel(haze.white, image)
+        return restore_reflex(image, white, t, per_channel(haze.airlight, image), self.t0, haze.gain)

@@ -1,4 +1,4 @@
-"""Scores that need no clear reference, on BT.601 grey rounded to 0-255."""
+"""No-reference scores, on BT.601 luma rounded to 0-255."""
 
 from typing import NamedTuple
 
@@ -7,11 +7,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..contract.checks import check_image
-from ..contract.layout import flat
+from ..contract.layout import flatten_batch
+from ..contract.masks import Mask
 from ..contract.precision import as_float
 from ..functional.color import luma
 from ..functional.histogram import histogram
-from .reference import paired
+from .reference import erode, paired, valid_mean
 
 _WINDOW = 7
 _STRIDE = 4
@@ -20,11 +21,25 @@ _CHUNK = 4096  # windows at a time
 
 
 class Visibility(NamedTuple):
-    """The indicators of Hautière, Tarel, Aubert and Dumont (2008)."""
+    """The indicators of Hautière, Tarel, Aubert and Dumont (2008), as `visibility` returns them.
 
-    e: Tensor  # relative gain in the count of visible edge pixels
-    r: Tensor  # geometric mean of the gradient's gain over the result's visible edges
-    sigma: Tensor  # share of pixels newly black or white
+    Args:
+        e: Relative increase in the number of pixels on visible edges.
+        r: Geometric mean of the gradient's gain, over the result's visible edges.
+        sigma: Fraction of pixels that became black or white.
+
+    Returns:
+        A named tuple with one value per image in each field.
+
+    Example:
+        >>> image = torch.rand(3, 32, 32)
+        >>> metrics.visibility(image, image).sigma
+        tensor(0.)
+    """
+
+    e: Tensor
+    r: Tensor
+    sigma: Tensor
 
 
 def _grey(image: Tensor) -> Tensor:
@@ -32,14 +47,42 @@ def _grey(image: Tensor) -> Tensor:
     return (luma(as_float(image)).float() * 255).round().clamp(0, 255)
 
 
-def contrast(image: Tensor) -> Tensor:
-    """Standard deviation of the grey levels."""
-    return _grey(image).flatten(-3).std(-1, correction=0)
+def contrast(image: Tensor, *, mask: Mask = None) -> Tensor:
+    """RMS contrast: the standard deviation of the grey levels. Bi et al. (2017) call it "MSE".
+
+    Args:
+        image: `(..., C, H, W)`, uint8 or floats in [0, 1].
+        mask: Bool `(..., 1, H, W)`. Only pixels where it is true count.
+
+    Returns:
+        One value per image, on a scale of 0 to 255.
+
+    Example:
+        >>> metrics.contrast(torch.tensor([[[0.0, 1.0]]]))
+        tensor(127.5000)
+    """
+    grey = _grey(image)
+    if mask is None:
+        return grey.flatten(-3).std(-1, correction=0)
+    return valid_mean((grey - valid_mean(grey, mask)[..., None, None, None]).square(), mask).sqrt()
 
 
-def entropy(image: Tensor) -> Tensor:
-    """Entropy of the grey levels, in bits."""
-    share = histogram((_grey(image) + 0.5) / 256) / image.shape[-2:].numel()
+def entropy(image: Tensor, *, mask: Mask = None) -> Tensor:
+    """Entropy of the histogram of 256 grey levels: `−Σ p · log2(p)`.
+
+    Args:
+        image: `(..., C, H, W)`, uint8 or floats in [0, 1].
+        mask: Bool `(..., 1, H, W)`. Only pixels where it is true count.
+
+    Returns:
+        One value per image, in bits.
+
+    Example:
+        >>> metrics.entropy(torch.tensor([[[0.0, 1.0]]]))
+        tensor(1.)
+    """
+    counts = histogram((_grey(image) + 0.5) / 256, mask)
+    share = counts / counts.sum(-1, keepdim=True)
     return (share * share.clamp(min=1e-12).reciprocal().log2()).sum(-1)
 
 
@@ -97,15 +140,39 @@ def _sobel(grey: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def visibility(image: Tensor, hazy: Tensor) -> Visibility:
-    """How much more is visible in `image` than in the `hazy` input it came from."""
-    after, before = (flat(_grey(x)) for x in paired(image, hazy))
-    new, old = (torch.stack([visible_edges(plane[0]) for plane in x])[:, None] for x in (after, before))
-    gained = new.sum((1, 2, 3))
-    pixels = old.sum((1, 2, 3))
-    ratio = _sobel(after) / _sobel(before)
-    counted = new & (ratio > 0) & ratio.isfinite()
-    gain = (ratio.where(counted, 1).log().sum((1, 2, 3)) / counted.sum((1, 2, 3)).clamp(min=1)).exp()
-    clipped = ((after % 255 == 0) & (before % 255 != 0)).float().mean((1, 2, 3))
-    more_edges = (gained - pixels) / pixels.clamp(min=1)
-    return Visibility(*(x.reshape(image.shape[:-3]) for x in (more_edges, gain, clipped)))
+def visibility(image: Tensor, hazy: Tensor, *, mask: Mask = None) -> Visibility:
+    """How much more is visible in a dehazed image than in its input (Hautière et al. 2008).
+
+    An edge is visible if, in a 7×7 window at stride 4, Köhler's threshold separates neighbouring pixels by
+    more than 5% contrast.
+
+    Args:
+        image: The result, `(..., C, H, W)`, uint8 or floats in [0, 1].
+        hazy: The input, of the same shape.
+        mask: Bool `(..., 1, H, W)`. Only pixels where it is true count, and no edges near the others.
+
+    Returns:
+        The indicators `e`, `r` and `sigma`.
+
+    Example:
+        >>> clear = torch.rand(3, 32, 32)
+        >>> bool(metrics.visibility(clear, HF.add_haze(clear, 0.5, 0.9)).r > 1.5)
+        True
+    """
+    after, before = (_grey(x) for x in paired(image, hazy, mask))
+    new_edges, old_edges = (_edges(grey, mask) for grey in (after, before))
+    ratio = (_sobel(flatten_batch(after)) / _sobel(flatten_batch(before))).reshape(after.shape)
+    counted = new_edges & (ratio > 0) & ratio.isfinite()
+    log_gain = ratio.where(counted, 1).log().sum((-3, -2, -1)) / _count(counted).clamp(min=1)
+    more_edges = (_count(new_edges) - _count(old_edges)) / _count(old_edges).clamp(min=1)
+    clipped = (after % 255 == 0) & (before % 255 != 0)
+    return Visibility(more_edges, log_gain.exp(), valid_mean(clipped.float(), mask))
+
+
+def _count(flags: Tensor) -> Tensor:
+    return flags.sum((-3, -2, -1))
+
+
+def _edges(grey: Tensor, mask: Mask) -> Tensor:
+    edges = torch.stack([visible_edges(plane[0]) for plane in flatten_batch(grey)]).reshape(grey.shape)
+    return edges if mask is None else edges & erode(mask, 2 * _WINDOW - 1)

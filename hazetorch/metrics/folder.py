@@ -1,15 +1,17 @@
 """Scoring methods on folders of images."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..contract.masks import Mask
 from ..io.folders import find
-from ..io.pairing import pair_paths, sort_out
-from ..io.tensors import read_image, read_pair
+from ..io.pairing import find_pairs, pair_paths
+from ..io.tensors import Reader
+from ..layer.base import Dehazer
 from .blind import contrast, entropy, visibility
 from .haziness import haze
 from .reference import ciede2000, psnr, ssim
@@ -19,44 +21,52 @@ Row = dict[str, Any]
 
 
 def match(hazy: Path, clear: Path | None) -> tuple[dict[Path, Path | None], list[str]]:
-    """Each hazy file with its clear file or None, and a line for each file without a partner.
+    """Each hazy file with its ground truth or None, and a message for each file without a partner.
 
-    With no `clear`, the truth is sought within `hazy`, by the names of files and folders.
+    Without `clear`, the ground truth is looked for inside `hazy`, by the names of files and folders.
     """
     if clear is None:
-        files, (pairs, unmatched) = sort_out(hazy, hazy, "clear")
+        files, (pairs, unmatched) = find_pairs(hazy, hazy, "clear")
         if not pairs:
             return dict.fromkeys(find(hazy)), []
     else:
         pairs, unmatched = pair_paths(hazy, clear)
-        files = [hazy] if hazy.is_file() else sort_out(hazy, clear, "clear")[0]
+        files = [hazy] if hazy.is_file() else find_pairs(hazy, clear, "clear")[0]
     return {**dict.fromkeys(files), **dict(pairs)}, unmatched
 
 
-def _scores(result: Tensor, hazy: Tensor, clear: Tensor | None) -> dict[str, Tensor]:
+def _scores(result: Tensor, hazy: Tensor, clear: Tensor | None, mask: Mask) -> dict[str, Tensor]:
     if clear is None:
-        return {
-            "contrast": contrast(result),
-            "entropy": entropy(result),
-            **visibility(result, hazy)._asdict(),
-        }
-    return {"psnr": psnr(result, clear), "ssim": ssim(result, clear), "ciede2000": ciede2000(result, clear)}
+        own = {metric.__name__: metric(result, mask=mask) for metric in (contrast, entropy)}
+        return own | visibility(result, hazy, mask=mask)._asdict()
+    return {metric.__name__: metric(result, clear, mask=mask) for metric in (psnr, ssim, ciede2000)}
 
 
 @torch.no_grad()
 def score(
     path: Path,
     truth: Path | None,
-    methods: Mapping[str, Callable[[Tensor], Tensor]],
+    layers: Mapping[str, Dehazer | None],
+    reader: Reader,
     max_side: int | None,
     device: torch.device,
 ) -> list[Row]:
-    """A row per method: full-reference scores if there is a `truth`, else blind ones; and the file's haze."""
-    hazy, clear = read_pair(path, truth, max_side) if truth else (read_image(path, max_side), None)
-    own = {"haze": haze(hazy)}
+    """A row per layer: full-reference scores if there is a ground `truth`, else no-reference ones.
+
+    A layer of None scores the file as it is.
+    """
+    clear = None
+    if truth:
+        hazy, clear, mask = reader.pair(path, truth, max_side)
+    else:
+        hazy, mask = reader.image(path, max_side)
+    of_input = {"haze": haze(hazy, mask=mask)}
     rows = []
-    for name, method in methods.items():
-        scores = _scores(method(hazy.to(device)).cpu(), hazy, clear) | own
+    for name, layer in layers.items():
+        result = (
+            hazy if layer is None else layer(hazy.to(device), mask=mask if mask is None else mask.to(device))
+        )
+        scores = _scores(result.cpu(), hazy, clear, mask) | of_input
         rows.append({"file": str(path), "method": name} | {key: float(x) for key, x in scores.items()})
     return rows
 

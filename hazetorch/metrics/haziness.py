@@ -1,55 +1,51 @@
-"""How hazy a picture is.
-
-A veil brings the darkest colour of each patch up toward the brightest. But plain walls and snow look
-the same. So the default network says whether there is haze, and the patches say how much.
-"""
+"""How hazy an image is."""
 
 from functools import cache
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..contract.checks import check_image
-from ..contract.layout import flat, planar
-from ..contract.masks import Mask, blank, image_mean, mask_for
-from ..contract.precision import full_precision, widened
-from ..contract.steady import unchanged
-from ..functional.coarse import cell_ranges
-from ..methods.adaptive.network import HazeNet
-from ..methods.adaptive.parts import Sight
-
-_PATCH = 8  # pixels of the thumbnail
-_SURE = 0.25  # the mean veil from which the network leaves no doubt
+from ..contract.layout import flatten_batch, planar
+from ..contract.masks import Mask, fill_masked, mask_for
+from ..contract.precision import full_precision, upcast
+from ..contract.smoothing import NO_SMOOTHING
+from ..functional.thumbnail import haze_score, rgb_thumbnail
+from ..networks.base import Network
+from ..networks.pretrained import load_network
 
 
 @cache
-def _network(device: torch.device) -> HazeNet:
-    with torch.inference_mode(False):  # it outlives the call
-        return HazeNet.shipped().requires_grad_(False).to(device)
-
-
-def haze_in_sight(sight: Sight) -> Tensor:
-    """`haze` of a flat batch, from what the shipped network saw in it."""
-    small, cover, reading = sight
-    removed = image_mean(1 - reading.transmission.clamp(max=1), reading.scene)
-    _, lows, highs = cell_ranges(small, _PATCH).chunk(3, 1)
-    scene = None if cover is None else F.avg_pool2d(cover, _PATCH) > 0.5
-    flatness = image_mean(lows.amin(1, keepdim=True) / (highs.amax(1, keepdim=True) + 0.01), scene)
-    return (flatness * (removed / _SURE).clamp(max=1)).flatten()
-
-
-def haze_in_thumbnail(means: Tensor, channels: int) -> Tensor:
-    """`haze` from the `cell_means` of pictures that have so many channels."""
-    sight = _network(means.device).view(flat(means), channels, unchanged)
-    return haze_in_sight(sight).reshape(means.shape[:-3])
+def _network(device: torch.device) -> Network:
+    with torch.inference_mode(False):  # the cached network outlives this call
+        return load_network().requires_grad_(False).to(device)
 
 
 @torch.no_grad()
 def haze(image: Tensor, *, mask: Mask = None) -> Tensor:
-    """From 0 for clear air to 1 for fog that hides everything."""
+    """A no-reference score of haze, for sorting and filtering images. It is not a physical quantity.
+
+    On a grid of 16×16 patches it is `mean(darkest / brightest) · min(mean(1 − t) / 0.25, 1)`, where t is the
+    transmission that the default pretrained network predicts.
+
+    Args:
+        image: `(..., C, H, W)`, uint8 or floats in [0, 1].
+        mask: Bool `(..., 1, H, W)`. Only pixels where it is true count.
+
+    Returns:
+        One value per image, from 0 for clear air to 1 for fog that hides everything.
+
+    Example:
+        >>> clear = torch.rand(3, 256, 256)
+        >>> bool(metrics.haze(HF.add_haze(clear, 0.3, 0.9)) > 0.5)
+        True
+    """
     check_image(image)
     mask = mask_for(image, mask)
+    net = _network(image.device)
     with full_precision(image):
-        _, means = _network(image.device).glance(planar(widened(blank(image, mask))), mask)
-        return haze_in_thumbnail(means, image.shape[-3])
+        means, _ = net.thumbnail(planar(upcast(fill_masked(image, mask))), mask)
+        small, valid_fraction = rgb_thumbnail(flatten_batch(means))
+        prediction = net(small, valid_fraction, NO_SMOOTHING)
+        score = haze_score(small, valid_fraction, prediction.transmission, prediction.valid)
+    return score.reshape(image.shape[:-3])

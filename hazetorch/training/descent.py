@@ -6,14 +6,15 @@ from itertools import islice
 import torch
 from torch import Tensor, nn
 
+from ..contract.masks import Mask, image_mean
 from ..metrics.reference import paired
 
 _OPTION_RATE = 0.02
-_WEIGHT_RATE = 1e-3  # much less, and `strength` does the learning, which suits only the scenes that it saw
+_WEIGHT_RATE = 1e-3  # with a much lower rate only `strength` adapts, which generalises poorly
 
 
-def _again_and_again(batches: Iterable[Sequence[Tensor]]) -> Iterator[Sequence[Tensor]]:
-    """Until a pass yields nothing. Unlike `itertools.cycle`, it keeps nothing and lets a loader shuffle."""
+def _repeat(batches: Iterable[Sequence[Tensor]]) -> Iterator[Sequence[Tensor]]:
+    """Iterate repeatedly until a pass is empty. Unlike `itertools.cycle`, it lets a loader reshuffle."""
     empty = False
     while not empty:
         empty = True
@@ -26,11 +27,18 @@ def _optimizer(layer: nn.Module, lr: float | None) -> torch.optim.Optimizer:
     groups = []
     for name, parameter in layer.named_parameters():
         if parameter.requires_grad:
-            usual = _WEIGHT_RATE if name.endswith(("weight", "bias")) else _OPTION_RATE
-            groups.append({"params": [parameter], "lr": lr or usual})
+            default = _WEIGHT_RATE if name.endswith(("weight", "bias")) else _OPTION_RATE
+            groups.append({"params": [parameter], "lr": lr or default})
     if not groups:
         raise ValueError("the layer has nothing to train; build it with learnable=True")
     return torch.optim.Adam(groups)
+
+
+def _squared_error(layer: nn.Module, hazy: Tensor, clear: Tensor, mask: Mask = None) -> Tensor:
+    hazy, clear = paired(hazy, clear, mask)
+    if mask is None:
+        return (layer(hazy) - clear).square().mean()
+    return image_mean((layer(hazy, mask=mask) - clear).square(), mask).mean()
 
 
 def descend(
@@ -42,9 +50,8 @@ def descend(
         raise ValueError(f"steps must be at least 1, not {steps}")
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, steps)
     device = optimizer.param_groups[0]["params"][0].device
-    for step, batch in enumerate(islice(_again_and_again(batches), steps), 1):
-        hazy, clear = paired(*(x.to(device) for x in batch))
-        loss = (layer(hazy) - clear).square().mean()
+    for step, batch in enumerate(islice(_repeat(batches), steps), 1):
+        loss = _squared_error(layer, *(x.to(device) for x in batch))
         if not loss.isfinite():
             raise ValueError(f"the loss is not finite at step {step}; check that batch for NaN")
         optimizer.zero_grad()
@@ -59,11 +66,24 @@ def descend(
 def fit_pairs(
     layer: nn.Module, batches: Iterable[Sequence[Tensor]], *, steps: int = 200, lr: float | None = None
 ) -> list[float]:
-    """Lower the mean squared error of `layer(hazy)` with Adam, and return the loss at each step.
+    """Train a learnable layer on hazy images and their ground truth, with Adam on the mean squared error.
 
-    `batches` yields `(hazy, clear)` and is read again until `steps` are done; an iterator that runs out
-    ends training early. The rate falls linearly from `lr`: by default 0.02 for a method's options, and 1e-3
-    for the weights of a network.
+    Args:
+        layer: A method built with `learnable=True`, or any module that contains one.
+        batches: Yields `(hazy, clear)` or `(hazy, clear, mask)`. It is iterated repeatedly until `steps` are
+            done; an iterator that runs out ends training early.
+        steps: The number of optimizer steps.
+        lr: The initial learning rate, which falls linearly to 0. None is 0.02 for a method's options and
+            1e-3 for a network's weights.
+
+    Returns:
+        The loss at each step.
+
+    Example:
+        >>> clear = torch.rand(2, 3, 32, 32)
+        >>> pairs = [(training.synthesize(clear).hazy, clear)]
+        >>> len(training.fit_pairs(hazetorch.DarkChannel(learnable=True), pairs, steps=3))
+        3
     """
     losses = list(descend(layer, batches, steps, lr))
     if not losses:

@@ -1,4 +1,4 @@
-"""A user's files as examples to fit to."""
+"""A user's files as training examples."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..io.tensors import map_for, read_image, read_pair
+from ..contract.masks import fill_masked
+from ..io.tensors import ImagePair, Reader, map_for
 from .synthesis import synthesize
 from .validation import group_scenes, hold_out, signature
 
@@ -18,34 +19,38 @@ _HAZES = 4  # per clear photograph, for least squares
 
 
 class Pair(NamedTuple):
-    hazy: Path | None  # None: haze is added to the truth
+    hazy: Path | None  # None if synthetic haze is added to the ground truth
     truth: Path  # a clear photograph, or a map
 
 
 @dataclass(frozen=True)
 class Examples:
     pairs: list[Pair]
+    reader: Reader
     read_map: Callable[[Path], np.ndarray] | None = None  # if the truths are maps
 
-    def with_truth(self, pair: Pair, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """A hazy image, and the clear one."""
+    def with_truth(self, pair: Pair, generator: torch.Generator) -> ImagePair:
         if pair.hazy:
-            return read_pair(pair.hazy, pair.truth, _SIDE)
-        clear = read_image(pair.truth, _SIDE)
-        return synthesize(clear, generator=generator).hazy, clear
+            return self.reader.pair(pair.hazy, pair.truth, _SIDE)
+        clear, mask = self.reader.image(pair.truth, _SIDE)
+        return ImagePair(synthesize(clear, generator=generator).hazy, clear, mask)
 
     def with_map(self, pair: Pair, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """Hazy images, and their maps. For added haze those are the transmission."""
+        """Hazy images and their maps, which are NaN at masked pixels. Synthetic haze gives transmission."""
         if pair.hazy and self.read_map:
-            image = read_image(pair.hazy)
-            return image, map_for(image, self.read_map(pair.truth), pair.hazy, pair.truth)
-        made = synthesize(read_image(pair.truth, _SIDE).expand(_HAZES, -1, -1, -1), generator=generator)
-        return made.hazy, made.transmission
+            image, mask = self.reader.image(pair.hazy)
+            values = map_for(image, self.read_map(pair.truth), pair.hazy, pair.truth)
+            return image, fill_masked(values, mask, torch.nan)
+        clear, mask = self.reader.image(pair.truth, _SIDE)
+        made = synthesize(clear.expand(_HAZES, -1, -1, -1), generator=generator)
+        return made.hazy, fill_masked(made.transmission, mask, torch.nan)
 
     def scenes(self, track: Callable[[list[Path]], Iterable[Path]]) -> list[int]:
-        """A number for each pair's scene. Names cannot tell: `a_1` and `a_2` may be one scene, or two."""
+        """A scene number for each pair, by content. By name, `a_1` and `a_2` could be one scene or two."""
         views = {pair.truth: pair.hazy if self.read_map and pair.hazy else pair.truth for pair in self.pairs}
-        signatures = torch.stack([signature(read_image(path, _SIDE)) for path in track([*views.values()])])
+        signatures = torch.stack(
+            [signature(self.reader.filled(path, _SIDE)) for path in track([*views.values()])]
+        )
         numbers = dict(zip(views, group_scenes(signatures), strict=True))
         return [numbers[pair.truth] for pair in self.pairs]
 

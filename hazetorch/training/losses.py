@@ -1,4 +1,4 @@
-"""Losses that need no clear reference. Each is a mean over the batch, in at least float32."""
+"""Losses that need no ground truth. Each is a mean over the batch, in at least float32."""
 
 from torch import Tensor
 
@@ -10,7 +10,21 @@ from ..functional.priors import dark_channel
 
 
 def dark_channel_loss(image: Tensor, *, patch_size: int | None = None) -> Tensor:
-    """Mean magnitude of the dark channel: near zero for a haze-free outdoor image."""
+    """The mean absolute dark channel, which is near 0 for an outdoor image without haze.
+
+    A black image also minimises it, so combine it with a term that keeps the content.
+
+    Args:
+        image: `(..., C, H, W)` with C = 3 or 1, uint8 or floats in [0, 1].
+        patch_size: The window's side in pixels, odd. None scales with the image: 15 at a short side of 400.
+
+    Returns:
+        A scalar: the mean over the batch.
+
+    Example:
+        >>> training.dark_channel_loss(torch.full((3, 8, 8), 0.25))
+        tensor(0.2500)
+    """
     check_image(image)
     return dark_channel(as_float(image), patch_size).abs().mean()
 
@@ -18,5 +32,22 @@ def dark_channel_loss(image: Tensor, *, patch_size: int | None = None) -> Tensor
 def matting_loss(
     image: Tensor, transmission: Tensor, coarse: Tensor, *, lam: Scalar = 1e-4, eps: Scalar = 1e-7
 ) -> Tensor:
-    """`matting_energy` per pixel: a network that minimises it learns to do soft matting."""
+    """`(tᵀ L t + lam · ‖t − coarse‖²) / pixels`. A network that minimises it learns soft matting.
+
+    Args:
+        image: `(..., C, H, W)` with C = 3 or 1, uint8 or floats in [0, 1].
+        transmission: The predicted t, `(..., 1, H, W)`.
+        coarse: The map that t should follow, of the same shape.
+        lam: Weight of the data term: how closely the result follows the coarse map.
+        eps: Regulariser of each window's colour model.
+
+    Returns:
+        A scalar: the mean over the batch.
+
+    Example:
+        >>> image = torch.rand(2, 3, 48, 64)
+        >>> coarse = HF.dark_channel(image)
+        >>> training.matting_loss(image, coarse, coarse).shape
+        torch.Size([])
+    """
     return matting_energy(image, transmission, coarse, lam=lam, eps=eps).mean() / image.shape[-2:].numel()

@@ -1,4 +1,4 @@
-"""The three ways in which `hazetorch fit` fits a method, each with its score on other examples."""
+"""The three training procedures of `hazetorch fit`, each with its validation score."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -9,31 +9,33 @@ import torch
 from torch import Tensor
 
 from ..functional.attenuation import FitReport, explained, solve_moments
+from ..io.tensors import ImagePair
 from ..layer.base import Dehazer
 from ..methods import Adaptive, ColorAttenuation
+from ..methods.color_attenuation import batch_moments
 from ..metrics import psnr
 from .descent import descend
 from .examples import Examples, Pair
-from .pretrain.lessons import Lesson
-from .pretrain.loop import lesson_for, train_on_photographs
+from .pretrain.batches import Batch
+from .pretrain.loop import batch_for, train_on_photographs
 from .pretrain.loss import errors
 from .pretrain.scenes import draw_scenes
 
-_MOST_SCORED = 40  # pictures, since they are scored many times
-_LESSONS = 4
+_MAX_SCORED = 40  # validation images, which are scored many times
+_VALIDATION_BATCHES = 4
 _TUNING_RATE = 3e-4
-_BEST_DECIBELS = 60  # or one untouched picture would make the mean infinite
+_MAX_PSNR = 60  # an exact result would make the mean infinite
 
 
 class Descent(NamedTuple):
-    losses: Iterator[float]  # a step is taken for each
+    losses: Iterator[float]  # each item runs one step
     score: Callable[[], float]  # in dB, on the held-out examples
 
 
 class LeastSquares(NamedTuple):
     report: FitReport  # of all examples
-    before: float | None  # R² on the held-out examples: of the coefficients that the layer had,
-    after: float | None  # and of those that the other examples give
+    before: float | None  # validation R² of the initial coefficients
+    after: float | None  # validation R² of the coefficients fitted to the training examples
 
 
 def _shuffled(pairs: list[Pair], generator: torch.Generator) -> list[Pair]:
@@ -48,13 +50,13 @@ def least_squares(
     seed: int,
     track: Callable[[list[Pair]], Iterable[Pair]],
 ) -> LeastSquares:
-    """Three coefficients cannot overfit, so once they are scored, all examples decide them."""
+    """Three coefficients cannot overfit, so after validation they are fitted to all examples."""
     generator = torch.Generator().manual_seed(seed)
     is_held = set(held.pairs)
     seen, unseen = torch.zeros(2, 4, 4, dtype=torch.float64, device="cpu")
     for pair in track(examples.pairs):
         moments = unseen if pair in is_held else seen
-        moments += layer._moments(examples.with_map(pair, generator), target)
+        moments += batch_moments(layer, examples.with_map(pair, generator), target)
 
     before = explained(unseen, layer.theta.tolist())
     report = solve_moments(seen + unseen)
@@ -62,7 +64,7 @@ def least_squares(
         layer.theta.copy_(torch.tensor(report.theta))
     try:
         return LeastSquares(report, before, explained(unseen, solve_moments(seen).theta))
-    except ValueError:  # the others alone do not decide them
+    except ValueError:  # the training examples alone are rank-deficient
         return LeastSquares(report, None, None)
 
 
@@ -70,22 +72,27 @@ def _device(layer: Dehazer) -> torch.device:
     return next(layer.parameters()).device
 
 
+def _psnr(layer: Dehazer, pair: ImagePair) -> float:
+    device = _device(layer)
+    mask = None if pair.mask is None else pair.mask.to(device)
+    return float(psnr(layer(pair.hazy.to(device), mask=mask), pair.clear.to(device), mask=mask))
+
+
 def on_pairs(
     layer: Dehazer, training: Examples, held: Examples, steps: int, lr: float | None, seed: int
 ) -> Descent:
     """Gradient descent on the error of the result. The layer must be learnable."""
     generator = torch.Generator().manual_seed(seed)
-    scored = [held.with_truth(pair, generator) for pair in _shuffled(held.pairs, generator)[:_MOST_SCORED]]
+    scored = [held.with_truth(pair, generator) for pair in _shuffled(held.pairs, generator)[:_MAX_SCORED]]
 
-    def batches() -> Iterator[tuple[Tensor, Tensor]]:
+    def batches() -> Iterator[list[Tensor]]:
         while True:
             for pair in _shuffled(training.pairs, generator):
-                yield training.with_truth(pair, generator)
+                yield [part for part in training.with_truth(pair, generator) if part is not None]
 
     @torch.no_grad()
     def score() -> float:
-        decibels = (psnr(layer(hazy.to(_device(layer))).cpu(), clear) for hazy, clear in scored)
-        return mean(min(float(value), _BEST_DECIBELS) for value in decibels)
+        return mean(min(_psnr(layer, pair), _MAX_PSNR) for pair in scored)
 
     return Descent(descend(layer, batches(), steps, lr), score)
 
@@ -93,19 +100,22 @@ def on_pairs(
 def on_photographs(
     layer: Adaptive, training: Examples, held: Examples, steps: int, lr: float | None, seed: int
 ) -> Descent:
-    """The lessons that made the shipped weights, on the user's clear photographs."""
+    """The pretraining procedure, on the user's clear photographs."""
     generator = torch.Generator().manual_seed(seed)
     photographs = [pair.truth for pair in _shuffled(training.pairs, generator)]
-    lessons: list[Lesson] = []
+    batches: list[Batch] = []
     if held.pairs:
-        others = [pair.truth for pair in _shuffled(held.pairs, generator)[:_MOST_SCORED]]
-        scenes = draw_scenes(others, _MOST_SCORED, seed)
-        lessons = [lesson_for(scenes, seed, i).to(_device(layer)) for i in range(_LESSONS)]
+        others = [pair.truth for pair in _shuffled(held.pairs, generator)[:_MAX_SCORED]]
+        scenes = draw_scenes(others, _MAX_SCORED, seed, held.reader)
+        batches = [batch_for(scenes, seed, i).to(_device(layer)) for i in range(_VALIDATION_BATCHES)]
 
     @torch.no_grad()
     def score() -> float:
-        return -20 * math.log10(median(float(errors(layer.net, lesson).result.mean()) for lesson in lessons))
+        return -20 * math.log10(median(float(errors(layer.net, batch).result.mean()) for batch in batches))
 
     return Descent(
-        train_on_photographs(layer, photographs, steps=steps, lr=lr or _TUNING_RATE, seed=seed), score
+        train_on_photographs(
+            layer, photographs, steps=steps, lr=lr or _TUNING_RATE, seed=seed, reader=training.reader
+        ),
+        score,
     )

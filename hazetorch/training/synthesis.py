@@ -18,11 +18,26 @@ from ..functional.scattering import add_haze, transmission_from_depth
 Range = float | tuple[float, float]
 BETA = (0.5, 2.0)
 AIRLIGHT = (0.7, 1.0)
-_SIDE = 64  # at which depth is invented
+_SIDE = 64  # of the grid on which depth is synthesised
 
 
 class Synthetic(NamedTuple):
-    """A hazy image and the truth about its haze."""
+    """A hazy image and the ground truth of its haze, as `synthesize` returns them.
+
+    Args:
+        hazy: `(..., C, H, W)`, in the dtype of the clear image.
+        transmission: `(..., 1, H, W)`.
+        airlight: The atmospheric light, `(..., C, 1, 1)`.
+        depth: `(..., 1, H, W)`.
+        beta: The attenuation coefficient, `(..., 1, 1, 1)`.
+
+    Returns:
+        A named tuple.
+
+    Example:
+        >>> training.synthesize(torch.rand(3, 48, 64), beta=1.5).beta.flatten()
+        tensor([1.5000])
+    """
 
     hazy: Tensor
     transmission: Tensor
@@ -39,12 +54,12 @@ def bounds(value: Any, name: str, top: float = math.inf) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def _invent_depth(clear: Tensor, noise: Tensor) -> Tensor:
-    """Depth in [0, 1] that grows upward, wanders, and steps at the image's edges."""
+def _synthetic_depth(clear: Tensor, noise: Tensor) -> Tensor:
+    """Synthetic depth in [0, 1]. It grows upward, varies smoothly, and follows the image's edges."""
     rise = torch.linspace(1, 0, _SIDE, device=noise.device, dtype=noise.dtype)[:, None]
-    field = 0.1 + 0.55 * rise + 0.35 * resize(noise, _SIDE, _SIDE)
+    smooth = 0.1 + 0.55 * rise + 0.35 * resize(noise, _SIDE, _SIDE)
     grey = luma(as_float(clear))
-    return apply_affine(grey, fit_affine(thumbnail(grey, _SIDE), field, 6, 3e-3, None)).clamp(0, 1)
+    return apply_affine(grey, fit_affine(thumbnail(grey, _SIDE), smooth, 6, 3e-3, None)).clamp(0, 1)
 
 
 def synthesize(
@@ -56,14 +71,23 @@ def synthesize(
     tint: float = TINT,
     generator: torch.Generator | None = None,
 ) -> Synthetic:
-    """Add a different random haze to each image of `clear`.
+    """Add a different random haze to each image: `I = J·t + A·(1 − t)` with `t = exp(−beta · depth)`.
 
     Args:
-        depth: `(..., 1, H, W)`, in the unit that `beta` is per. None invents a depth in [0, 1].
-        beta: Attenuation, or the range to draw it from.
-        airlight: Level of the haze, or the range to draw it from.
-        tint: Each channel of the airlight is dimmed by up to this share.
-        generator: Source of the random numbers; by default torch's global one for the image's device.
+        clear: `(..., C, H, W)`, uint8 or floats in [0, 1].
+        depth: `(..., 1, H, W)`, in the unit that `beta` is per. None synthesises a depth in [0, 1] that
+            follows the image's edges.
+        beta: The attenuation coefficient per unit of depth, or a range to draw it from.
+        airlight: The level of the atmospheric light in [0, 1], or a range to draw it from.
+        tint: Each channel of the airlight is dimmed by a random fraction up to this.
+        generator: The source of random numbers. None is torch's global generator for the image's device.
+
+    Returns:
+        The hazy images and their ground truth.
+
+    Example:
+        >>> training.synthesize(torch.rand(2, 3, 48, 64)).transmission.shape
+        torch.Size([2, 1, 48, 64])
     """
     check_image(clear, "clear")
     bounds(tint, "tint", 1)
@@ -76,7 +100,7 @@ def synthesize(
     density = draw(bounds(beta, "beta"), 1, 1, 1)
     light = draw(bounds(airlight, "airlight", 1), 1, 1, 1) * draw((1 - tint, 1), clear.shape[-3], 1, 1)
     with full_precision(clear):
-        depth = _invent_depth(clear, draw((0, 1), 1, 4, 4)) if depth is None else depth
+        depth = _synthetic_depth(clear, draw((0, 1), 1, 4, 4)) if depth is None else depth
     check_aligned(clear, depth, "depth", channels=1)
     t = transmission_from_depth(as_float(depth), beta=density)
     return Synthetic(add_haze(clear, t, light), t, light, depth, density)

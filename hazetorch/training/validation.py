@@ -1,4 +1,4 @@
-"""Holding scenes out of a fit, and keeping the state that does best on them."""
+"""Holding out validation scenes, and keeping the state that scores best on them."""
 
 import copy
 from collections.abc import Callable, Iterable, Iterator
@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from ..functional.color import luma
 
 _SIDE = 24  # of a signature
-_ALIKE = 0.6  # the correlation of two signatures from which they are of one scene
+_SIMILAR = 0.6  # two signatures with a higher correlation show one scene
 _BLOCK = 1024  # signatures that are compared with all others at a time
-_CHECKS = 10  # in a run
+_CHECKS = 10  # validations per run
 
 
 def signature(image: Tensor) -> Tensor:
@@ -25,31 +25,31 @@ def signature(image: Tensor) -> Tensor:
 
 
 def group_scenes(signatures: Tensor) -> list[int]:
-    """A number for each picture's scene. Pictures that look alike share it, also by way of others."""
-    leaders = list(range(len(signatures)))
+    """A scene number for each image: the connected components of similar signatures."""
+    roots = list(range(len(signatures)))
 
-    def leader(i: int) -> int:
-        while leaders[i] != i:
-            leaders[i] = leaders[leaders[i]]
-            i = leaders[i]
+    def root(i: int) -> int:
+        while roots[i] != i:
+            roots[i] = roots[roots[i]]
+            i = roots[i]
         return i
 
     for start in range(0, len(signatures), _BLOCK):
-        alike = signatures[start : start + _BLOCK] @ signatures.T > _ALIKE
-        for row, other in alike.triu(start + 1).nonzero().tolist():
-            leaders[leader(other)] = leader(start + row)
-    return [leader(i) for i in range(len(leaders))]
+        similar = signatures[start : start + _BLOCK] @ signatures.T > _SIMILAR
+        for row, other in similar.triu(start + 1).nonzero().tolist():
+            roots[root(other)] = root(start + row)
+    return [root(i) for i in range(len(roots))]
 
 
 def hold_out(scenes: list[int], share: float, generator: torch.Generator) -> set[int]:
-    """About that share of the scenes, but at least one, and never all."""
+    """About that fraction of the scenes, but at least one, and never all."""
     distinct = list(dict.fromkeys(scenes))
     count = min(max(1, round(share * len(distinct))), len(distinct) - 1)
     order = torch.randperm(len(distinct), generator=generator)
     return {distinct[i] for i in order[:count].tolist()}
 
 
-class Verdict(NamedTuple):
+class BestScore(NamedTuple):
     """Scores on the scenes that were held out."""
 
     before: float
@@ -59,22 +59,22 @@ class Verdict(NamedTuple):
 
 def keep_best(
     layer: nn.Module, training: Iterable[object], steps: int, score: Callable[[], float]
-) -> Verdict:
+) -> BestScore:
     """Take the steps of `training`, and leave `layer` in the state that had the highest `score`."""
     before = score()
-    verdict = Verdict(before, before, 0)
+    global_features = BestScore(before, before, 0)
     state = copy.deepcopy(layer.state_dict())
     for step in _checks(training, steps):
         now = score()
-        if now > verdict.best:
-            verdict = Verdict(before, now, step)
+        if now > global_features.best:
+            global_features = BestScore(before, now, step)
             state = copy.deepcopy(layer.state_dict())
     layer.load_state_dict(state)
-    return verdict
+    return global_features
 
 
 def _checks(training: Iterable[object], steps: int) -> Iterator[int]:
-    """Run it, and stop at evenly spread steps, the last among them."""
+    """Run the training, and pause at evenly spaced steps, including the last."""
     for step, _ in enumerate(training, 1):
         if step * _CHECKS // steps > (step - 1) * _CHECKS // steps:
             yield step

@@ -12,7 +12,7 @@ import pytest
 
 import hazetorch
 from hazetorch.batch import dehaze_files, forks, still
-from hazetorch.io.isolation import dismiss
+from hazetorch.io.processes import close_idle
 from tests.batch import crash
 from tests.images import contents, fill_folder
 
@@ -118,11 +118,11 @@ def test_an_interrupt_leaves_whole_files_and_no_process(photos):
         if len(report.files) == 10:
             raise KeyboardInterrupt
 
-    dismiss()
+    close_idle()
     before = set(psutil.Process().children())
     with pytest.raises(KeyboardInterrupt):
         run(photos, progress=interrupt)
-    dismiss()
+    close_idle()
     assert set(psutil.Process().children()) <= before
     assert 10 <= len(os.listdir(photos.with_name("out"))) == run(photos).count("skipped") < 40
 

@@ -123,19 +123,30 @@ def test_streaming_equals_holding_it_whole(tmp_path, dtype, storage, options):
     assert np.abs(streamed - whole).max() <= 1 and shares == sorted(shares) and shares[-1] == 1
 
 
+def in_tiles(monkeypatch, pixels, rows):
+    def tiles(function, path):
+        return (pixels[top : top + rows].copy() for top in range(0, len(pixels), rows))
+
+    monkeypatch.setattr("hazetorch.io.tiled.isolated_items", tiles)
+
+
+@pytest.mark.parametrize("first_rows", [0, 0.1])
+def test_the_bit_depth_is_that_of_the_whole_image_however_dark_the_first_tile(
+    tmp_path, monkeypatch, first_rows
+):
+    pixels = HAZY.astype("u2") * 16
+    pixels[:30] = pixels[:30] * first_rows
+    whole = run(tmp_path, pixels).astype(int)
+    in_tiles(monkeypatch, pixels, 10)
+    assert np.abs(run(tmp_path, pixels, job={"max_pixels": 9000}) - whole).max() <= 1
+
+
 @pytest.mark.parametrize("rows", [1, 2, 3, 7])
-def test_thin_bands_meet_without_a_seam(tmp_path, monkeypatch, rows):
-    """Grain is told from the rows around a pixel, which lie in other bands."""
+def test_thin_tiles_meet_without_a_seam(tmp_path, monkeypatch, rows):
+    """Denoising reads the rows around a pixel, which lie in other tiles."""
     noisy = (HAZY + np.random.default_rng(0).integers(-6, 7, HAZY.shape)).clip(0, 255).astype("u1")
     whole = run(tmp_path, noisy).astype(int)
-
-    def thin_bands(function, path, callback=None):
-        if callback is None:
-            return function(path)
-        for top in range(0, len(noisy), rows):
-            callback(noisy[top : top + rows].copy())
-
-    monkeypatch.setattr("hazetorch.batch.stream.isolated", thin_bands)
+    in_tiles(monkeypatch, noisy, rows)
     assert np.abs(run(tmp_path, noisy, job={"max_pixels": 9000}) - whole).max() <= 1
 
 

@@ -7,7 +7,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from hazetorch.batch import dehaze_files
-from hazetorch.io.formats.tiff import bands
+from hazetorch.io.formats.tiff import blocks
 from tests.images import hazy_pair
 
 HAZY = hazy_pair((70, 50))[0]
@@ -23,11 +23,6 @@ WHITES = {
     "f8": 1,
 }
 LAYOUTS = [{"rowsperstrip": 1}, {"rowsperstrip": 7}, {"tile": (16, 16)}, {"tile": (16, 48)}]
-
-
-def in_process(function, *args, callback=None):
-    """So that the bands can be made small."""
-    return function(*args, callback) if callback else function(*args)
 
 
 @pytest.mark.slow
@@ -47,8 +42,9 @@ def in_process(function, *args, callback=None):
 def test_streaming_equals_memory(
     tmp_path_factory, monkeypatch, order, kind, planes, layout, compression, predictor, big
 ):
-    monkeypatch.setattr("hazetorch.batch.stream.isolated", in_process)
-    monkeypatch.setattr(bands, "BAND", 1200)
+    # In this process, so that the blocks can be made small.
+    monkeypatch.setattr("hazetorch.io.tiled.isolated_items", lambda function, path: function(path))
+    monkeypatch.setattr(blocks, "BLOCK_PIXELS", 1200)
     white = WHITES[kind]
     pixels = (HAZY * (white / 255)).astype(kind)
     stored = {"grey": pixels[..., 1], "contig": pixels, "separate": np.moveaxis(pixels, -1, 0)}[planes]

@@ -36,8 +36,8 @@ def chunk(kind, content):
     return struct.pack(">I", len(content)) + kind + content + struct.pack(">I", zlib.crc32(kind + content))
 
 
-def saved(family, at, inserted):
-    Image.fromarray(HAZY).save(buffer := io.BytesIO(), family)
+def saved(format_name, at, inserted):
+    Image.fromarray(HAZY).save(buffer := io.BytesIO(), format_name)
     return buffer.getvalue()[:at] + inserted + buffer.getvalue()[at:]
 
 

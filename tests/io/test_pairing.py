@@ -1,7 +1,7 @@
 import pytest
 
 from hazetorch.io.depth import SUFFIXES
-from hazetorch.io.encode import FORMATS
+from hazetorch.io.formats import FORMATS
 from hazetorch.io.pairing import pair_paths
 
 DRIVE = "2011_09_26_drive_000{}_sync"

@@ -10,7 +10,7 @@ from hazetorch.batch import dehaze_files
 from hazetorch.io.video import CONTAINERS
 from tests.clips import decode, encode, pictures
 
-SUFFIXES = {container: suffix for suffix, container in reversed(CONTAINERS.items())}
+SUFFIXES = {container.name: suffix for suffix, container in reversed(CONTAINERS.items())}
 # Container, codec, pixel format, and FFmpeg's tags for the matrix and the range.
 SOURCES = {
     "bt709": ("mp4", "libx264", "yuv420p", 1, 1),
@@ -54,7 +54,7 @@ def assert_same_colors(source, target):
 
 
 def test_the_sources_cover_every_container():
-    assert {container for container, *_ in SOURCES.values()} == set(CONTAINERS.values())
+    assert {container for container, *_ in SOURCES.values()} == set(SUFFIXES)
 
 
 @pytest.mark.slow

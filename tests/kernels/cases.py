@@ -6,9 +6,9 @@ import torch
 from hazetorch.functional.matting import laplacian
 from hazetorch.functional.matting.multilevel import Multilevel
 from hazetorch.functional.resample import _cells
-from hazetorch.functional.tone import Toning
-from hazetorch.methods.adaptive.network import HazeNet
-from hazetorch.methods.adaptive.unet import encode_haze
+from hazetorch.functional.tone import ToneSettings
+from hazetorch.networks.pretrained import load_network
+from hazetorch.networks.unet import encode_haze
 
 
 class Maker:
@@ -64,7 +64,7 @@ class Maker:
         ranges = [(-0.2, 0.2)] * c + [(0.1, 1.1)] + [(0.4, 1)] * c + [(0.1, 0.9), (1, 3), (0.2, 0.8)] * tones
         return torch.cat([self.floats(1, 4, 5, low=low, high=high) for low, high in ranges], -3)
 
-    def flat(self, channels=1):
+    def flatten_batch(self, channels=1):
         return self.plane(channels, -1).flatten(0, -4)
 
     def each(self):
@@ -101,22 +101,22 @@ def _network_input(m):
 
 
 def _encoding(m):
-    return *_network_input(m), *list(HazeNet.shipped().requires_grad_(False).parameters())[:14]
+    return *_network_input(m), *list(load_network().requires_grad_(False).parameters())[:14]
 
 
 def _decoding(m):
     ranges, white, *_ = given = _encoding(m)
-    weights = list(HazeNet.shipped().requires_grad_(False).parameters())[14:]
+    weights = list(load_network().requires_grad_(False).parameters())[14:]
     return ranges[:, :3], white, *encode_haze.__wrapped__(*given), *weights
 
 
 F32 = torch.float32
 CASES = {
-    "from_levels": lambda m: (m.image(dtype=torch.uint8),),
-    "to_levels": lambda m: (m.plane(2, -0.2, 1.2),),
+    "from_uint8": lambda m: (m.image(dtype=torch.uint8),),
+    "to_uint8": lambda m: (m.plane(2, -0.2, 1.2),),
     "planar": lambda m: (m.image(3).movedim(-3, -1).contiguous().movedim(-1, -3),),
     "interleaved": lambda m: (m.image(3),),
-    "weigh_channels": lambda m: (m.image(3), (0.2, 0.5, 0.3)),
+    "weighted_sum": lambda m: (m.image(3), (0.2, 0.5, 0.3)),
     "scale_and_clip": lambda m: (m.image(dtype=F32), m.option(0.5, 2)),
     "window_minimum": lambda m: (
         m.image(),
@@ -128,9 +128,9 @@ CASES = {
     ),
     "box_sum": lambda m: (m.image(2), m.radius()),
     "sum_where": lambda m: (m.image(), m.plane() < 0.5),
-    "haziest_color": _haziest,
+    "brightest_candidate": _haziest,
     "average_cells": lambda m: (m.image(), *(_cells(n, m.pick(1, 2, 5)) for n in m.size)),
-    "lit_box": lambda m: (
+    "box_inside_bars": lambda m: (
         m.image() * m.pick(1, 1, m.plane()[..., :1] < 0.5),
         m.mask(),
         4,
@@ -139,7 +139,7 @@ CASES = {
     "cell_means": lambda m: (m.image(), m.mask(), m.box(), m.pick(1, 4, 8)),
     "fit_affine": lambda m: (m.image(dtype=F32), m.plane(), m.radius(), m.option(0.01, 0.1), m.mask()),
     "apply_affine": lambda m: (m.image(), m.maps(0)[..., : m.channels + 1, :, :]),
-    "filter_by_grey": lambda m: (
+    "grey_guided_filter": lambda m: (
         guide := m.image(1),
         m.pick(m.image(1), m.image(2), guide),
         m.radius(),
@@ -152,17 +152,17 @@ CASES = {
         m.light(),
         m.option(0.1, 0.4),
     ),
-    "field_transmission": lambda m: (m.image(), m.maps(0), m.box()),
-    "remove_field": lambda m: (m.image(), m.maps(m.pick(0, 1)), m.box(), m.option(0.1, 0.4)),
-    "without_grain": lambda m: (m.image(), m.mask(), m.box(), m.pick(4e-4, 0.05), m.pick(1.0, 0.4)),
-    "remove_field_sparing_grain": lambda m: (*CASES["remove_field"](m), m.mask(), 0.01, m.pick(1.0, 0.4)),
+    "upsample_transmission": lambda m: (m.image(), m.maps(0), m.box()),
+    "restore_from_maps": lambda m: (m.image(), m.maps(m.pick(0, 1)), m.box(), m.option(0.1, 0.4)),
+    "denoise_image": lambda m: (m.image(), m.mask(), m.box(), m.pick(4e-4, 0.05), m.pick(1.0, 0.4)),
+    "restore_keeping_noise": lambda m: (*CASES["restore_from_maps"](m), m.mask(), 0.01, m.pick(1.0, 0.4)),
     "cell_ranges": lambda m: (_blocks(m, cell := m.pick(1, 2, 4)) * 1.2 - 0.1, cell),
-    "follow_faint_tints": lambda m: (m.image(3, F32).flatten(0, -4), m.flat(3).abs(), m.pick(0.03, 0.3), 0.2),
-    "fit_to_grey": lambda m: (m.image(dtype=F32).flatten(0, -4), m.flat(), m.pick(1e-3, 0.1)),
-    "plan_tones": lambda m: (
+    "add_faint_chroma": lambda m: (m.image(3, F32).flatten(0, -4), m.flat(3).abs(), m.pick(0.03, 0.3), 0.2),
+    "fit_grey_guide": lambda m: (m.image(dtype=F32).flatten(0, -4), m.flat(), m.pick(1e-3, 0.1)),
+    "fit_tone_curves": lambda m: (
         m.image(dtype=F32).flatten(0, -4),
         m.pick(None, None, m.flat() < 0.5),
-        Toning(m.pick(1, 2, 4)),
+        ToneSettings(m.pick(1, 2, 4)),
         m.each() / 10,
         *m.pick((3.0, 0.45), (torch.tensor(1.5), torch.tensor(0.2))),
     ),
@@ -171,7 +171,15 @@ CASES = {
     "linear_depth": lambda m: (m.image(), m.floats(3, 1, 1), 1e-4),
     "sum_moments": lambda m: (m.image(), m.image(1, F32), 1e-4),
     "reflex_and_ambient": lambda m: (m.image(), m.light()),
-    "count_levels": lambda m: (m.image(dtype=F32) * 1.2 - 0.1, 256),
+    "restore_reflex": lambda m: (
+        m.image(),
+        m.light(),
+        m.plane(1, 0, 1.2),
+        m.light() / 2,
+        m.option(0.1, 0.4),
+        m.floats(1, 1, 1, low=1, high=3),
+    ),
+    "bin_counts": lambda m: (m.image(dtype=F32) * 1.2 - 0.1, 256),
     "blend_maps": lambda m: (
         m.image(dtype=F32),
         m.plane(),
@@ -187,9 +195,17 @@ CASES = {
     "stencil_product": lambda m: (laplacian.affinities(m.flat(3), 1e-3, None), m.flat(), m.each()),
     "correct_on_levels": _levels,
     "dot": lambda m: (m.flat(), m.flat()),
-    "redirect": lambda m: (*_aligned(m), m.flat(), m.each() * m.pick(0, 1), m.each() > 0.3),
-    "descend": lambda m: (m.flat(), m.flat(), *_aligned(m), m.each() * m.pick(0, 1), m.each() > 0.3),
+    "cg_direction": lambda m: (*_aligned(m), m.flat(), m.each() * m.pick(0, 1), m.each() > 0.3),
+    "cg_step": lambda m: (m.flat(), m.flat(), *_aligned(m), m.each() * m.pick(0, 1), m.each() > 0.3),
 }
 # A sum that meets a NaN may spread it anywhere in that image.
-SUMS = {"box_sum", "cell_means", "fit_affine", "filter_by_grey", "plan_tones", "encode_haze", "decode_haze"}
-NO_GRADIENT = {"haziest_color": {1}}
+SUMS = {
+    "box_sum",
+    "cell_means",
+    "fit_affine",
+    "grey_guided_filter",
+    "fit_tone_curves",
+    "encode_haze",
+    "decode_haze",
+}
+NO_GRADIENT = {"brightest_candidate": {1}}

@@ -5,8 +5,8 @@ import inspect
 import torch
 
 import hazetorch
-from hazetorch.kernels.backends import Saving
-from hazetorch.kernels.seam import STAGES
+from hazetorch.kernels.backends import WithSaved
+from hazetorch.kernels.dispatch import STAGES
 from tests.kernels.cases import CASES, NO_GRADIENT, SUMS
 
 _ERROR = {torch.float16: 2e-3, torch.bfloat16: 2e-2}
@@ -44,7 +44,7 @@ def hold_to_stage(name, kernel, maker):
         result = kernel.forward(*args)
     if result is NotImplemented:
         return False
-    found, saved = result if isinstance(result, Saving) else (result, ())
+    found, saved = result if isinstance(result, WithSaved) else (result, ())
     with hazetorch.fused(False):
         wanted = STAGES[name](*inputs)
     for pair in zip(*([x] if isinstance(x, torch.Tensor) else x for x in (found, wanted)), strict=True):

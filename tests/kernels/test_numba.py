@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -6,11 +8,29 @@ from hypothesis import strategies as st
 
 from hazetorch import functional as HF
 from hazetorch.kernels.backends import NUMBA
-from hazetorch.kernels.seam import STAGES
+from hazetorch.kernels.dispatch import STAGES
 from tests.kernels.cases import CASES, Maker
 from tests.kernels.compare import hold_to_stage
 
 sides = st.sampled_from([1, 2, 3, 15, 16, 17, 40, 71])
+
+
+def _has_valid_nan(image, mask):
+    return (image.isnan() if mask is None else image.isnan() & mask).any()
+
+
+# The only cases that a kernel may leave to torch.
+DECLINES = {
+    "bin_counts": lambda values, bins: values.shape[-3] > 1,
+    "box_inside_bars": lambda image, mask, *_: mask is not None,
+    "box_sum": lambda values, radius: values.dtype == torch.uint8,
+    "correct_on_levels": lambda residual, color, jacobi, *levels: not levels,
+    "fit_affine": lambda guide, source, radius, eps, mask: mask is not None or guide.shape[-3] == 1,
+    "fit_tone_curves": lambda radiance, mask, *_: mask is not None,
+    "invert_scattering": lambda image, t, *_: t.shape[-3] > 1,
+    "planar": lambda image: image.stride(-3) != 1,
+    "window_minimum": lambda image, size, gain, offset, slope, mask: _has_valid_nan(image, mask),
+}
 
 
 def test_every_stage_has_cases_and_every_kernel_a_stage():
@@ -20,16 +40,18 @@ def test_every_stage_has_cases_and_every_kernel_a_stage():
 @pytest.mark.slow  # it compiles every kernel for every type
 @pytest.mark.parametrize("name", NUMBA.kernels)
 def test_kernel_equals_its_stage(name):
-    taken = []
-
     @settings(max_examples=50)
     @given(st.integers(0, 9999), sides, sides, st.booleans(), st.sampled_from([False, False, True]))
     def check(seed, height, width, ties, nan):
         maker = Maker(seed, height, width, (torch.uint8, torch.float32, torch.float32), ties=ties, nan=nan)
-        taken.append(hold_to_stage(name, NUMBA.kernels[name], maker))
+        args = CASES[name](copy.deepcopy(maker))
+        declined = not hold_to_stage(name, NUMBA.kernels[name], maker)
+        assert declined == (name in DECLINES and bool(DECLINES[name](*args)))
+        taken.append(not declined)
 
+    taken = []
     check()
-    assert sum(taken) >= 5
+    assert any(taken)
 
 
 @given(st.integers(0, 9999), st.sampled_from([0.001, 0.05, 1]), st.booleans())

@@ -9,7 +9,8 @@ from torch.utils.checkpoint import checkpoint
 
 import hazetorch
 from hazetorch.kernels.backends import Kernel, choose
-from hazetorch.kernels.guard import guarded
+from hazetorch.kernels.verification import verified_call
+from hazetorch.layer.options import freeze
 
 
 def tf32_product(a, b):
@@ -31,7 +32,7 @@ def test_tf32_does_not_retire_a_correct_kernel(way):
         a, b = torch.randn(2, 64, 64)
         assert (tf32_product(a, b) - a @ b).abs().max() > 2e-3 * (a @ b).abs().max()
         kernel = Kernel(torch.matmul)
-        assert guarded(kernel, torch.matmul, tf32_product, (a, b)).equal(a @ b) and kernel.verified
+        assert verified_call(kernel, torch.matmul, tf32_product, (a, b)).equal(a @ b) and kernel.verified
         assert torch.backends.cuda.matmul.allow_tf32 and torch.backends.cudnn.allow_tf32
     finally:
         torch.set_float32_matmul_precision("highest")
@@ -85,6 +86,6 @@ class WithoutFloat64(TorchFunctionMode):
 def test_a_trained_layer_is_frozen_and_saved_without_float64(method, tmp_path):
     layer = method(t0=0.25, learnable=True)
     with WithoutFloat64():
-        layer._freeze()
+        freeze(layer)
         hazetorch.save(layer, tmp_path / "model")
     assert hazetorch.load(tmp_path / "model").t0 == pytest.approx(0.25)

@@ -7,10 +7,10 @@ import pytest
 
 from hazetorch.kernels.cpu import threads
 
-needs_team = pytest.mark.skipif(threads._team is None, reason="needs GNU OpenMP on Linux")
+needs_openmp = pytest.mark.skipif(threads._openmp is None, reason="needs GNU OpenMP on Linux")
 
 
-@pytest.fixture(params=[pytest.param("team", marks=needs_team), "pool"])
+@pytest.fixture(params=[pytest.param("team", marks=needs_openmp), "pool"])
 def runner(request, set_threads):
     """Two threads are all of torch's, or only some."""
     set_threads(2 if request.param == "team" else 3)
@@ -25,7 +25,7 @@ def test_two_threads_work_at_once(runner):
         meeting.wait()
         met.add(threading.get_ident())
 
-    threads.together(work, 2)
+    threads.run_on_threads(work, 2)
     in_python = {thread.ident for thread in threading.enumerate()}
     assert len(met) == 2
     assert (met <= in_python) == (runner == "pool")
@@ -43,8 +43,8 @@ def test_an_error_on_either_thread_reaches_the_caller(runner, on_caller, error):
             raise error
 
     with pytest.raises(error):
-        threads.together(work, 2)
-    threads.together(meeting.wait, 2)
+        threads.run_on_threads(work, 2)
+    threads.run_on_threads(meeting.wait, 2)
 
 
 PRELUDE = """
@@ -53,8 +53,8 @@ torch.set_num_threads(2)
 def in_torch():
     assert torch.ones(1_000_000).sum() == 1_000_000
 def in_ours():
-    from hazetorch.kernels.cpu.threads import together
-    together(threading.Barrier(2).wait, 2)
+    from hazetorch.kernels.cpu.threads import run_on_threads
+    run_on_threads(threading.Barrier(2).wait, 2)
 """
 FORK = """
 {parent}()

@@ -47,6 +47,7 @@ def test_every_kernel_compiles_without_spills(capability):
             layer.to("meta")(image, mask=mask).sum().backward()
         layer(image.detach(), mask=mask)  # without gradients, other kernels run
         layer(colors.detach())
+        hazetorch.WhiteBalance()(image.detach(), mask=mask)
     modules = [module for name, module in sys.modules.items() if name.startswith("hazetorch.kernels.cuda.")]
     source = "".join(Path(module.__file__).read_text("utf-8") for module in modules)
     launched = {
@@ -67,5 +68,8 @@ def test_every_kernel_compiles_without_spills(capability):
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a card")
 def test_cuda_kernels_pass_their_own_checks(method):
     image = torch.rand(2, 3, 301, 457, device="cuda", requires_grad=True)
+    for kernel in TRITON.kernels.values():
+        kernel.verified.clear()
     method(learnable=True).cuda()(image).square().sum().backward()
+    assert any(kernel.verified for kernel in TRITON.kernels.values())
     assert not [name for name, kernel in TRITON.kernels.items() if kernel.failed]

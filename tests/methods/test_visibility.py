@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from skimage import data
 
 import hazetorch
-from hazetorch.functional.tone import apply_tones
+from hazetorch.functional.tone import apply_tone_curves
 from tests.images import CLEAR, decibels, photo
 
 FOG = np.rint(photo(CLEAR, (320, 240)) * 0.15 + 90).astype(np.uint8)
@@ -15,8 +15,10 @@ FOG = np.rint(photo(CLEAR, (320, 240)) * 0.15 + 90).astype(np.uint8)
 def test_a_curve_rises_from_black_to_white_with_its_slope_at_the_pivot(pivot, slope, level):
     curve = torch.tensor([pivot, slope, level], dtype=torch.float64).view(3, 1, 1)
     step = 1e-7
-    assert (apply_tones(torch.linspace(0, 1, 99, dtype=torch.float64).view(1, 1, -1), curve).diff() > 0).all()
-    black, below, above, white = apply_tones(
+    assert (
+        apply_tone_curves(torch.linspace(0, 1, 99, dtype=torch.float64).view(1, 1, -1), curve).diff() > 0
+    ).all()
+    black, below, above, white = apply_tone_curves(
         curve.new_tensor([[[0, pivot - step, pivot + step, 1]]]), curve
     ).flatten()
     assert np.allclose([black, white, below, (above - below) / 2 / step], [0, 1, level, slope], atol=1e-3)

@@ -59,3 +59,13 @@ def test_visibility_matches_a_plain_loop(device):
 def test_unchanged_image_gains_nothing(shape):
     for image in (torch.rand(shape), torch.zeros(shape)):
         assert [x.unique().item() for x in metrics.visibility(image, image)] == [0, 1, 0]
+
+
+@pytest.mark.parametrize("name", ["psnr", "ssim", "ciede2000", "contrast", "entropy"])
+def test_a_mask_gives_the_score_of_the_crop(name):
+    metric = getattr(metrics, name)
+    images = torch.rand(1 if name in ("contrast", "entropy") else 2, 2, 3, 20, 24)
+    padded = torch.nn.functional.pad(images, (3, 9, 0, 5), value=torch.nan)
+    mask = padded[0, 0, :1].isfinite()
+    torch.testing.assert_close(metric(*padded, mask=mask), metric(*images))
+    assert metric(*padded, mask=torch.zeros_like(mask)).isnan().all()

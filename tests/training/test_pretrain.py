@@ -4,13 +4,13 @@ import torch
 import typer
 
 import hazetorch
-from hazetorch.methods.adaptive.network import HazeNet
+from hazetorch.networks.hazenet import HazeNet
 from hazetorch.training.pretrain.__main__ import main
-from hazetorch.training.pretrain.airs import AIRS
-from hazetorch.training.pretrain.dice import Dice, probe
+from hazetorch.training.pretrain.haze import add_preset_haze
 from hazetorch.training.pretrain.loop import Trainer, train_on_photographs
+from hazetorch.training.pretrain.presets import PRESETS
+from hazetorch.training.pretrain.sampler import Sampler, cell_centres
 from hazetorch.training.pretrain.scenes import draw_scenes
-from hazetorch.training.pretrain.weather import add_weather
 from tests.images import CLEAR, fill_folder
 
 
@@ -39,21 +39,25 @@ def test_the_command_trains_and_a_stopped_run_goes_on_to_the_same_weights(tmp_pa
     assert not list(tmp_path.glob("*.checkpoint"))
 
 
-@pytest.mark.parametrize("name", AIRS)
+@pytest.mark.parametrize("name", PRESETS)
 def test_no_lesson_asks_for_dusk(name):
     clear, depth = (draw_scenes([CLEAR], 8, 0) / 255).split([3, 1], 1)
-    hazy, t, light = add_weather(AIRS[name], clear, depth, Dice(8, torch.Generator().manual_seed(0)))
-    before = probe(hazy)
+    hazy, t, light = add_preset_haze(
+        PRESETS[name], clear, depth, Sampler(8, torch.Generator().manual_seed(0))
+    )
+    before = cell_centres(hazy)
     after = light + (before - light) / t
     kept = after.mean(1).flatten(1).quantile(0.93, 1) / before.mean(1).flatten(1).quantile(0.93, 1)
-    assert kept.min() > AIRS[name].highlights - 0.05
+    assert kept.min() > PRESETS[name].highlights - 0.05
     assert torch.allclose(after, before, atol=1e-5) == (name == "clear")
 
 
 def test_fog_whose_highlights_are_clear_asks_for_a_real_airlight():
-    air = AIRS["fog"]._replace(near=(0, 0.01), far=(0, 0))
+    preset = PRESETS["fog"]._replace(near=(0, 0.01), far=(0, 0))
     clear, depth = (draw_scenes([CLEAR], 8, 0) / 255).split([3, 1], 1)
-    assert add_weather(air, clear, depth, Dice(8, torch.Generator().manual_seed(0))).airlight.min() > 0
+    assert (
+        add_preset_haze(preset, clear, depth, Sampler(8, torch.Generator().manual_seed(0))).airlight.min() > 0
+    )
 
 
 @pytest.mark.parametrize("weights", ["v1", "v2"])

@@ -1,1 +1,1 @@
-"""What the commands do. They import it only when they run, so that `--help` and a usage error are quick."""
+"""The commands' implementations. They are imported late, so that `--help` and usage errors are fast."""

@@ -1,17 +1,21 @@
 """The layer that a command line asks for, and the check of its outputs."""
 
 from collections.abc import Iterable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from ...batch.collisions import protect_inputs
 from ...defaults import DEFAULT_METHOD
 from ...io.models import load
+from ...io.samples import SampleOptions
+from ...io.tensors import Reader
 from ...layer.base import Dehazer
 from ...layer.options import Option
 from ...layer.refiners import REFINERS
 from ...methods import METHODS, build
-from ..options import parse_value
+from ..options import parse_bands, parse_value
+from ..terminal import warn
 
 
 def make_layer(method: str | None, model: Path | None, settings: list[str], **flags: Any) -> Dehazer:
@@ -55,6 +59,11 @@ def _with_refiner(options: dict[str, Any]) -> dict[str, Any]:
             raise ValueError(f"{', '.join(inner)} needs --refine guided or matting")
         options["refine"] = REFINERS[kind](**inner)
     return options
+
+
+def make_reader(bands: str | None, bit_depth: int | None) -> Reader:
+    """It prints each notice once, however often a file is read."""
+    return Reader(SampleOptions(parse_bands(bands), bit_depth), cache(warn))
 
 
 def check_outputs(outputs: list[Path], inputs: Iterable[Path], overwrite: bool) -> None:

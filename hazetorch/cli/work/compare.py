@@ -11,7 +11,7 @@ from ...contract.precision import as_dtype
 from ...io.encode import write_picture
 from ...io.models import load
 from ...io.picture import Picture
-from ...io.tensors import read_image
+from ...io.tensors import Reader
 from ...methods import METHODS, build
 from ..terminal import say
 from .common import check_outputs
@@ -38,11 +38,13 @@ def contact_sheet(rows: list[list[tuple[str, Tensor]]]) -> Image.Image:
 
 
 @torch.no_grad()
-def run(*, image: Path, output: Path, model: Path | None, max_side: int, overwrite: bool) -> None:
+def run(
+    *, image: Path, output: Path, model: Path | None, max_side: int, reader: Reader, overwrite: bool
+) -> None:
     check_outputs([output], [image], overwrite)
-    hazy = read_image(image, max_side)
+    hazy, mask = reader.image(image, max_side)
     layers = {name: build(name) for name in METHODS} | ({"model": load(model)} if model else {})
-    scenes = {name: layer.decompose(hazy) for name, layer in layers.items()}
+    scenes = {name: layer.decompose(hazy, mask=mask) for name, layer in layers.items()}
     blank = ("", torch.full_like(hazy, 24 / 255))
     rows = [
         [("input", hazy), *((name, scene.radiance) for name, scene in scenes.items())],

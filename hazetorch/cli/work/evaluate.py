@@ -9,12 +9,13 @@ from pathlib import Path
 
 import typer
 from rich.cells import cell_len
-from torch import nn
 
 from ...batch.devices import pick_device
 from ...defaults import DEFAULT_METHOD
 from ...io.atomic import write_bytes
 from ...io.models import load
+from ...io.tensors import Reader
+from ...layer.base import Dehazer
 from ...methods import METHODS, build
 from ...metrics.folder import METRICS, Row, match, means, score
 from ..terminal import track, warn
@@ -32,10 +33,11 @@ def run(
     output: Path | None,
     max_side: int | None,
     device: str,
+    reader: Reader,
     overwrite: bool,
 ) -> None:
     where = pick_device(device)
-    layers = {name: layer.to(where) for name, layer in _layers(method or [], model).items()}
+    layers = {name: layer and layer.to(where) for name, layer in _layers(method or [], model).items()}
     files, unmatched = match(hazy, clear)
     if output:
         check_outputs([output], [*files, *filter(None, [model, *files.values()])], overwrite)
@@ -43,7 +45,7 @@ def run(
     failed = []
     for path, truth in track(files.items(), len(files)):
         try:
-            rows += score(path, truth, layers, max_side, where)
+            rows += score(path, truth, layers, reader, max_side, where)
         except ValueError as error:
             failed.append(str(error) if str(path) in str(error) else f"{path}: {error}")
     for line in unmatched + failed:
@@ -56,20 +58,20 @@ def run(
     else:
         text = _table(rows)
     if output:
-        # Without the mark, Excel reads accents in a legacy code page.
+        # Without the byte order mark, Excel reads the file in a legacy code page.
         write_bytes(output, text.encode("utf-8-sig" if kind == "csv" else "utf-8", "backslashreplace"))
     else:
         sys.stdout.write(text)
     raise typer.Exit(1 if failed else 0)
 
 
-def _layers(names: list[str], model: Path | None) -> dict[str, nn.Module]:
+def _layers(names: list[str], model: Path | None) -> dict[str, Dehazer | None]:
     if not (names or model):
         names = [DEFAULT_METHOD]
-    layers: dict[str, nn.Module] = {}
+    layers: dict[str, Dehazer | None] = {}
     for given in names:
         for name in ("none", *METHODS) if given == "all" else (given,):
-            layers[name] = nn.Identity() if name == "none" else build(name)
+            layers[name] = None if name == "none" else build(name)
     if model:
         layers[model.name] = load(model)
     return layers
@@ -85,7 +87,7 @@ def _cell(value: str | float) -> str:
 
 
 def _aligned(cells: list[str], left: bool) -> list[str]:
-    """By the room that they take on a terminal, which is not their length."""
+    """Pad cells to one width on a terminal, where some characters take two columns."""
     width = max(map(cell_len, cells))
     pads = (" " * (width - cell_len(cell)) for cell in cells)
     return [cell + pad if left else pad + cell for cell, pad in zip(cells, pads, strict=True)]

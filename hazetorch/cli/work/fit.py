@@ -12,7 +12,9 @@ from ...io.depth import SUFFIXES, read_depth, read_transmission
 from ...io.folders import find
 from ...io.models import save
 from ...io.pairing import pair_paths
+from ...io.tensors import Reader
 from ...layer.base import Dehazer
+from ...layer.options import freeze, make_learnable
 from ...methods import Adaptive, ColorAttenuation
 from ...training import recipes
 from ...training.examples import Examples, Pair, Split, split
@@ -42,6 +44,7 @@ def run(
     lr: float | None,
     seed: int,
     device: str,
+    reader: Reader,
     overwrite: bool,
 ) -> None:
     has_maps = bool(depth or transmission)
@@ -55,7 +58,7 @@ def run(
     if has_maps and not isinstance(layer, ColorAttenuation):
         raise ValueError("only color_attenuation fits to depth or transmission; give this method --clear")
 
-    examples = _gather(hazy, clear, transmission, depth, unit, depth_scale)
+    examples = _gather(hazy, clear, transmission, depth, unit, depth_scale, reader)
     check_outputs([output], (path for pair in examples.pairs for path in pair if path), overwrite)
     parts = _hold_out(examples, holdout, seed)
 
@@ -65,10 +68,10 @@ def run(
         descent = recipes.on_photographs(layer, parts.training, parts.held, steps, lr, seed)
         _descend(layer, descent, steps, parts)
     else:
-        layer._set_learnable(True)
+        make_learnable(layer)
         layer.to(where).requires_grad_()
         _descend(layer, recipes.on_pairs(layer, parts.training, parts.held, steps, lr, seed), steps, parts)
-    layer._freeze()
+    freeze(layer)
     save(layer, output)
     say(f"Wrote {output}")
 
@@ -80,10 +83,11 @@ def _gather(
     depth: Path | None,
     unit: Unit | None,
     scale: float,
+    reader: Reader,
 ) -> Examples:
     if hazy is None:
         assert clear
-        return Examples([Pair(None, path) for path in find(clear)])
+        return Examples([Pair(None, path) for path in find(clear)], reader)
     if depth and unit:
         pairs, unmatched = pair_paths(hazy, depth, "depth", SUFFIXES)
         read_map = partial(read_depth, unit=unit, scale=scale)
@@ -96,12 +100,12 @@ def _gather(
         read_map = None
     for line in unmatched:
         warn(line)
-    return Examples([Pair(*pair) for pair in pairs], read_map)
+    return Examples([Pair(*pair) for pair in pairs], reader, read_map)
 
 
 def _hold_out(examples: Examples, share: float, seed: int) -> Split:
     if share == 0:
-        return Split(examples, Examples([]), 0, 0)
+        return Split(examples, Examples([], examples.reader), 0, 0)
     parts = split(examples, examples.scenes(track), share, seed)
     if parts.held_scenes:
         pictures = f"{len(parts.held.pairs)} of {len(examples.pairs)} pictures"
@@ -141,12 +145,12 @@ def _descend(layer: Dehazer, descent: recipes.Descent, steps: int, parts: Split)
         _say_losses(list(training))
         return
     training, losses = tee(training)
-    verdict = keep_best(layer, training, steps, descent.score)
+    global_features = keep_best(layer, training, steps, descent.score)
     _say_losses(list(losses))
-    say(f"held-out PSNR: {verdict.before:.2f} dB before, {verdict.best:.2f} dB after")
-    if verdict.step == 0:
+    say(f"held-out PSNR: {global_features.before:.2f} dB before, {global_features.best:.2f} dB after")
+    if global_features.step == 0:
         say("Nothing was gained on the held-out scenes, so the model is the one that you began with")
-    elif verdict.best < verdict.before + _SLIGHT_DECIBELS:
-        say("Nothing was gained on the held-out scenes that you would see")
+    elif global_features.best < global_features.before + _SLIGHT_DECIBELS:
+        say("Nothing was gained on the held-out scenes that is visible")
     else:
-        say(f"Keeping the weights of step {verdict.step} of {steps}")
+        say(f"Keeping the weights of step {global_features.step} of {steps}")

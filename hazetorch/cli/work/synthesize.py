@@ -9,15 +9,17 @@ import typer
 
 from ...batch.collisions import check_distinct
 from ...contract.layout import interleaved
+from ...contract.masks import Mask, fill_masked
 from ...contract.precision import as_dtype
 from ...defaults import Unit
 from ...io.atomic import write_bytes
 from ...io.depth import SUFFIXES, fill_holes, read_depth
 from ...io.encode import encode, write_map
 from ...io.folders import find
+from ...io.formats import PNG
 from ...io.pairing import pair_paths
 from ...io.picture import Picture
-from ...io.tensors import map_for, read_image
+from ...io.tensors import Reader, map_for
 from ...training import synthesis
 from ..options import check_depth_options, parse_value
 from ..terminal import say, track, warn
@@ -26,8 +28,10 @@ from .common import check_outputs
 _KINDS = {"hazy": ".png", "clear": ".png", "transmission": ".png", "depth": ".tiff"}
 
 
-def _png(image: torch.Tensor) -> bytes:
-    return encode(Picture(interleaved(as_dtype(image, torch.uint8)).numpy()), "PNG")[0]
+def _png(image: torch.Tensor, mask: Mask) -> bytes:
+    """Masked pixels become transparent."""
+    bands = image if mask is None else torch.cat([fill_masked(image, mask), mask.to(image)])
+    return encode(Picture(interleaved(as_dtype(bands, torch.uint8)).numpy()), PNG)[0]
 
 
 def _names(photograph: Path, root: Path, count: int) -> list[str]:
@@ -39,9 +43,9 @@ def _files(output: Path, name: str) -> list[Path]:
     return [output / kind / (name + suffix) for kind, suffix in _KINDS.items()]
 
 
-def _write(made: synthesis.Synthetic, truth: bytes, files: list[Path]) -> None:
+def _write(made: synthesis.Synthetic, truth: bytes, mask: Mask, files: list[Path]) -> None:
     hazy, clear, transmission, depth = files
-    write_bytes(hazy, _png(made.hazy))
+    write_bytes(hazy, _png(made.hazy, mask))
     write_bytes(clear, truth)
     write_map(transmission, made.transmission[0].numpy())
     write_map(depth, made.depth[0].numpy())
@@ -59,6 +63,7 @@ def run(
     tint: float,
     count: int,
     seed: int,
+    reader: Reader,
     overwrite: bool,
 ) -> None:
     betas = synthesis.bounds(parse_value(beta) if beta else synthesis.BETA, "--beta")
@@ -79,7 +84,7 @@ def run(
     failed = False
     for path, map_path in track(sources.items(), len(sources)):
         try:
-            image = read_image(path)
+            image, mask = reader.image(path)
             distance = None
             if map_path and unit:
                 distance = map_for(image, fill_holes(read_depth(map_path, unit, depth_scale)), path, map_path)
@@ -87,14 +92,14 @@ def run(
             problems.append(str(error))
             failed = True
             continue
-        truth = _png(image)
+        truth = _png(image, mask)
         for name in names[path]:
             # Seeded by name, so adding a photograph does not change the haze of the others.
             generator = torch.Generator().manual_seed(zlib.crc32(ascii((seed, name)).encode()))
             made = synthesis.synthesize(
                 image, distance, beta=betas, airlight=levels, tint=tint, generator=generator
             )
-            _write(made, truth, _files(output, name))
+            _write(made, truth, mask, _files(output, name))
             record[name] = {"beta": float(made.beta), "airlight": made.airlight.flatten().tolist()}
             if not 0.02 < (typical := float(made.transmission.median())) < 0.98:
                 problems.append(

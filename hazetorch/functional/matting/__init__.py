@@ -10,11 +10,11 @@ from torch.autograd.function import once_differentiable
 
 from ...contract.broadcast import Scalar, per_image
 from ...contract.checks import check_aligned, check_count, check_image, check_positive
-from ...contract.layout import flat
-from ...contract.masks import Mask, blank, mask_for
-from ...contract.precision import as_float, full_precision, like
+from ...contract.layout import flatten_batch
+from ...contract.masks import Mask, fill_masked, mask_for
+from ...contract.precision import as_float, cast_like, full_precision
 from ..guided import apply_affine, fit_affine, guided_filter
-from ..resample import shrink_scene
+from ..resample import shrink_valid
 from . import laplacian
 from .multilevel import Multilevel
 from .solver import Solution, conjugate_gradients, dot, peak
@@ -27,7 +27,20 @@ _UPSAMPLE_EPS = 1e-5
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """Soft matting stopped at its iteration limit."""
+    """The warning that soft matting reached its iteration limit before it converged.
+
+    Args:
+        message: The text of the warning.
+
+    Returns:
+        A `RuntimeWarning`.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=hazetorch.ConvergenceWarning):
+        ...     refine = hazetorch.SoftMatting(max_iterations=1)
+        ...     clear = hazetorch.dehaze(torch.rand(3, 24, 32), "dark_channel", refine=refine)
+    """
 
 
 def warn_unless_converged(solution: Solution, what: str) -> None:
@@ -50,7 +63,7 @@ class _Stopping(NamedTuple):
 def _solve(
     image: Tensor, target: Tensor, lam: Tensor, eps: Tensor, mask: Mask, stopping: _Stopping, warm: bool
 ) -> Solution:
-    """`(L + lam·I) x = lam · target`, scaled so that neither a tiny nor a huge target leaves float32."""
+    """Solve `(L + lam·I) x = lam · target`, scaled so that no target underflows or overflows float32."""
     weights = laplacian.affinities(image, eps, mask)
     levels = Multilevel(image, laplacian.diagonal(weights), lam, eps)
     scale = peak(target).clamp(min=torch.finfo(target.dtype).tiny)
@@ -62,7 +75,7 @@ def _solve(
     )
     solution = conjugate_gradients(
         lambda x: laplacian.stencil_product(weights, x, lam),
-        lambda r: blank(levels(r), mask),
+        lambda r: fill_masked(levels(r), mask),
         target * lam,
         start,
         *stopping,
@@ -91,22 +104,22 @@ class _Implicit(torch.autograd.Function):
         if ctx.stopping.early_exit:
             warn_unless_converged(adjoint, "the gradient of soft matting")
         u = adjoint.value / lam
-        to_image = to_eps = None
+        grad_image = grad_eps = None
         needs_image, _, _, needs_eps, *_ = ctx.needs_input_grad
         if needs_image or needs_eps:
             with torch.enable_grad():
                 image = image.detach().requires_grad_()
                 eps = eps.detach().requires_grad_()
                 form = -laplacian.bilinear_form(image, u, value.detach(), eps, mask).sum()
-            to_image, to_eps = torch.autograd.grad(form, (image, eps))
-        return to_image, adjoint.value, dot(u, coarse - value), to_eps, None, None
+            grad_image, grad_eps = torch.autograd.grad(form, (image, eps))
+        return grad_image, adjoint.value, dot(u, coarse - value), grad_eps, None, None
 
 
 def _column(value: Scalar, image: Tensor, name: str, dtype: torch.dtype) -> Tensor:
     check_positive(value, name)
     value = per_image(value, image, name)
     value = value.to(dtype) if isinstance(value, Tensor) else image.new_full((), value, dtype=dtype)
-    return flat(value.expand(*image.shape[:-3], 1, 1, 1))
+    return flatten_batch(value.expand(*image.shape[:-3], 1, 1, 1))
 
 
 def soft_matting(
@@ -122,17 +135,32 @@ def soft_matting(
     max_pixels: int = MAX_PIXELS,
     mask: Mask = None,
 ) -> Solution:
-    """Fit a `(..., 1, H, W)` map `coarse` to the edges of `image` under the matting Laplacian.
+    """Align a map with the edges of an image by solving `(L + lam·I) t = lam · coarse` (He et al. 2009).
+
+    L is the matting Laplacian of Levin et al. (2006). The solver is preconditioned conjugate gradients. The
+    gradient is computed by implicit differentiation, in constant memory.
 
     Args:
-        lam: How closely to keep to `coarse`.
+        image: `(..., C, H, W)` with C = 3 or 1, uint8 or floats in [0, 1].
+        coarse: The map to refine, `(..., 1, H, W)`.
+        lam: Weight of the data term: how closely the result follows the coarse map.
         eps: Regulariser of each window's colour model.
-        tol: Largest error, as a share of the largest value. None is 2e-3, or 1e-9 in float64.
-        max_iterations: The limit; the result tells whether it sufficed.
-        early_exit: False runs exactly `max_iterations` steps and never waits for the device.
-        subsample: Solve on cells of this many pixels a side, then upsample with the guided filter.
-        max_pixels: Refuse to solve for more pixels an image than this.
-        mask: True on the scene. Only windows that lie wholly on it count, and the rest of the result is 0.
+        tol: The largest error, as a fraction of the largest value. None is 2e-3, or 1e-9 in float64.
+        max_iterations: The iteration limit.
+        early_exit: False runs exactly `max_iterations` steps, and never synchronises with the device.
+        subsample: Solve on an image that is downsampled by this factor, and upsample with the guided filter.
+        max_pixels: Raise if the solve would have more pixels per image than this.
+        mask: Bool `(..., 1, H, W)`. Only windows where it is true everywhere count, and masked pixels are 0.
+
+    Returns:
+        A named tuple. `value` is the solution `(..., 1, H, W)`. `converged`, `iterations` and the relative
+        `residual` have one entry per image.
+
+    Example:
+        >>> image = torch.rand(3, 24, 32)
+        >>> solution = HF.soft_matting(image, HF.dark_channel(image))
+        >>> solution.value.shape, bool(solution.converged)
+        (torch.Size([1, 24, 32]), True)
     """
     check_image(image)
     check_aligned(image, coarse, "coarse", channels=1)
@@ -146,36 +174,57 @@ def soft_matting(
         )
     with full_precision(image):
         cells = mask = mask_for(image, mask)
-        image = blank(image, mask)
-        target = blank(coarse, mask)
+        image = fill_masked(image, mask)
+        target = fill_masked(coarse, mask)
         if subsample > 1:
-            cells, (guide, target) = shrink_scene(subsample, mask, image, target)
+            cells, (guide, target) = shrink_valid(subsample, mask, image, target)
         else:
             guide = as_float(image)
             target = as_float(target)
         target = target.to(guide.dtype)
         if tol is None:
             tol = 1e-9 if guide.dtype == torch.float64 else 2e-3
-        # A cell stands for subsample² pixels, so this keeps the reach of the smoothing.
+        # A cell stands for subsample² pixels, so this keeps the smoothing distance in pixels.
         weight = _column(lam, image, "lam", guide.dtype) * subsample**2
         regulariser = _column(eps, image, "eps", guide.dtype)
-        scene = None if cells is None else flat(cells)
+        valid = None if cells is None else flatten_batch(cells)
         stopping = _Stopping(tol, max_iterations, early_exit)
-        value, *status = _Implicit.apply(flat(guide), flat(target), weight, regulariser, scene, stopping)
+        value, *status = _Implicit.apply(
+            flatten_batch(guide), flatten_batch(target), weight, regulariser, valid, stopping
+        )
         value = value.reshape(target.shape)
         if subsample > 1:
             value = apply_affine(image, fit_affine(guide, value, _UPSAMPLE_RADIUS, _UPSAMPLE_EPS, cells))
-    return Solution(like(blank(value, mask), coarse), *(x.reshape(image.shape[:-3]) for x in status))
+    return Solution(
+        cast_like(fill_masked(value, mask), coarse), *(x.reshape(image.shape[:-3]) for x in status)
+    )
 
 
 def matting_energy(
     image: Tensor, transmission: Tensor, coarse: Tensor, *, lam: Scalar = 1e-4, eps: Scalar = 1e-7
 ) -> Tensor:
-    """`tᵀ L t + lam · ‖t − coarse‖²` for each image: what `soft_matting` minimises. At least float32."""
+    """The energy that `soft_matting` minimises: `tᵀ L t + lam · ‖t − coarse‖²`.
+
+    Args:
+        image: `(..., C, H, W)` with C = 3 or 1, uint8 or floats in [0, 1].
+        transmission: t, as `(..., 1, H, W)`.
+        coarse: The map that t should follow, of the same shape.
+        lam: Weight of the data term: how closely the result follows the coarse map.
+        eps: Regulariser of each window's colour model.
+
+    Returns:
+        One value per image, in at least float32.
+
+    Example:
+        >>> image = torch.rand(2, 3, 48, 64)
+        >>> coarse = HF.dark_channel(image)
+        >>> HF.matting_energy(image, coarse, coarse).shape
+        torch.Size([2])
+    """
     check_image(image)
     check_aligned(image, transmission, "transmission", channels=1)
     check_aligned(image, coarse, "coarse", channels=1)
-    guide, t, target = (flat(as_float(x)) for x in (image, transmission, coarse))
+    guide, t, target = (flatten_batch(as_float(x)) for x in (image, transmission, coarse))
     smooth = laplacian.bilinear_form(guide, t, t, _column(eps, image, "eps", guide.dtype))
     close = _column(lam, image, "lam", guide.dtype) * dot(t - target, t - target)
     return (smooth + close.flatten()).reshape(image.shape[:-3])

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...contract.broadcast import Scalar
-from ...contract.masks import Mask, blank
+from ...contract.masks import Mask, fill_masked
 from ...kernels import accelerated
 from ...kernels.geometry import whole_windows
 
@@ -35,7 +35,7 @@ def _basis(image: Tensor, eps: Scalar) -> list[Tensor]:
         cells = _windows(image[:, c : c + 1])
         unit = (torch.arange(channels, device=image.device) == c).to(image.dtype)[:, None, None]
         column = torch.cat([cells, (unit * eps**0.5).expand(len(image), -1, *cells.shape[-2:])], 1)
-        for earlier in (*basis, *basis):  # the second round restores what cancellation took
+        for earlier in (*basis, *basis):  # the second pass corrects cancellation errors
             column = torch.addcmul(column, earlier, (column * earlier).sum(1, keepdim=True), value=-1)
         basis.append(column * column.square().sum(1, keepdim=True).rsqrt())
     return [column[:, :9] - column[:, :9].mean(1, keepdim=True) for column in basis]
@@ -51,7 +51,7 @@ def bilinear_form(image: Tensor, u: Tensor, v: Tensor, eps: Scalar, mask: Mask =
     for column in _basis(image, eps):
         total = total - (column * u).sum(1) * (column * v).sum(1)
     whole = None if mask is None else whole_windows(mask)
-    return blank(total[:, None], whole).sum((1, 2, 3))
+    return fill_masked(total[:, None], whole).sum((1, 2, 3))
 
 
 @accelerated
@@ -61,16 +61,18 @@ def affinities(image: Tensor, eps: Scalar, mask: Mask) -> Tensor:
     weights = image.new_zeros(count, len(OFFSETS), height, width)
     if min(height, width) < 3:
         return weights
-    band = max(16, 2**16 // width) if image.is_cpu else height  # bands stay in cache, and a GPU has no need
-    for top in range(0, height - 2, band):
-        basis = _basis(image[..., top : top + band + 2, :], eps)
+    tile_rows = (
+        max(16, 2**16 // width) if image.is_cpu else height
+    )  # on a CPU, tiles of rows stay in the cache
+    for top in range(0, height - 2, tile_rows):
+        basis = _basis(image[..., top : top + tile_rows + 2, :], eps)
         rows = basis[0].shape[-2]
-        whole = None if mask is None else whole_windows(mask[..., top : top + band + 2, :])
+        whole = None if mask is None else whole_windows(mask[..., top : top + tile_rows + 2, :])
         for i, (y, x) in enumerate(_CELLS[:-1]):
             shared = basis[0].new_full((), 1 / 9)
             for column in basis:
                 shared = torch.addcmul(shared, column[:, i : i + 1], column[:, i + 1 :])
-            shared = blank(shared, whole)
+            shared = fill_masked(shared, whole)
             for j, (y2, x2) in enumerate(_CELLS[i + 1 :]):
                 plane = weights[:, OFFSETS.index((y2 - y, x2 - x))]
                 plane[:, top + y : top + y + rows, x : x + width - 2] += shared[:, j]

@@ -15,7 +15,7 @@ from ..guided import pair_products, solve_ridge
 _HAT_ENERGY = 10.0  # of a hat under L, per unit of its mass and of 1 / spacing²; flat optimum from 3 to 20
 _COLOR_FLOOR = 1e-6  # keeps float32 rounding of a node's colour covariance harmless
 _COARSEST = 256  # beyond this spacing lam outweighs L
-_FADE = 0.2  # lam · spacing² at which a level counts half. Where lam rules, all levels mend the same error
+_FADE = 0.2  # lam · spacing² at which a level has weight 1/2; where lam dominates, the levels are redundant
 
 
 def _restrict(fine: Tensor) -> Tensor:
@@ -33,7 +33,7 @@ def _prolong(coarse: Tensor, fine: Tensor) -> Tensor:
 
 
 class Multilevel:
-    """Calling it on a residual `(N, 1, H, W)` estimates the error that left it."""
+    """The preconditioner. Called on a residual `(N, 1, H, W)`, it estimates the error."""
 
     def __init__(self, image: Tensor, diagonal: Tensor, lam: Scalar, eps: Scalar) -> None:
         centred = image - image.mean(-1, keepdim=True).mean(-2, keepdim=True)

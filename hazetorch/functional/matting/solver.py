@@ -16,7 +16,7 @@ _ERROR_PER_CHANGE = 20
 
 
 class Solution(NamedTuple):
-    """A solve and how it went; the last three have one entry per image."""
+    """The result of a solve. The last three fields have one entry per image."""
 
     value: Tensor
     converged: Tensor
@@ -30,7 +30,7 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 
 
 @accelerated
-def descend(x: Tensor, r: Tensor, p: Tensor, q: Tensor, rz: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+def cg_step(x: Tensor, r: Tensor, p: Tensor, q: Tensor, rz: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
     """The iterate and the residual after the best step along `p`, whose product with the matrix is `q`."""
     curvature = dot(p, q)
     alpha = torch.where(active & (rz > 0) & (curvature > 0), rz / curvature, 0)
@@ -38,7 +38,7 @@ def descend(x: Tensor, r: Tensor, p: Tensor, q: Tensor, rz: Tensor, active: Tens
 
 
 @accelerated
-def redirect(z: Tensor, r: Tensor, p: Tensor, previous: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+def cg_direction(z: Tensor, r: Tensor, p: Tensor, previous: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
     """The preconditioned residual `z`, made conjugate to the last direction `p`; and `r · z`."""
     rz = dot(r, z)
     return torch.addcmul(z, p, torch.where(active & (previous > 0), rz / previous, 0)), rz
@@ -61,7 +61,7 @@ def conjugate_gradients(
 
     Only `early_exit` reads from the device, once every few steps.
     """
-    # Steps gather in `recent` between checks, so x is rounded a tenth as often.
+    # Steps accumulate in `recent` between checks, so x is rounded a tenth as often.
     x = start
     recent = torch.zeros_like(start)
     r = rhs - multiply(start)
@@ -73,9 +73,9 @@ def conjugate_gradients(
     iterations = torch.zeros_like(rz, dtype=torch.int64)
     for step in range(1, limit + 1):
         q = multiply(p)
-        recent, r = descend(recent, r, p, q, rz, active)
+        recent, r = cg_step(recent, r, p, q, rz, active)
         z = precondition(r)
-        p, rz = redirect(z, r, p, rz, active)
+        p, rz = cg_direction(z, r, p, rz, active)
         if step % _CHECK_EVERY == 0 or step == limit:
             x = x + recent
             span = step - last_check

@@ -1,8 +1,9 @@
-"""HEIC and AVIF, which share a container, go to 10 or 12 bits, and tag their colours by number."""
+"""HEIC and AVIF. They share a container, hold 10 or 12 bits, and describe colours by CICP tags."""
 
 import io
 import re
 import struct
+from pathlib import Path
 from typing import Any
 
 import imagecodecs
@@ -17,21 +18,21 @@ _EXIF_ITEM = re.compile(rb"(infe.{8,10}?)Exif", re.DOTALL)
 _NCLX = ("color_primaries", "transfer_characteristics", "matrix_coefficients")  # pillow-heif's names
 _HELD = ("icc", "exif", "xmp", "cicp")
 _AV1_SPEED = 6  # Pillow's; libavif's own default takes fifty times as long
-# HEVC's highest level ends here. Larger pictures are grids of tiles.
+# The limits of HEVC's highest level. Larger images are stored as grids of tiles.
 _HEVC_PIXELS = 35_651_584
 _HEVC_SIDE = 8192
-_HEVC_LONGEST = 16_888  # the side of a picture that cannot be a grid
+_HEVC_LONGEST = 16_888  # the longest side without a grid
 _TILE = 1024
 
 
 def _head(data: bytes) -> bytes:
-    """The boxes up to the end of `meta`, so that no search strays into compressed pixels."""
+    """The boxes up to the end of `meta`, so that no search matches compressed pixels."""
     start = data.find(b"meta") - 4
     return data[: start + int.from_bytes(data[start : start + 4])] if start > 0 else b""
 
 
 def _picture(image: Any, deep: np.ndarray | None, bits: int) -> Picture:
-    """`deep` pixels have their `bits` at the top of 16."""
+    """`deep` pixels hold their `bits` in the top of 16."""
     meta = pillow.metadata_of(image)
     if deep is None:
         return pillow.decode(image, meta)
@@ -68,7 +69,7 @@ def _av1_bits(data: bytes) -> int:
 
 def _read_avif(image: Any, data: bytes) -> Picture:
     bits = _av1_bits(data)
-    # For a sequence, imagecodecs writes every frame into the room of the one that was asked for.
+    # For an image sequence, imagecodecs overruns the buffer of the requested frame.
     is_deep = bits > 8 and image.n_frames == 1
     picture = _picture(image, imagecodecs.avif_decode(data) << (16 - bits) if is_deep else None, bits)
     if bits > 8 and not is_deep:
@@ -81,16 +82,17 @@ def _read_avif(image: Any, data: bytes) -> Picture:
     return picture
 
 
-def read(data: bytes, check: SizeCheck) -> Picture:
+def read(path: Path, check: SizeCheck) -> Picture:
+    data = path.read_bytes()
     if not pillow.has_heif() and b"av1C" not in data:
         raise ValueError("HEIC needs an extra: install hazetorch[heic]")
     notices = []
     try:
-        image = pillow.open_image(data, lambda width, height: None)
+        image = pillow.open_image(data, lambda width, height: None, "AVIF", "HEIF")
     except Exception:  # both decoders parse the EXIF as they open the file, so hide it from them
         head = _head(data)
         data = _EXIF_ITEM.sub(rb"\1free", head) + data[len(head) :]
-        image = pillow.open_image(data, lambda width, height: None)
+        image = pillow.open_image(data, lambda width, height: None, "AVIF", "HEIF")
         notices.append("EXIF dropped: it is damaged")
     check(*image.size)
     picture = _read_avif(image, data) if image.format == "AVIF" else _read_heic(image, data)
@@ -99,7 +101,7 @@ def read(data: bytes, check: SizeCheck) -> Picture:
 
 
 def check_heic_fits(picture: Picture) -> None:
-    """pillow-heif makes no grid of a picture with alpha."""
+    """pillow-heif cannot write a grid with alpha."""
     height, width, _ = picture.pixels.shape
     needs_grid = height * width > _HEVC_PIXELS or max(height, width) > _HEVC_LONGEST
     if needs_grid and picture.bands.alpha is not None:
@@ -126,7 +128,7 @@ def write_heic(picture: Picture, quality: int) -> tuple[bytes, list[str]]:
     buffer = io.BytesIO()
     try:
         pillow_heif.encode(modes[channels - 1], (width, height), pixels.tobytes(), buffer, **settings)
-    except RuntimeError as error:  # as for a picture with alpha that is just within the limits
+    except RuntimeError as error:  # for example with alpha, just within the limits
         raise ValueError(f"the HEIC encoder refuses it ({error}); choose another --format") from error
     return buffer.getvalue(), meta.losses("HEIF", _HELD)
 
@@ -134,8 +136,8 @@ def write_heic(picture: Picture, quality: int) -> tuple[bytes, list[str]]:
 def _write_avif_with_metadata(picture: Picture, quality: int) -> tuple[bytes, list[str]]:
     meta = picture.meta
     settings = pillow.options(meta)
-    if meta.exif:  # on meeting an orientation, Pillow would rebuild the block
-        settings["exif"] = pillow.EXIF_MARK + exif.turned(meta.exif, False)
+    if meta.exif:  # Pillow would rebuild an EXIF block that has an orientation
+        settings["exif"] = pillow.EXIF_MARK + exif.rotated(meta.exif, False)
     data = pillow.save(picture.pixels, "AVIF", quality=quality, speed=_AV1_SPEED, **settings)
     head = _head(data)
     if _COLOR_BOX not in head:

@@ -1,11 +1,12 @@
-"""JPEG: its segments are copied, and the pixels are encoded as well as they were.
+"""JPEG: metadata segments are copied, and the pixels are encoded at the source's quality.
 
-Pillow sees only what decoding needs, so metadata that it could not parse does no harm.
+Pillow gets only the segments that decoding needs, so metadata that it cannot parse does no harm.
 """
 
 import re
 from collections.abc import Iterator
 from functools import cache, lru_cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import imagecodecs
@@ -17,7 +18,7 @@ from ..picture import JpegSettings, Picture, SizeCheck
 from . import pillow
 
 MAGIC = b"\xff\xd8\xff"
-_ROOM = 65533  # in a segment
+_MAX_CONTENT = 65533  # the largest content of a segment
 _MARKER = re.compile(rb"\xff([^\x00\x01\xd0-\xd8\xff])")
 _END = 0xD9
 _TABLES = 0xDB
@@ -27,7 +28,7 @@ _APP11 = 0xEB
 _APP13 = 0xED
 _COMMENT = 0xFE
 
-# How the contents of segments begin.
+# Signatures at the start of segments.
 _JFIF = b"JFIF\0"
 _ADOBE = b"Adobe"
 _XMP = b"http://ns.adobe.com/xap/1.0/\0"
@@ -51,7 +52,7 @@ class _Segment(NamedTuple):
 
 
 def _segments(data: bytes | bytearray, start: int = 0) -> Iterator[_Segment]:
-    """Of the one image that begins at `start`."""
+    """The segments of the image that begins at `start`."""
     end = start + 2
     while found := _MARKER.search(data, end):
         marker = found[1][0]
@@ -74,7 +75,7 @@ def _without_metadata(data: bytes, segments: list[_Segment]) -> bytes:
     kept = []
     at = 0
     for segment in segments:
-        # These two tell the colour model, if they are whole.
+        # These two determine the colour model, if they are complete.
         needed = segment.content.startswith((_JFIF, _ADOBE)) and len(segment.content) >= 12
         if segment.marker >= _APP0 and not needed:
             kept.append(data[at : segment.start])
@@ -83,7 +84,7 @@ def _without_metadata(data: bytes, segments: list[_Segment]) -> bytes:
 
 
 def _photoshop_resources(data: bytes) -> dict[bytes, bytes]:
-    """By their numbers. Each has a mark, its number, a padded name, a size and padded data."""
+    """The resources by id. Each has a signature, its id, a padded name, a size and padded data."""
     at = 0
     found = {}
     while data[at : at + 4] == b"8BIM" and at + 12 <= len(data):
@@ -95,7 +96,7 @@ def _photoshop_resources(data: bytes) -> dict[bytes, bytes]:
 
 
 def _profile(segments: list[_Segment], notices: list[str]) -> bytes | None:
-    """It comes in parts, each of which begins with its number and their count."""
+    """The ICC profile. It is stored in parts, each starting with its number and their count."""
     parts = sorted({x.content.removeprefix(_ICC) for x in segments if x.content.startswith(_ICC)})
     if any(part[1:2] != bytes([len(parts) % 256]) for part in parts):
         notices.append("ICC profile dropped: it is damaged")
@@ -104,7 +105,7 @@ def _profile(segments: list[_Segment], notices: list[str]) -> bytes | None:
 
 
 def _metadata(segments: list[_Segment], dpi: Any, notices: list[str]) -> Metadata:
-    meta = Metadata(icc=_profile(segments, notices), dpi=dpi, family="JPEG")
+    meta = Metadata(icc=_profile(segments, notices), dpi=dpi, format_name="JPEG")
     signed = any(x.marker == _APP11 and b"c2pa" in x.content[:200] for x in segments)
     if signed:
         notices.append("content credentials dropped: they sign the hazy picture")
@@ -119,7 +120,7 @@ def _metadata(segments: list[_Segment], dpi: Any, notices: list[str]) -> Metadat
         elif content.startswith(pillow.EXIF_MARK) and meta.exif is None:
             meta.exif = content.removeprefix(pillow.EXIF_MARK)
         elif content.startswith(_JFIF):
-            if dpi is None:  # a density is written anew, since it turns with the picture
+            if dpi is None:  # a density is rewritten, since it rotates with the image
                 meta.extras.append(Extra("", bytes(segment)))
         elif content.startswith(_XMP):
             meta.xmp = content.removeprefix(_XMP)
@@ -135,7 +136,7 @@ def _metadata(segments: list[_Segment], dpi: Any, notices: list[str]) -> Metadat
 
 
 def _trailer(data: bytes, segments: list[_Segment], notices: list[str]) -> list[Extra]:
-    """What follows the image, less any further images."""
+    """The data after the image, without any further images."""
     end = segments[-1].end if segments[-1].marker == _END else len(data)
     if any(segment.content.startswith(_FURTHER_IMAGES) for segment in segments):
         notices.append("embedded images (preview, gain map or depth) dropped")
@@ -149,7 +150,7 @@ def _trailer(data: bytes, segments: list[_Segment], notices: list[str]) -> list[
 
 @cache
 def _table_sums() -> np.ndarray:
-    """Of the table for grey, at each quality from 1."""
+    """The sum of the luma quantisation table at each quality, starting from 1."""
     files = (pillow.save(np.zeros((1, 1, 1), np.uint8), "JPEG", quality=q) for q in range(1, 101))
     tables = (next(x.content for x in _segments(file) if x.marker == _TABLES) for file in files)
     return np.array([sum(table[1:65]) for table in tables])
@@ -164,7 +165,7 @@ def _settings(image: Any) -> JpegSettings | None:
 
 
 def _decode_quickly(image: Any, data: bytes, segments: list[_Segment]) -> np.ndarray | None:
-    """Pillow's pixels, without its two copies. None leaves it to Pillow, which notices a file cut short."""
+    """Decode without Pillow's two copies. None leaves it to Pillow, which detects truncated files."""
     if image.mode == "CMYK" or segments[-1].marker != _END:
         return None
     try:
@@ -173,10 +174,11 @@ def _decode_quickly(image: Any, data: bytes, segments: list[_Segment]) -> np.nda
         return None
 
 
-def read(data: bytes, check: SizeCheck) -> Picture:
+def read(path: Path, check: SizeCheck) -> Picture:
+    data = path.read_bytes()
     segments = list(_segments(data))
     bare = _without_metadata(data, segments)
-    image = pillow.open_image(bare, check)
+    image = pillow.open_image(bare, check, "JPEG")
     notices: list[str] = []
     meta = _metadata(segments, image.info.get("dpi") if image.info.get("jfif_unit") else None, notices)
     meta.extras += _trailer(data, segments, notices)
@@ -187,22 +189,22 @@ def read(data: bytes, check: SizeCheck) -> Picture:
 
 
 def _blocks(meta: Metadata) -> dict[str, _Segment]:
-    """Those that it has, and that fit a segment."""
+    """The metadata blocks that fit into one segment each."""
     blocks = {}
     if meta.exif:
         blocks["exif"] = _Segment(_APP1, pillow.EXIF_MARK + meta.exif)
     if meta.xmp:
         blocks["xmp"] = _Segment(_APP1, _XMP + meta.xmp)
-    if meta.iptc and meta.family != "JPEG":  # or else it is among the extras
+    if meta.iptc and meta.format_name != "JPEG":  # from a JPEG source, it is among the extras
         size = len(meta.iptc)
         resource = b"8BIM" + _IPTC + bytes(2) + size.to_bytes(4) + meta.iptc + bytes(size % 2)
         blocks["iptc"] = _Segment(_APP13, _PHOTOSHOP + resource)
-    return {key: block for key, block in blocks.items() if len(block.content) <= _ROOM}
+    return {key: block for key, block in blocks.items() if len(block.content) <= _MAX_CONTENT}
 
 
 @lru_cache(maxsize=4)
 def _density_and_profile(dpi: tuple[float, float] | None, icc: bytes | None) -> tuple[bytes, ...]:
-    """Pillow holds the GIL while it encodes, so it writes only these segments, on one pixel."""
+    """Pillow holds the GIL while it encodes, so it writes only these segments, for a 1×1 image."""
     stand_in = pillow.save(np.zeros((1, 1, 1), np.uint8), "JPEG", icc_profile=icc, dpi=dpi or (0, 0))
     return tuple(bytes(segment) for segment in _segments(stand_in) if segment.marker >= _APP0)
 
@@ -212,14 +214,14 @@ def _head(meta: Metadata, blocks: dict[str, _Segment]) -> bytes:
     density, *profile = _density_and_profile(meta.dpi, meta.icc)
     extras = [extra.data for extra in meta.extras_for("JPEG") if not extra.trails]
     jfif = [data for data in extras if data[4:].startswith(_JFIF)]
-    if meta.dpi or meta.family != "JPEG":
+    if meta.dpi or meta.format_name != "JPEG":
         jfif = [density]
     others = [data for data in extras if data not in jfif]
     return b"".join([*jfif, *map(bytes, blocks.values()), *profile, *others])
 
 
 def write(picture: Picture, quality: int) -> tuple[bytes, list[str]]:
-    """At `quality`, unless the picture has the settings of a JPEG source."""
+    """Encode at `quality`, unless the picture has the settings of a JPEG source."""
     pixels = picture.pixels
     meta = picture.meta
     quality, subsampling = picture.jpeg or JpegSettings(quality, None)
@@ -233,6 +235,6 @@ def write(picture: Picture, quality: int) -> tuple[bytes, list[str]]:
     blocks = _blocks(meta)
     trailers = [extra for extra in meta.extras_for("JPEG") if extra.trails]
     data = b"".join([encoded[:2], _head(meta, blocks), encoded[body:], *(extra.data for extra in trailers)])
-    held = ("icc", *blocks, "iptc") if meta.family == "JPEG" else ("icc", *blocks)
+    held = ("icc", *blocks, "iptc") if meta.format_name == "JPEG" else ("icc", *blocks)
     notices = [f"the {extra.name} was copied, not dehazed" for extra in trailers]
     return data, notices + meta.losses("JPEG", held)

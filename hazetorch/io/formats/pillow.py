@@ -1,8 +1,9 @@
-"""What every format but TIFF shares: Pillow decodes it. WebP, BMP and Netpbm need no more."""
+"""Decoding with Pillow, which every format except TIFF uses, and all of WebP, BMP and Netpbm."""
 
 import io
 from functools import cache
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,6 @@ from ..picture import Picture, SizeCheck
 
 EXIF_MARK = b"Exif\0\0"
 UNKNOWN = "not a supported image, or its header is damaged"
-_DECODERS = ("JPEG", "PNG", "WEBP", "BMP", "AVIF", "HEIF", "PPM")
-_LOSSLESS = ("PNG", "BMP", "PPM")
 _PROFILE_DATE = slice(24, 36)
 _PROFILE_SPACE = slice(16, 20)
 
@@ -32,10 +31,10 @@ def has_heif() -> bool:
     return True
 
 
-def open_image(data: bytes, check: SizeCheck) -> Any:
-    """`Image.open` for our formats, with `check` in place of its process-wide size limit."""
+def open_image(data: bytes, check: SizeCheck, *plugins: str) -> Any:
+    """`Image.open` for these plugins only, with `check` in place of its process-wide size limit."""
     has_heif()
-    for name in _DECODERS:
+    for name in plugins:
         factory, accepts = Image.OPEN.get(name, (None, None))
         if not (factory and accepts and accepts(data[:32]) is True):
             continue
@@ -73,13 +72,13 @@ def metadata_of(image: Image.Image) -> Metadata:
         icc=info.get("icc_profile") or None,
         xmp=info.get("xmp") or None,
         dpi=info.get("dpi"),
-        family=image.format,
+        format_name=image.format,
     )
 
 
 def decode(image: Image.Image, meta: Metadata, pixels: np.ndarray | None = None) -> Picture:
     """The picture as Pillow sees it, or with `pixels` that were decoded more deeply."""
-    picture = Picture(np.empty(0), meta, lossless=image.format in _LOSSLESS, palette=image.mode in ("P", "1"))
+    picture = Picture(np.empty(0), meta, lossless=False, palette=image.mode in ("P", "1"))
     if getattr(image, "n_frames", 1) > 1:
         picture.notices.append("only the first frame was read")
     if pixels is None:
@@ -89,23 +88,32 @@ def decode(image: Image.Image, meta: Metadata, pixels: np.ndarray | None = None)
     return picture
 
 
-def read_plain(data: bytes, check: SizeCheck) -> Picture:
-    image = open_image(data, check)
-    return decode(image, metadata_of(image))
+def _read(data: bytes, check: SizeCheck, plugin: str, lossless: bool) -> Picture:
+    image = open_image(data, check, plugin)
+    picture = decode(image, metadata_of(image))
+    picture.lossless = lossless
+    return picture
+
+
+def read_bmp(path: Path, check: SizeCheck) -> Picture:
+    return _read(path.read_bytes(), check, "BMP", lossless=True)
+
+
+def read_netpbm(path: Path, check: SizeCheck) -> Picture:
+    return _read(path.read_bytes(), check, "PPM", lossless=True)
 
 
 def _first_bitstream(webp: bytes) -> bytes:
     at = 12
     while at < len(webp) and (kind := webp[at : at + 4]) not in (b"VP8 ", b"VP8L"):
         size = int.from_bytes(webp[at + 4 : at + 8], "little")
-        at += 24 if kind == b"ANMF" else 8 + size + size % 2  # into a frame, and past all else
+        at += 24 if kind == b"ANMF" else 8 + size + size % 2  # enter a frame, and skip any other chunk
     return webp[at : at + 4]
 
 
-def read_webp(data: bytes, check: SizeCheck) -> Picture:
-    picture = read_plain(data, check)
-    picture.lossless = _first_bitstream(data) == b"VP8L"
-    return picture
+def read_webp(path: Path, check: SizeCheck) -> Picture:
+    data = path.read_bytes()
+    return _read(data, check, "WEBP", lossless=_first_bitstream(data) == b"VP8L")
 
 
 def options(meta: Metadata) -> dict[str, Any]:
@@ -120,13 +128,13 @@ def options(meta: Metadata) -> dict[str, Any]:
 
 
 def squeezed(pixels: np.ndarray) -> np.ndarray:
-    """Grey as `(H, W)`, which encoders want."""
+    """Grey as `(H, W)`, which encoders require."""
     return pixels[..., 0] if pixels.shape[-1] == 1 else pixels
 
 
-def save(pixels: np.ndarray, family: str, **settings: Any) -> bytes:
+def save(pixels: np.ndarray, format_name: str, **settings: Any) -> bytes:
     buffer = io.BytesIO()
-    Image.fromarray(squeezed(pixels)).save(buffer, family, **settings)
+    Image.fromarray(squeezed(pixels)).save(buffer, format_name, **settings)
     return buffer.getvalue()
 
 

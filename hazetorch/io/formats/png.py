@@ -1,11 +1,12 @@
-"""PNG: 16 bits stay 16, and the chunks that describe the picture are copied.
+"""PNG: 16 bits are kept, and ancillary chunks are copied.
 
-The decoders see only the chunks that make the pixels, so a damaged one among the rest does no harm.
+The decoders get only the chunks that define the pixels, so a damaged ancillary chunk does no harm.
 """
 
 import struct
 import zlib
 from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import imagecodecs
@@ -16,11 +17,11 @@ from . import pillow
 
 MAGIC = b"\x89PNG\r\n\x1a\n"
 _AFTER_HEADER = 33
-_BIT_DEPTH = 24  # its place in the file
+_BIT_DEPTH = 24  # its offset in the file
 _FOR_PIXELS = (b"IHDR", b"PLTE", b"IDAT", b"IEND", b"tRNS", b"acTL", b"fcTL", b"fdAT")
 _TEXTS = (b"tEXt", b"zTXt", b"iTXt")
-# These are not marked safe to copy, yet they hold for the new pixels.
-_STILL_TRUE = (b"gAMA", b"cHRM", b"sRGB", b"mDCV", b"cLLI", b"mDCv", b"cLLi", b"tIME", b"sCAL")
+# These are not marked safe to copy, but they remain valid for the new pixels.
+_STILL_VALID = (b"gAMA", b"cHRM", b"sRGB", b"mDCV", b"cLLI", b"mDCv", b"cLLi", b"tIME", b"sCAL")
 _USUAL = {
     b"gAMA": struct.pack(">I", 45455),
     b"cHRM": struct.pack(">8I", 31270, 32900, 64000, 33000, 30000, 60000, 15000, 6000),
@@ -82,8 +83,8 @@ def _raw_profile(text: bytes) -> bytes:
     return block
 
 
-def _take(chunk: _Chunk, meta: Metadata, notices: list[str]) -> None:
-    """Put a chunk that is not `_FOR_PIXELS` in its place."""
+def _store_chunk(chunk: _Chunk, meta: Metadata, notices: list[str]) -> None:
+    """Store an ancillary chunk in `meta`, or add a notice."""
     kind = chunk.kind
     content = chunk.content
     if _pack(kind, content) != chunk.whole:
@@ -99,7 +100,7 @@ def _take(chunk: _Chunk, meta: Metadata, notices: list[str]) -> None:
     elif keyword == _XMP:
         meta.xmp = _text(kind, content)
     elif kind == b"iCCP":
-        meta.icc = _text(b"zTXt", content)  # which is laid out alike
+        meta.icc = _text(b"zTXt", content)  # it has the same layout
     elif kind == b"cICP":
         primaries, transfer, _, _ = content
         meta.cicp = Cicp(primaries, transfer, _BT601)
@@ -108,14 +109,15 @@ def _take(chunk: _Chunk, meta: Metadata, notices: list[str]) -> None:
         meta.dpi = (across * _INCH, down * _INCH) if in_metres else None
     elif kind == b"sRGB" or _USUAL.get(kind) == content:
         meta.extras.append(Extra("", bytes(chunk.whole)))
-    elif kind in _STILL_TRUE or safe_to_copy:
+    elif kind in _STILL_VALID or safe_to_copy:
         meta.extras.append(Extra(name, bytes(chunk.whole)))
     elif kind != b"iDOT":  # Apple's index of the compressed rows
         notices.append(f"{name} dropped: it describes the old pixels")
 
 
-def read(data: bytes, check: SizeCheck) -> Picture:
-    meta = Metadata(family="PNG")
+def read(path: Path, check: SizeCheck) -> Picture:
+    data = path.read_bytes()
+    meta = Metadata(format_name="PNG")
     notices: list[str] = []
     needed = []
     for chunk in _chunks(data):
@@ -123,16 +125,17 @@ def read(data: bytes, check: SizeCheck) -> Picture:
             needed.append(chunk.whole)
             continue
         try:
-            _take(chunk, meta, notices)
+            _store_chunk(chunk, meta, notices)
         except (ValueError, struct.error, zlib.error):
             notices.append(f"{chunk.kind.decode('latin-1')} chunk dropped: it is damaged")
 
     bare = b"".join([MAGIC, *needed])
-    image = pillow.open_image(bare, check)
+    image = pillow.open_image(bare, check, "PNG")
     bits = bare[_BIT_DEPTH]
     if image.mode == "L" and bits < 8 and "transparency" in image.info:
         image.info["transparency"] *= 255 // (2**bits - 1)  # Pillow scales the pixels but not the key
     picture = pillow.decode(image, meta, imagecodecs.png_decode(bare) if bits == 16 else None)
+    picture.lossless = True
     picture.notices += notices
     return picture
 

@@ -1,4 +1,4 @@
-"""What a file carries beside its pixels. Blocks stay bytes, and only what has changed is patched."""
+"""A file's metadata. Blocks are kept as bytes, and only values that change are patched."""
 
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -13,7 +13,7 @@ _UNSTATED = 2
 
 
 class Cicp(NamedTuple):
-    """Colours by number, as in ITU-T H.273."""
+    """Colour description codes of ITU-T H.273."""
 
     primaries: int
     transfer: int
@@ -24,54 +24,54 @@ class Cicp(NamedTuple):
         return _UNSTATED not in (self.primaries, self.transfer)
 
     @property
-    def is_usual(self) -> bool:
-        """Whether it says no more than an untagged file, which is taken for sRGB."""
+    def is_default(self) -> bool:
+        """Whether it is equivalent to an untagged file, which counts as sRGB."""
         return self.primaries in (1, _UNSTATED) and self.transfer in (13, _UNSTATED)
 
 
 class Extra(NamedTuple):
     """Something that only the format it came from can hold."""
 
-    name: str  # for a notice; empty if it may go unannounced
+    name: str  # for a notice; empty if dropping it needs none
     data: bytes = b""
     trails: bool = False  # whether it lies after the end of the image
 
 
 @dataclass
 class Metadata:
-    exif: bytes | None = None  # from its byte order mark
+    exif: bytes | None = None  # starting at its byte order mark
     icc: bytes | None = None
     xmp: bytes | None = None
     iptc: bytes | None = None
     cicp: Cicp | None = None
     dpi: tuple[float, float] | None = None
     tags: Directory | None = None  # of a TIFF, which has its EXIF among them
-    family: str | None = None
+    format_name: str | None = None
     extras: list[Extra] = field(default_factory=list)
 
-    def extras_for(self, family: str) -> list[Extra]:
-        return self.extras if family == self.family else []
+    def extras_for(self, format_name: str) -> list[Extra]:
+        return self.extras if format_name == self.format_name else []
 
-    def losses(self, family: str, held: tuple[str, ...]) -> list[str]:
-        """Notices for all that a file of `family`, which has the fields `held`, will lack."""
-        if self.cicp and (self.icc or self.cicp.is_usual):
-            held = (*held, "cicp")  # nothing is lost with them
+    def losses(self, format_name: str, held: tuple[str, ...]) -> list[str]:
+        """Notices for all that a file of `format_name`, which has the fields `held`, will lack."""
+        if self.cicp and (self.icc or self.cicp.is_default):
+            held = (*held, "cicp")  # dropping these tags loses nothing
         names = [name for key, name in NAMES.items() if key not in held and getattr(self, key)]
-        if family != self.family:
+        if format_name != self.format_name:
             names += [extra.name for extra in self.extras if extra.name]
-        return [f"{name} dropped: {family} cannot hold it" for name in dict.fromkeys(names)]
+        return [f"{name} dropped: {format_name} cannot hold it" for name in dict.fromkeys(names)]
 
     def refuse_hdr(self) -> None:
         if self.cicp and (kind := _HDR.get(self.cicp.transfer)):
             raise ValueError(f"it is HDR ({kind}), which the methods misread; tone-map it to SDR first")
 
-    def turned(self, orientation: int) -> "Metadata":
-        """For the pixels once they are upright."""
+    def rotated(self, orientation: int) -> "Metadata":
+        """The metadata after the pixels were rotated upright."""
         swap = orientation > 4
         return replace(
             self,
-            exif=self.exif and exif_block.turned(self.exif, swap),
-            xmp=self.xmp and xmp_block.turned(self.xmp),
+            exif=self.exif and exif_block.rotated(self.exif, swap),
+            xmp=self.xmp and xmp_block.rotated(self.xmp),
             dpi=self.dpi[::-1] if self.dpi and swap else self.dpi,
-            tags=self.tags and exif_block.turned_tags(self.tags, swap),
+            tags=self.tags and exif_block.rotated_tags(self.tags, swap),
         )

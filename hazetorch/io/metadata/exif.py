@@ -1,4 +1,4 @@
-"""Patches to an EXIF block that move nothing: maker notes count their offsets from its start."""
+"""In-place edits of an EXIF block. Nothing may move, because maker notes use offsets from its start."""
 
 import io
 import struct
@@ -11,7 +11,7 @@ from . import ifd
 from .ifd import Directory
 
 ORIENTATION = 274
-_SIDES = ((256, 257), (282, 283), (40962, 40963), (41486, 41487))  # pairs of tags: across, and down
+_SIDES = ((256, 257), (282, 283), (40962, 40963), (41486, 41487))  # pairs of horizontal and vertical tags
 _ENTRY = 12  # bytes
 _PREVIEW = 513
 _PREVIEW_SIZE = 514
@@ -30,7 +30,7 @@ def orientation(block: bytes | None) -> int:
 
 
 def _link_place(block: bytes, first: Directory) -> int:
-    """Where the first directory, after its entries, points to the next."""
+    """The offset of the first directory's pointer to the next directory."""
     (count,) = struct.unpack_from(first.order + "H", block, first.start)
     return first.start + 2 + _ENTRY * count
 
@@ -43,8 +43,8 @@ def _swap_sides(block: bytearray, directory: Directory) -> None:
             block[across], block[down] = block[down], block[across]
 
 
-def turned(block: bytes, swap: bool) -> bytes:
-    """Without its orientation, and if `swap` with across and down exchanged."""
+def rotated(block: bytes, swap: bool) -> bytes:
+    """The block without its orientation, and if `swap` with horizontal and vertical tags exchanged."""
     first = parse(block)
     if first is None:
         return block
@@ -61,8 +61,8 @@ def turned(block: bytes, swap: bool) -> bytes:
     return bytes(out)
 
 
-def turned_tags(tags: Directory, swap: bool) -> Directory:
-    """`turned` for the tags of a TIFF."""
+def rotated_tags(tags: Directory, swap: bool) -> Directory:
+    """`rotated` for the tags of a TIFF."""
     tags = deepcopy(tags)
     tags.entries.pop(ORIENTATION, None)
     if not swap:
@@ -90,7 +90,7 @@ def _preview(pixels: np.ndarray, room: int) -> bytes | None:
 
 
 def with_preview(block: bytes, pixels: np.ndarray) -> tuple[bytes, list[str]]:
-    """With its thumbnail drawn anew from `pixels`, in the room of the old one."""
+    """The block with a new thumbnail of `pixels`, in the space of the old one."""
     first = parse(block)
     if first is None or not first.following:
         return block, []

@@ -9,7 +9,7 @@ GPS = 34853
 INTEROP = 40965
 MAKER_NOTE = 37500
 
-# The kinds of values.
+# TIFF field types.
 BYTE = 1
 ASCII = 2
 SHORT = 3
@@ -19,22 +19,23 @@ UNDEFINED = 7
 LONG8 = 16
 _IFD = 13
 _IFD8 = 18
-_KINDS_BY_SIZE = {  # those without a name are signed, or floats
+_KINDS_BY_SIZE = {  # the unnamed ones are signed integers and floats
     1: (BYTE, ASCII, UNDEFINED, 6),
     2: (SHORT, 8),
     4: (LONG, _IFD, 9, 11),
     8: (RATIONAL, LONG8, _IFD8, 10, 12, 17),
 }
 _SIZES = {kind: size for size, kinds in _KINDS_BY_SIZE.items() for kind in kinds}
-_CODES = {BYTE: "B", SHORT: "H", LONG: "I", RATIONAL: "I", _IFD: "I", LONG8: "Q", _IFD8: "Q"}  # struct's
+# Struct format codes.
+_CODES = {BYTE: "B", SHORT: "H", LONG: "I", RATIONAL: "I", _IFD: "I", LONG8: "Q", _IFD8: "Q"}
 MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
 class Entry(NamedTuple):
     kind: int
     data: bytes
-    place: int = 0  # of the 12 or 20 bytes that describe it, in the file that it came from
-    offset: int = 0  # of its data there
+    place: int = 0  # the offset of its 12 or 20 bytes in the source file
+    offset: int = 0  # the offset of its data there
 
 
 @dataclass
@@ -49,7 +50,7 @@ class Directory:
 
     @property
     def word(self) -> str:
-        """struct's code for an offset."""
+        """The struct format of an offset."""
         return self.order + ("Q" if self.big else "I")
 
     def number(self, tag: int, default: int = 0) -> int:
@@ -115,7 +116,7 @@ def read(file: BinaryIO, start: int | None = None, depth: int = 0) -> Directory:
 
 
 def pack(directory: Directory, start: int, big: bool, note_at: int | None = None) -> bytes:
-    """A directory and its values, to lie at `start`. With `note_at` the maker note lies there already."""
+    """Serialise a directory for the offset `start`. `note_at` is a maker note's fixed offset."""
     order = directory.order
     word = directory.order + ("Q" if big else "I")
     size = struct.calcsize(word)

@@ -1,28 +1,65 @@
-"""Streaming a video through a function of RGB frames, keeping its timing, colours, tags and sound.
+"""Streaming a video through a function of RGB frames, keeping its timing, colours, tags and audio.
 
-`source` decodes, `frames` goes to RGB and back, `encoder` picks how the result is stored, `tracks` passes on
-all that is no picture, and `transcoding` ties them together. Only this file works without PyAV.
+`source` decodes, `frames` converts to RGB and back, `encoder` chooses how the result is stored, `tracks`
+copies the other streams, and `transcoding` connects them. Only this file can be imported without PyAV.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
-CONTAINERS = {
-    **dict.fromkeys((".mp4", ".m4v"), "mp4"),
-    **dict.fromkeys((".ts", ".mts", ".m2ts"), "mpegts"),
-    **dict.fromkeys((".mpg", ".mpeg"), "mpeg"),
-    **dict.fromkeys((".mjpeg", ".mjpg"), "mjpeg"),
-    ".mov": "mov",
-    ".mkv": "matroska",
-    ".webm": "webm",
-    ".avi": "avi",
-    ".nut": "nut",
-    ".y4m": "yuv4mpegpipe",
-}
+
+@dataclass(frozen=True)
+class Container:
+    name: str  # of FFmpeg's muxer
+    suffixes: tuple[str, ...]
+    codec: str | None = None  # the video encoder that it requires, if any
+    holds_ffv1: bool = False
+    counts_frames: bool = False  # whether its time base is the frame rate
+    holds_chapters: bool = False
+    audio_codec: str | None = "pcm_s16le"  # for audio that cannot be copied; None if it holds no audio
+    playable_audio: tuple[str, ...] | None = None  # if the muxer accepts codecs that players cannot find
+    shared_suffix: tuple[str, bytes] | None = None  # an extension that other files use too, and our signature
+
+    def accepts(self, suffix: str, first_bytes: Callable[[], bytes]) -> bool:
+        """Whether a file with one of its extensions is a video, and not TypeScript or Squirrel source."""
+        if self.shared_suffix is None or suffix != self.shared_suffix[0]:
+            return True
+        return first_bytes().startswith(self.shared_suffix[1])
+
+
+_ALL = (
+    Container("mp4", (".mp4", ".m4v"), holds_chapters=True, audio_codec="aac"),
+    Container(
+        "mpegts",
+        (".ts", ".mts", ".m2ts"),
+        audio_codec="aac",
+        playable_audio=("aac", "ac3", "mp2"),
+        shared_suffix=(".ts", b"G"),
+    ),
+    Container(
+        "mpeg",
+        (".mpg", ".mpeg"),
+        "mpeg2video",
+        counts_frames=True,
+        audio_codec="mp2",
+        playable_audio=("ac3", "mp2"),
+    ),
+    Container("mjpeg", (".mjpeg", ".mjpg"), "mjpeg", audio_codec=None),
+    Container("mov", (".mov",), holds_chapters=True),
+    Container("matroska", (".mkv",), holds_ffv1=True, holds_chapters=True),
+    Container("webm", (".webm",), "libvpx-vp9", holds_chapters=True, audio_codec="libopus"),
+    Container("avi", (".avi",), holds_ffv1=True, counts_frames=True),
+    Container("nut", (".nut",), holds_ffv1=True, holds_chapters=True, shared_suffix=(".nut", b"nut/")),
+    Container("yuv4mpegpipe", (".y4m",), "rawvideo", counts_frames=True, audio_codec=None),
+)
+CONTAINERS = {suffix: container for container in _ALL for suffix in container.suffixes}
+MUXERS = {container.name: container for container in _ALL}
 
 
 class Encoding(NamedTuple):
-    """The user's wishes for the encoder. None leaves the choice to us."""
+    """The user's encoder options. None selects the default."""
 
     codec: str | None = None
     preset: str | None = None

@@ -1,4 +1,4 @@
-"""How a frame's numbers stand for colours, and which of those ways an output can state."""
+"""Colour matrices and ranges of frames, and which of them an output can signal."""
 
 from typing import Any, NamedTuple
 
@@ -40,7 +40,7 @@ def is_grey(format: Any) -> bool:
 
 
 def colors_of(frame: Any) -> Colors:
-    """Grey and RGB are always of the full range, whatever their tags say."""
+    """A frame's matrix and range. Grey and RGB count as full range, whatever their tags say."""
     if is_rgb(frame.format) or is_grey(frame.format):
         return Colors(UNSTATED, _FULL)
     matrix = UNSTATED if frame.colorspace == _RGB else frame.colorspace
@@ -48,7 +48,7 @@ def colors_of(frame: Any) -> Colors:
 
 
 def colors_for(first: Any, format: Any, codec: str, container: str, notices: list[str]) -> Colors:
-    """Those of the `first` frame as far as the output can state them, else what players then assume."""
+    """Those of the `first` frame if the output can signal them, otherwise those that players assume."""
     if is_rgb(format):
         return Colors(_RGB, _FULL)
     if is_grey(format) or codec == "mjpeg":  # JPEG is always BT.601

@@ -7,12 +7,9 @@ from typing import Any
 import av
 import numpy as np
 
-from . import Encoding
+from . import MUXERS, Encoding
 from .colors import colors_for, is_grey, is_rgb
 
-_OWN_CODECS = {"webm": "libvpx-vp9", "mpeg": "mpeg2video", "mjpeg": "mjpeg", "yuv4mpegpipe": "rawvideo"}
-_HOLD_FFV1 = ("matroska", "avi", "nut")
-_COUNT_IN_FRAMES = ("avi", "mpeg", "yuv4mpegpipe")
 _LOSSLESS = ("ffv1", "rawvideo")
 _PLANAR = ("yuv420p", "yuv422p", "yuv444p")
 _Y4M_FORMATS = [name + depth for name in (*_PLANAR, "gray") for depth in ("", "10le", "12le", "16le")]
@@ -21,11 +18,11 @@ _HDR_TRANSFERS = (16, 18)  # PQ and HLG
 _PROGRESSIVE = 1  # these two are FFmpeg's field orders
 TOP_FIRST = (2, 4)
 
-_USUAL_QUALITY = 87  # CRF 17
+_DEFAULT_QUALITY = 87  # CRF 17
 _BY_QUANTISER = ("mpeg2video", "mpeg4", "mjpeg")
-# By the end of an encoder's name: its option for a constant quality, and those that stop it holding frames.
+# By the suffix of an encoder's name: its constant-quality option, and its options for low latency.
 _QUALITY_OPTIONS = {"nvenc": "cq", "qsv": "global_quality"}
-_PROMPT_OPTIONS = {
+_LOW_LATENCY_OPTIONS = {
     "libx264": {"tune": "zerolatency"},
     "libx265": {"tune": "zerolatency"},
     "nvenc": {"zerolatency": "1", "delay": "0", "bf": "0"},
@@ -41,13 +38,13 @@ def bits_of(format: Any) -> int:
 def _codec(source: Any, first: Any, container: str) -> str:
     own = source.codec_context.codec.canonical_name
     deep = bits_of(first.format) > 10
-    if container in _OWN_CODECS:
-        return _OWN_CODECS[container]
+    if required := MUXERS[container].codec:
+        return required
     if container == "nut" and own == "rawvideo":
         return "rawvideo"
     if container == "mov" and (deep or own == "prores"):
         return "prores_ks"
-    if container in _HOLD_FFV1 and deep:
+    if MUXERS[container].holds_ffv1 and deep:
         return "ffv1"
     return "libx264"
 
@@ -59,41 +56,41 @@ def _pixel_formats(codec: Any, container: str) -> list[str]:
 
 
 def _pixel_format(first: Any, codec: Any, container: str) -> Any:
-    """The source's own if players expect it of this codec, else the nearest that they do."""
+    """The source's pixel format if it is common for this codec, otherwise the nearest common one."""
     own = first.format.name.replace("yuvj", "yuv")
     bits = bits_of(first.format)
-    odd = first.width % 2 or first.height % 2  # which H.264 cannot subsample
-    wishes = []
+    odd = first.width % 2 or first.height % 2  # H.264 cannot subsample odd sizes
+    preferred = []
     if codec.canonical_name in _LOSSLESS:
-        wishes.append(own)
+        preferred.append(own)
         if is_grey(first.format):
-            wishes.append("gray16le")
+            preferred.append("gray16le")
         if is_rgb(first.format):
-            wishes.append("gbrp16le" if bits > 8 else "rgb24")
+            preferred.append("gbrp16le" if bits > 8 else "rgb24")
     elif own.startswith(_PLANAR) and not odd:
-        wishes.append(own)
+        preferred.append(own)
 
     layout = "yuv444p" if odd or (bits > 10 and not own.startswith(_PLANAR[:2])) else "yuv420p"
     if own.startswith("yuv422") and not odd:
         layout = "yuv422p"
     if bits > 10:
-        wishes.append(layout + "16le")
+        preferred.append(layout + "16le")
     if bits > 8:
-        wishes += [layout + "10le", "p010le"]
-    wishes += [layout, "yuv420p", "yuv422p10le", "nv12"]
+        preferred += [layout + "10le", "p010le"]
+    preferred += [layout, "yuv420p", "yuv422p10le", "nv12"]
 
     known = _pixel_formats(codec, container)
-    return av.VideoFormat(next((wish for wish in wishes if wish in known), known[0]))
+    return av.VideoFormat(next((name for name in preferred if name in known), known[0]))
 
 
 def _options(codec: Any, encoding: Encoding, live: bool) -> dict[str, str]:
     family = codec.name.rpartition("_")[2]
-    options = dict(_PROMPT_OPTIONS.get(family, {})) if live else {}
+    options = dict(_LOW_LATENCY_OPTIONS.get(family, {})) if live else {}
     if codec.canonical_name in _BY_QUANTISER:
         quantiser = round(2 + 0.29 * (100 - (encoding.quality or 100)))
         options |= {"qmin": str(quantiser), "qmax": str(quantiser)}
     else:
-        rate_factor = round(51 - 0.39 * (encoding.quality or _USUAL_QUALITY))
+        rate_factor = round(51 - 0.39 * (encoding.quality or _DEFAULT_QUALITY))
         options[_QUALITY_OPTIONS.get(family, "crf")] = str(rate_factor)
     if codec.name == "libx265":
         options["x265-params"] = "log-level=error"
@@ -123,7 +120,7 @@ def _rate(source: Any, codec: Any) -> Fraction:
     return nearest
 
 
-def _name_losses(source: Any, first: Any, format: Any, notices: list[str]) -> None:
+def _report_losses(source: Any, first: Any, format: Any, notices: list[str]) -> None:
     if bits_of(format) < bits_of(first.format):
         kept = f"{bits_of(format)} of its {bits_of(first.format)} bits"
         notices.append(f"stored with {kept}; .mkv would keep them")
@@ -136,15 +133,15 @@ def _name_losses(source: Any, first: Any, format: Any, notices: list[str]) -> No
 def add_stream(
     output: Any, source: Any, first: Any, encoding: Encoding, live: bool, notices: list[str]
 ) -> Any:
-    """A stream like `source`, whose first frame is `first`. If `live`, its encoder holds no frames back."""
+    """Add a stream like `source`, whose first frame is `first`. If `live`, the encoder buffers no frames."""
     container = output.format.name
     codec = av.Codec(encoding.codec or _codec(source, first, container), "w")
     format = _pixel_format(first, codec, container)
     order = source.codec_context.field_order
     options = _options(codec, encoding, live) | _field_options(codec, order, notices)
-    if container == "avi":  # it has no presentation times, so reordered frames would lag the sound
+    if container == "avi":  # AVI has no presentation times, so reordered frames would lag the audio
         options["bf"] = "0"
-    _name_losses(source, first, format, notices)
+    _report_losses(source, first, format, notices)
 
     stream = output.add_stream(codec.name, _rate(source, codec), options=options)
     stream.width = first.width
@@ -164,20 +161,21 @@ def add_stream(
     context.color_trc = source.codec_context.color_trc
     if source.sample_aspect_ratio:
         context.sample_aspect_ratio = source.sample_aspect_ratio
-    if container not in _COUNT_IN_FRAMES:
+    if not MUXERS[container].counts_frames:
         stream.time_base = context.time_base = source.time_base
-    context.thread_type = "SLICE" if live else "AUTO"  # a thread for each frame holds as many back
+    # Frame threading delays the output by one frame per thread.
+    context.thread_type = "SLICE" if live else "AUTO"
 
     context.open()
-    if "preset" in context.options:  # it leaves those that it does not know
+    if "preset" in context.options:  # FFmpeg leaves unknown options in the dict
         notices.append(f"--preset was not used: {codec.name} has none")
     return stream
 
 
 def check(encoding: Encoding, containers: list[str]) -> None:
-    """Raise if the encoder that was asked for is missing, does not start, or fits not all `containers`."""
+    """Raise if the requested encoder is missing, does not start, or does not fit one of the `containers`."""
     for container in containers:
-        name = encoding.codec or _OWN_CODECS.get(container, "libx264")
+        name = encoding.codec or MUXERS[container].codec or "libx264"
         try:
             codec = av.Codec(name, "w")
         except ValueError:

@@ -57,7 +57,7 @@ class Converter:
         return np.stack(_planes(plain))
 
     def to_frame(self, pixels: np.ndarray, original: Any) -> Any:
-        """With the time and the fields of the `original`."""
+        """A frame for the encoder, with the timestamp and field order of `original`."""
         plain = av.VideoFrame(self.context.width, self.context.height, self.plain)
         for plane, values in zip(_planes(plain), pixels, strict=True):
             plane[:] = values

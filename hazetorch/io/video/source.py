@@ -9,7 +9,7 @@ import av
 # Only the video containers: a playlist under a video's name could make FFmpeg open other files or URLs.
 _DEMUXERS = "mov,matroska,avi,mpegts,mpeg,mjpeg,jpeg_pipe,nut,yuv4mpegpipe,flv,h264,hevc"
 _PROBE_MICROSECONDS = 500_000  # of a live stream; by default FFmpeg watches five seconds before it starts
-ANY_BYTES: dict[str, Any] = {"metadata_errors": "surrogateescape"}  # tags in any encoding pass as they are
+ANY_BYTES: dict[str, Any] = {"metadata_errors": "surrogateescape"}  # keeps tags in any encoding
 
 
 def open_video(source: Any) -> Any:
@@ -28,7 +28,7 @@ def open_video(source: Any) -> Any:
 
 
 def _packets(reader: Any, notices: list[str]) -> Iterator[Any]:
-    """A stream that breaks off ends like any other: with an empty packet, which drains the decoder."""
+    """Demux. A truncated stream ends like a complete one, with an empty packet that flushes the decoder."""
     try:
         yield from reader.demux()
     except av.InvalidDataError:
@@ -39,9 +39,9 @@ def _packets(reader: Any, notices: list[str]) -> Iterator[Any]:
 
 
 def contents(reader: Any, notices: list[str]) -> Iterator[Any]:
-    """The picture's frames and the other streams' packets, in the file's order.
+    """The video's frames and the other streams' packets, in file order.
 
-    Damage costs only the frames that it touches.
+    Only damaged frames are left out.
     """
     video = reader.streams.video[0]
     period = round(1 / ((video.guessed_rate or 25) * video.time_base)) or 1

@@ -1,4 +1,4 @@
-"""Sound, subtitles and attachments: copied where the container takes them, else converted or named."""
+"""Audio, subtitles and attachments: copied if the container can hold them, else converted or reported."""
 
 import io
 from collections.abc import Callable
@@ -6,24 +6,22 @@ from typing import Any
 
 import av
 
+from . import MUXERS
+
 Copier = Callable[[Any], None]
-_SILENT = ("mjpeg", "yuv4mpegpipe")
-_MPEG_SOUND = {"mpeg": ("ac3", "mp2"), "mpegts": ("aac", "ac3", "mp2")}
-_SOUND = {"webm": "libopus", "mpeg": "mp2", "mp4": "aac", "mpegts": "aac"}  # the others take plain samples
 
 
 def _fits(stream: Any, container: str) -> bool:
-    """Muxers refuse a codec as late as the header, so try one."""
+    """Whether the container can hold the stream. Muxers may reject a codec only when writing the header."""
     try:
         with av.open(io.BytesIO(), "w", container) as trial:
             trial.add_stream_from_template(stream, opaque=True)
             trial.start_encoding()
     except (ValueError, av.FFmpegError):
         return False
-    # The MPEG muxers take anything, as private data that no player finds again.
-    if not container.startswith("mpeg") or stream.container.format.name == container:
-        return True
-    return stream.name in _MPEG_SOUND[container]
+    # The MPEG muxers accept any codec, as private data that players cannot find.
+    playable = MUXERS[container].playable_audio
+    return playable is None or stream.container.format.name == container or stream.name in playable
 
 
 def _copier(output: Any, stream: Any) -> Copier:
@@ -40,30 +38,30 @@ def _copier(output: Any, stream: Any) -> Copier:
 
 def _converter(output: Any, stream: Any, codec: str) -> Copier:
     rates = av.Codec(codec, "w").audio_rates or [stream.rate]
-    sound = output.add_stream(
+    audio = output.add_stream(
         codec, stream.rate if stream.rate in rates else 48000, layout=f"{stream.channels}c"
     )
-    sound.metadata.update(stream.metadata)
+    audio.metadata.update(stream.metadata)
 
     def write(packet: Any) -> None:
         for frame in [None] if packet is None else stream.decode(packet):
-            output.mux(sound.encode(frame))
+            output.mux(audio.encode(frame))
 
     return write
 
 
 def add_tracks(output: Any, source: Any, video: Any, notices: list[str]) -> dict[int, Copier]:
-    """A function for each stream that is kept, which takes its packets and at last None."""
+    """A function for each stream that is kept. It takes the stream's packets, and finally None."""
     tracks = {}
     container = output.format.name
+    codec = MUXERS[container].audio_codec
     for stream in source.streams:
         chapter_text = stream.type == "data" and source.chapters() and stream.name == "bin_data"
         if stream.index == video.index or chapter_text:
             continue
-        if stream.type in ("audio", "subtitle") and container not in _SILENT and _fits(stream, container):
+        if stream.type in ("audio", "subtitle") and codec and _fits(stream, container):
             tracks[stream.index] = _copier(output, stream)
-        elif stream.type == "audio" and container not in _SILENT:
-            codec = _SOUND.get(container, "pcm_s16le")
+        elif stream.type == "audio" and codec:
             tracks[stream.index] = _converter(output, stream, codec)
             notices.append(f"its {stream.name} sound was converted to {codec}")
         else:

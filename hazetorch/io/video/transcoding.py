@@ -12,38 +12,37 @@ import numpy as np
 
 from ..atomic import atomic
 from ..picture import check_size
-from ..pipes import Inlet, Outlet
-from . import CONTAINERS, Encoding
+from ..pipes import StandardInput, StandardOutput
+from . import CONTAINERS, MUXERS, Encoding
 from .encoder import add_stream
 from .frames import Converter
-from .overlap import overlap
+from .pipeline import run_pipeline
 from .source import ANY_BYTES, contents, open_video
 from .tracks import add_tracks
 
-_HOLD_CHAPTERS = ("mp4", "mov", "matroska", "webm", "nut")
 _OWN_TAGS = {"major_brand", "minor_version", "compatible_brands", "encoder", "software"}
-_PACKETS_BEFORE_A_FRAME = 100_000  # of sound, which wait in memory
-# What a pipe gives back if no format is named, by the first name of the demuxer. The rest become Matroska.
-_LIKE = {"mov": "mp4", "jpeg_pipe": "mjpeg"}
+_PACKETS_BEFORE_A_FRAME = 100_000  # audio packets, which wait in memory
+# The output container of a pipe without `--format`, by demuxer. Unknown ones become Matroska.
+_CONTAINER_OF_DEMUXER = {"mov": "mp4", "jpeg_pipe": "mjpeg"}
 _LIVE_OPTIONS = {
     "flush_packets": "1",
-    "max_interleave_delta": "100000",  # microseconds that a frame waits for its sound
+    "max_interleave_delta": "100000",  # microseconds that a frame waits for its audio
     "max_delay": "0",
     "cluster_size_limit": "0",
-    "write_index": "0",  # which would grow for as long as the stream runs
+    "write_index": "0",  # an index would grow as long as the stream runs
     "omit_video_pes_length": "0",
 }
 
 
-class _Parcel(NamedTuple):
-    """A run of the file's frames and packets, and the pixels of those frames."""
+class _Chunk(NamedTuple):
+    """Consecutive frames and packets, and the pixels of those frames."""
 
     items: list[Any]
     pixels: list[np.ndarray]
 
 
-class _PictureTrack:
-    """Takes frames, and at last None."""
+class _VideoTrack:
+    """Encodes frames. None flushes it."""
 
     def __init__(self, stream: Any) -> None:
         self.stream = stream
@@ -61,7 +60,9 @@ class _PictureTrack:
             self.stream.container.mux(packet)
 
     def _place(self, frame: Any) -> None:
-        """On the encoder's clock. That may be coarser than the source's, but no two frames share a tick."""
+        """Convert the timestamp to the encoder's time base, which may be coarser. No two frames get the same
+        one.
+        """
         tick = self.stream.codec_context.time_base
         time = round(frame.pts * frame.time_base / tick)
         if self._last is not None:
@@ -72,30 +73,30 @@ class _PictureTrack:
         frame.time_base = tick
 
 
-def _container_for(target: Path | Outlet, reader: Any) -> str:
+def _container_for(target: Path | StandardOutput, reader: Any) -> str:
     if target.suffix:
-        return CONTAINERS[target.suffix.lower()]
+        return CONTAINERS[target.suffix.lower()].name
     demuxer = reader.format.name.partition(",")[0]
-    container = _LIKE.get(demuxer, demuxer)
-    return container if container in CONTAINERS.values() else "matroska"
+    container = _CONTAINER_OF_DEMUXER.get(demuxer, demuxer)
+    return container if container in MUXERS else "matroska"
 
 
-def _muxer_options(target: Path | Outlet, container: str, tags: dict[str, str]) -> dict[str, str]:
+def _muxer_options(target: Path | StandardOutput, container: str, tags: dict[str, str]) -> dict[str, str]:
     options = {"fflags": "+bitexact", "movflags": ""}
     if any("." in tag for tag in tags):  # as phones write place, make and model
         options["movflags"] += "+use_metadata_tags"
-    if isinstance(target, Outlet):
+    if isinstance(target, StandardOutput):
         options |= _LIVE_OPTIONS
         options["movflags"] += "+frag_every_frame+delay_moov+default_base_moof+skip_trailer"
     if target.suffix.lower() in (".mts", ".m2ts"):
         options["mpegts_m2ts_mode"] = "1"
     if container == "yuv4mpegpipe":
-        options["strict"] = "unofficial"  # or it takes only 8 bits
+        options["strict"] = "unofficial"  # otherwise it accepts only 8 bits
     return {name: value for name, value in options.items() if value}
 
 
 @contextmanager
-def _writing(target: Path | Outlet, reader: Any, notices: list[str]) -> Iterator[Any]:
+def _writing(target: Path | StandardOutput, reader: Any, notices: list[str]) -> Iterator[Any]:
     """The output, with the tags and the chapters of `reader`."""
     container = _container_for(target, reader)
     tags = {tag: text for tag, text in reader.metadata.items() if tag.lower() not in _OWN_TAGS}
@@ -104,13 +105,13 @@ def _writing(target: Path | Outlet, reader: Any, notices: list[str]) -> Iterator
     def opened(where: Any) -> Any:
         writer = av.open(where, "w", container, container_options=options, **ANY_BYTES)
         writer.metadata.update(tags)
-        if container in _HOLD_CHAPTERS:
+        if MUXERS[container].holds_chapters:
             writer.set_chapters(reader.chapters())
         elif reader.chapters():
             notices.append(f"chapters dropped: {container} cannot hold them")
         return writer
 
-    if isinstance(target, Outlet):
+    if isinstance(target, StandardOutput):
         with opened(target) as writer:
             yield writer
         return
@@ -132,21 +133,21 @@ def _up_to_first_frame(items: Iterator[Any]) -> list[Any]:
     raise ValueError("the video has no frames, or is cut short before the first")
 
 
-def _parcels(items: Iterable[Any], converter: Converter, at_once: int) -> Iterator[_Parcel]:
-    parcel = _Parcel([], [])
+def _chunks(items: Iterable[Any], converter: Converter, at_once: int) -> Iterator[_Chunk]:
+    chunk = _Chunk([], [])
     for item in items:
-        parcel.items.append(item)
+        chunk.items.append(item)
         if isinstance(item, av.VideoFrame):
-            parcel.pixels.append(converter.to_array(item))
-        if len(parcel.pixels) == at_once or len(parcel.items) == _PACKETS_BEFORE_A_FRAME:
-            yield parcel
-            parcel = _Parcel([], [])
-    yield parcel
+            chunk.pixels.append(converter.to_array(item))
+        if len(chunk.pixels) == at_once or len(chunk.items) == _PACKETS_BEFORE_A_FRAME:
+            yield chunk
+            chunk = _Chunk([], [])
+    yield chunk
 
 
 def transcode(
-    source: Path | Inlet,
-    target: Path | Outlet,
+    source: Path | StandardInput,
+    target: Path | StandardOutput,
     encoding: Encoding,
     max_pixels: int,
     at_once: int,
@@ -162,26 +163,26 @@ def transcode(
         items = contents(reader, notices)
         early = _up_to_first_frame(items)
         first = early[-1]
-        check_size(first.width, first.height, max_pixels)  # a live stream may not have told it before
+        check_size(first.width, first.height, max_pixels)  # a live stream may not have stated its size before
 
         with _writing(target, reader, notices) as writer:
-            stream = add_stream(writer, video, first, encoding, isinstance(target, Outlet), notices)
-            picture = _PictureTrack(stream)
+            stream = add_stream(writer, video, first, encoding, isinstance(target, StandardOutput), notices)
+            picture = _VideoTrack(stream)
             converter = Converter(stream, first)
             tracks = add_tracks(writer, reader, video, notices)
 
-            def treat(parcel: _Parcel) -> _Parcel:
-                return parcel._replace(pixels=function(parcel.pixels))
+            def process(chunk: _Chunk) -> _Chunk:
+                return chunk._replace(pixels=function(chunk.pixels))
 
-            def write(parcel: _Parcel) -> None:
-                pixels = iter(parcel.pixels)
-                for item in parcel.items:
+            def write(chunk: _Chunk) -> None:
+                pixels = iter(chunk.pixels)
+                for item in chunk.items:
                     if isinstance(item, av.VideoFrame):
                         picture.write(converter.to_frame(next(pixels), item))
                     elif item.stream.index in tracks:
                         tracks[item.stream.index](item)
 
-            overlap(_parcels(chain(early, items), converter, at_once), treat, write)
+            run_pipeline(_chunks(chain(early, items), converter, at_once), process, write)
             for finish in (picture.write, *tracks.values()):
                 finish(None)
     return notices

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backends import Gradients, Saving
+from ..backends import Gradients, WithSaved
 from .pixels import lane_numbers
 from .runtime import Array, array, inline, jit, kernel, per_image_sums, planes, run, run_whole, tensor, unit
 from .simd import LANES, fill, load, peak, store, total, where
@@ -22,14 +22,14 @@ _HALF = np.float32(0.5)
 
 @inline
 def _real(length: int, x: int) -> Any:
-    """1 in the lanes from `x` on that lie within a row."""
+    """1 in the lanes, starting at `x`, that lie within the row."""
     return lane_numbers() < length - x
 
 
 @jit
 def _block_peaks(score: Array, peaks: Array, n: int, first: int, end: int) -> None:
-    """If there is a NaN, the first block gets it."""
-    spoilt = fill(0)
+    """The maximum score of each block. A NaN anywhere in the strip is stored in its first block."""
+    has_nan = fill(0)
     for block in range(first, end):
         best = fill(-np.inf)
         for x in range(block * _BLOCK, (block + 1) * _BLOCK, LANES):
@@ -37,14 +37,17 @@ def _block_peaks(score: Array, peaks: Array, n: int, first: int, end: int) -> No
             if x + LANES > score.shape[1]:
                 values = where(_real(score.shape[1], x), values, -np.inf)
             best = max(best, values)
-            spoilt += max(min(values, 0), 0)
+            has_nan += max(min(values, 0), 0)
         peaks[n, block] = peak(best)
-    peaks[n, first] += total(spoilt)
+    peaks[n, first] += total(has_nan)
 
 
 @jit
-def _weigh(score: Array, peaks: Array, blocks: Array, pivot: float, k: int) -> tuple[bool, float]:
-    """Whether `k` scores reach the pivot; and the least of some `k` that do, or the largest that does not."""
+def _count_above(score: Array, peaks: Array, blocks: Array, pivot: float, k: int) -> tuple[bool, float]:
+    """Whether `k` scores reach the pivot.
+
+    If so, also returns the smallest of `k` such scores; otherwise the largest score below the pivot.
+    """
     count = 0
     least = fill(np.inf)
     below = fill(-np.inf)
@@ -66,7 +69,7 @@ def _weigh(score: Array, peaks: Array, blocks: Array, pivot: float, k: int) -> t
 
 @jit
 def _kth_largest(score: Array, peaks: Array, k: int) -> tuple[Any, Array]:
-    """With the blocks that reach it. By bisection, in which both ends are always scores."""
+    """The k-th largest score and the blocks that reach it, by bisection between actual scores."""
     low = np.float32(-np.inf)
     high = peaks.max()
     blocks = np.arange(len(peaks))
@@ -74,7 +77,7 @@ def _kth_largest(score: Array, peaks: Array, k: int) -> tuple[Any, Array]:
         pivot = low * _HALF + high * _HALF
         if not pivot > low:
             pivot = np.nextafter(low, high)
-        enough, nearest = _weigh(score, peaks, blocks, pivot, k)
+        enough, nearest = _count_above(score, peaks, blocks, pivot, k)
         if not enough:
             high = nearest
             continue
@@ -101,12 +104,12 @@ def _brightest(image: Array, score: Array, blocks: Array, threshold: float, best
     """`best` gets each block's largest channel sum among its candidates, or NaN if one of them has any."""
     for i, block in enumerate(blocks):
         top = fill(-np.inf)
-        spoilt = fill(0)
+        has_nan = fill(0)
         for x in range(block * _BLOCK, (block + 1) * _BLOCK, LANES):
             chosen, level = _candidates(image, score, x, threshold)
             top = max(top, where(chosen, level, -np.inf))
-            spoilt = spoilt + where(chosen, level - level, 0)
-        best[i] = peak(top) + total(spoilt)
+            has_nan = has_nan + where(chosen, level - level, 0)
+        best[i] = peak(top) + total(has_nan)
 
 
 @jit
@@ -132,7 +135,7 @@ def _sum_brightest(
     n: int, top: int, end: int,
 ) -> None:  # fmt: skip
     if np.isnan(peaks[n]).any():
-        return  # which leaves 0 / 0
+        return  # the result is then 0 / 0, which is NaN
     threshold, blocks = _kth_largest(score[n], peaks[n], ranks[n])
     best = np.empty(len(blocks), np.float32)
     _brightest(image[n], score[n], blocks, threshold, best)
@@ -141,7 +144,7 @@ def _sum_brightest(
 
 
 @kernel
-def haziest_color(image: Tensor, score: Tensor, k: int, rank: Tensor | None, tie: float) -> Saving:
+def brightest_candidate(image: Tensor, score: Tensor, k: int, rank: Tensor | None, tie: float) -> WithSaved:
     source = planes(image)
     count, channels = source.shape[:2]
     pixels = source.reshape(count, channels, -1)
@@ -160,14 +163,14 @@ def haziest_color(image: Tensor, score: Tensor, k: int, rank: Tensor | None, tie
     with np.errstate(invalid="ignore"):
         color = tensor((sums[:, :channels] / (chosen * white)).astype(np.float32), image)
     if marks is None:
-        return Saving(color, ())
-    return Saving(
+        return WithSaved(color, ())
+    return WithSaved(
         color, (torch.from_numpy(marks).view(score.shape), tensor(chosen.astype(np.float32), image))
     )
 
 
-@haziest_color.gradient
-def haziest_color_gradient(grad: Tensor, needs: list[str], *rest: Tensor) -> Gradients:
+@brightest_candidate.gradient
+def brightest_candidate_gradient(grad: Tensor, needs: list[str], *rest: Tensor) -> Gradients:
     *_, marks, chosen = rest
     return {"image": torch.from_numpy(marks.numpy() * (grad / chosen).numpy())}
 

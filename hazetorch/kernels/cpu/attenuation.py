@@ -26,9 +26,9 @@ def _value_saturation(image: Array, n: int, y: int, white: np.float32, floor: fl
         u = np.float32(b[x])
         high = max(p, q, u) / white
         low = min(p, q, u) / white
-        spoilt = (p + q + u) * _0  # max and min drop a NaN
-        v[x] = high + spoilt
-        s[x] = (high - low) / max(high, np.float32(floor)) + spoilt
+        has_nan = (p + q + u) * _0  # max and min drop a NaN
+        v[x] = high + has_nan
+        s[x] = (high - low) / max(high, np.float32(floor)) + has_nan
 
 
 @jit

@@ -1,12 +1,14 @@
-"""White balance and the split into reflex and ambient light, in one pass.
+"""The full-size passes of the white balance method. A strip owns rows.
 
-With B = clip(I / A), a strip writes its rows of the reflex B − B² / 2, and each row's mean of B² / 2.
+With B = clip(I / A), the reflex image is B − B² / 2 and the ambient image B² / 2.
 """
 
 import numpy as np
 from torch import Tensor
 
+from .pixels import clip
 from .runtime import Array, empty, jit, kernel, planes, run, table, tensor, unit
+from .scattering import boost_for
 from .simd import LANES, fill, load, store, total
 
 
@@ -29,3 +31,33 @@ def reflex_and_ambient(image: Tensor, light: Tensor) -> tuple[Tensor, Tensor]:
     means = np.empty((*source.shape[:3], 1), np.float32)
     run(_split, source.shape, source, 1 / table(light, image, source.shape[1]) / unit(source), out, means)
     return tensor(out, image), tensor(means, image)
+
+
+@jit
+def _restore(
+    image: Array, balance: Array, t: Array, light: Array, t0: Array, gain: Array, white: float, out: Array,
+    n: int, top: int, end: int,
+) -> None:  # fmt: skip
+    for y in range(top, end):
+        for x in range(0, image.shape[3], LANES):
+            boost = boost_for(load(t, (n, 0, y, x)), t0[n, 0])
+            for c in range(image.shape[1]):
+                value = clip(load(image, (n, c, y, x)) * balance[n, c])
+                reflex = value - min(
+                    0.5 * value * value, 1
+                )  # `min` prevents an FMA, so it rounds as `_split`
+                radiance = clip(reflex + (reflex - light[n, c]) * boost)
+                store(out, (n, c, y, x), clip(radiance * gain[n, 0]) * white)
+
+
+@kernel
+def restore_reflex(
+    image: Tensor, white: Tensor, t: Tensor, light: Tensor, t0: float | Tensor, gain: Tensor
+) -> Tensor:
+    source = planes(image)
+    channels = source.shape[1]
+    out = np.empty_like(source)
+    balance = 1 / table(white, image, channels) / unit(source)
+    options = table(light, image, channels), table(t0, image), table(gain, image)
+    run(_restore, source.shape, source, balance, planes(t), *options, unit(source), out)
+    return tensor(out, image)

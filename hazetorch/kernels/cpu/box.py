@@ -33,13 +33,13 @@ def row_or_zero(values: Array, n: int, c: int, y: int, x: int, present: bool) ->
 
 @inline
 def reach(length: int, radius: int) -> int:
-    """Room for a row whose sums come `radius` late, in whole vectors."""
+    """`length + radius`, rounded up to whole vectors."""
     return (length + radius + LANES - 1) // LANES * LANES
 
 
 @inline
 def column_sums(count: int, width: int, radius: int) -> Array:
-    """Zeroed planes for `slide`, with room on the left for a window."""
+    """Zeroed planes for `slide`, padded on the left by one window."""
     return np.zeros((count, reach(2 * radius + 1, 0) + reach(width, radius)))
 
 

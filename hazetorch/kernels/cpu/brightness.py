@@ -1,4 +1,4 @@
-"""Per-pixel steps of the brightness map method, each as its stage has it. A strip owns rows."""
+"""Per-pixel stages of the brightness map method. A strip owns rows."""
 
 import numpy as np
 import torch
@@ -59,17 +59,17 @@ def find_sky(coarse: Tensor, brightness: Tensor, below: Tensor, above: Tensor) -
 @jit
 def _gain(dark: Array, fused: Array, options: Array, out: Array, n: int, top: int, end: int) -> None:
     below = options[n, 0]
-    usual = options[n, 1]
+    default = options[n, 1]
     for y in range(top, end):
         for x in range(0, dark.shape[3], LANES):
-            gentle = exponential(min(load(fused, (n, 0, y, x)), 2)) - 1
-            store(out, (n, 0, y, x), where(load(dark, (n, 0, y, x)) < below, gentle, usual))
+            reduced = exponential(min(load(fused, (n, 0, y, x)), 2)) - 1
+            store(out, (n, 0, y, x), where(load(dark, (n, 0, y, x)) < below, reduced, default))
 
 
 @kernel
-def detail_gain(coarse: Tensor, fused: Tensor, below: Tensor, usual: float | Tensor) -> Tensor:
+def detail_gain(coarse: Tensor, fused: Tensor, below: Tensor, default: float | Tensor) -> Tensor:
     source = planes(coarse)
-    options = np.hstack([table(below, coarse), table(usual, coarse)])
+    options = np.hstack([table(below, coarse), table(default, coarse)])
     out = empty(source, 1)
     run(_gain, source.shape, source, planes(fused), options, out)
     return tensor(out, coarse)

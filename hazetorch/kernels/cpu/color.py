@@ -21,15 +21,15 @@ def _weigh(image: Array, weights: Array, out: Array, n: int, top: int, end: int)
 
 
 @kernel
-def weigh_channels(image: Tensor, weights: Weights) -> Tensor:
+def weighted_sum(image: Tensor, weights: Weights) -> Tensor:
     source = planes(image)
     out = empty(source, 1)
     run(_weigh, source.shape, source, np.array(weights, np.float32) / unit(source), out)
     return tensor(out, image)
 
 
-@weigh_channels.gradient
-def weigh_channels_gradient(grad: Tensor, needs: list[str], image: Tensor, weights: Weights) -> Gradients:
+@weighted_sum.gradient
+def weighted_sum_gradient(grad: Tensor, needs: list[str], image: Tensor, weights: Weights) -> Gradients:
     return {"image": grad * grad.new_tensor(weights)[:, None, None]}
 
 

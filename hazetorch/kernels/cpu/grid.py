@@ -1,7 +1,7 @@
-"""From the pixels to the grid, and the rows of the way back.
+"""Area downsampling to the grid, and row-wise bilinear upsampling from it.
 
-A cell is the sum of its pixels, each weighed by the share of the cell that it covers. The way back is linear
-between the middles of the cells.
+A cell is the sum of its pixels, each weighted by the fraction of the cell that it covers. Upsampling
+interpolates between cell centres.
 """
 
 from typing import Any
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..backends import Gradients
 from ..geometry import probe
-from .runtime import Array, empty, inline, jit, kernel, planes, run, scene_planes, scratch, tensor, unit
+from .runtime import Array, empty, inline, jit, kernel, mask_planes, planes, run, scratch, tensor, unit
 from .simd import LANES, fill, gather, get, load, put, store, where
 
 _probe = inline(probe)
@@ -30,7 +30,7 @@ def _pixels(cell: int, cells: int, start: int, length: int, limit: int) -> range
 
 @jit
 def _overlap(offset: int, cell: int, cells: int, length: int) -> float:
-    """The share of a cell that the pixel at `offset` covers, along one axis."""
+    """The fraction of a cell that the pixel at `offset` covers, along one axis."""
     return (min((offset + 1) * cells, (cell + 1) * length) - max(offset * cells, cell * length)) / length
 
 
@@ -48,17 +48,17 @@ def _taps(cells: int, start: int, length: int, limit: int) -> tuple[Array, Array
 
 
 @inline
-def _plane(image: Array, scene: Array | None, n: int, c: int, y: int, x: int) -> Any:
-    """A channel, which is 0 under the mask; or after the last channel, the mask."""
-    if scene is None:
+def _plane(image: Array, mask_bytes: Array | None, n: int, c: int, y: int, x: int) -> Any:
+    """Channel `c` with masked pixels as 0, or the mask itself if `c` is past the last channel."""
+    if mask_bytes is None:
         return load(image, (n, c, y, x))
-    valid = load(scene, (n, 0, y, x))
+    valid = load(mask_bytes, (n, 0, y, x))
     return valid if c == image.shape[1] else where(valid, load(image, (n, c, y, x)), 0)
 
 
 @jit
 def _pool(
-    image: Array, scene: Array | None, box: Array, white: float, out: Array, n: int, first: int, end: int
+    image: Array, mask_bytes: Array | None, box: Array, white: float, out: Array, n: int, first: int, end: int
 ) -> None:
     """A strip owns rows of cells. For each it sums down the columns, then gathers vectors of cells."""
     _, channels, height, width = image.shape
@@ -76,7 +76,7 @@ def _pool(
             for x in range(0, width, LANES):
                 total = fill(0)
                 for tap in range(rows):
-                    total += _plane(image, scene, n, c, tops[i] + tap, x) * downs[tap, i]
+                    total += _plane(image, mask_bytes, n, c, tops[i] + tap, x) * downs[tap, i]
                 put(columns, (x,), total)
             for j in range(0, cells, LANES):
                 total = fill(0)
@@ -89,16 +89,16 @@ def _pool(
 @kernel
 def cell_means(image: Tensor, mask: Tensor | None, box: Tensor, cells: int) -> Tensor:
     source = planes(image)
-    scene = scene_planes(mask)
+    mask_bytes = mask_planes(mask)
     out = np.empty((len(source), source.shape[1] + (mask is not None), cells, cells), np.float32)
     rows_of_cells = len(out), cells, source[0, 0].size // cells
-    run(_pool, rows_of_cells, source, scene, boxes(box), float(unit(source)), out)
+    run(_pool, rows_of_cells, source, mask_bytes, boxes(box), float(unit(source)), out)
     return tensor(out, image)
 
 
 @jit
 def _unpool(grad: Array, box: Array, out: Array, n: int, first: int, end: int) -> None:
-    """A strip owns rows of pixels. Each gets the gradients of the cells that it overlaps, by its share."""
+    """A strip owns rows of pixels. Each gets the gradients of the cells it overlaps, weighted by area."""
     _, channels, height, width = out.shape
     cells = grad.shape[2]
     top, tall, left, wide = box[n]
@@ -129,37 +129,37 @@ def cell_means_gradient(
 
 
 @inline
-def _is_lit(image: Array, n: int, axis: int, line: int, white: float, count: int, black: float) -> bool:
+def _has_content(image: Array, n: int, axis: int, line: int, white: float, count: int, black: float) -> bool:
     """Whether a row, or on axis 1 a column, has a probe that is neither black nor white, and no NaN."""
     length = image.shape[3 - axis]
-    lit = False
+    content = False
     for index in range(count):
         at = _probe(index, length, count)
         for c in range(image.shape[1]):
             value = (image[n, c, at, line] if axis else image[n, c, line, at]) / white
             if value != value:
                 return False
-            lit |= min(abs(value), abs(np.float32(1) - value)) > np.float32(black)
-    return lit
+            content |= min(abs(value), abs(np.float32(1) - value)) > np.float32(black)
+    return content
 
 
 @jit
 def _find_boxes(image: Array, white: float, count: int, black: float, out: Array) -> None:
-    """Look inward from each side, so the usual picture, which has no bars, costs four lines."""
+    """Search inward from each side, so that an image without bars costs only four lines."""
     for n in range(len(image)):
         for axis in range(2):
             first = np.int64(0)
             last = image.shape[2 + axis] - 1
-            while first <= last and not _is_lit(image, n, axis, first, white, count, black):
+            while first <= last and not _has_content(image, n, axis, first, white, count, black):
                 first += 1
-            while first < last and not _is_lit(image, n, axis, last, white, count, black):
+            while first < last and not _has_content(image, n, axis, last, white, count, black):
                 last -= 1
             out[n, 2 * axis] = first if first <= last else 0
             out[n, 2 * axis + 1] = last + 1 - out[n, 2 * axis]
 
 
 @kernel
-def lit_box(image: Tensor, mask: Tensor | None, count: int, black: float) -> Tensor:
+def box_inside_bars(image: Tensor, mask: Tensor | None, count: int, black: float) -> Tensor:
     if mask is not None:
         return NotImplemented
     source = planes(image)
@@ -170,14 +170,14 @@ def lit_box(image: Tensor, mask: Tensor | None, count: int, black: float) -> Ten
 
 @jit
 def locate(offset: int, cells: int, length: int) -> tuple[int, int, np.float32]:
-    """The two cells that a pixel lies between, and its share of the second."""
+    """The two cells that a pixel lies between, and the interpolation weight of the second."""
     position = min(max((offset + 0.5) * cells / length - 0.5, 0.0), cells - 1.0)
     return int(position), min(int(position) + 1, cells - 1), np.float32(position - int(position))
 
 
 @jit
 def locate_columns(cells: int, start: int, length: int, width: int) -> tuple[Array, Array]:
-    """Where the pixels that follow each cell begin, and each pixel's share of the next cell."""
+    """The first pixel after each cell centre, and each pixel's interpolation weight for the next cell."""
     begins = np.full(cells + 1, width)
     shares = np.empty(width, np.float32)
     for x in range(width - 1, -1, -1):
@@ -190,7 +190,7 @@ def locate_columns(cells: int, start: int, length: int, width: int) -> tuple[Arr
 
 @jit
 def widen(maps: Array, n: int, i: int, begins: Array, shares: Array, out: Array) -> None:
-    """Row `i` of each map at full width. A cell's last vector spills into the next, or into spare room."""
+    """Upsample row `i` of each map to full width. A cell's last vector may overrun into the next cell."""
     cells = maps.shape[3]
     own = maps[n]
     row = np.uint64(i)  # an unsigned index needs no check for counting from the end

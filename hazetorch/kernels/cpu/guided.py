@@ -6,7 +6,6 @@ With bars for means over a window, guide g and source p give
 
 A strip owns rows of the result. As in `box`, it slides sums of g, p, g² and g·p down the columns, which gives
 a row of fits. Those enter a ring, over which it slides the sums of a and b, `radius` rows behind.
-Sums in int32 are exact too, but no faster: they need a pass to find their scale.
 """
 
 from typing import Any
@@ -24,7 +23,7 @@ FINE_EPS = 1e-4  # below this, sums along a row need float64 to keep the varianc
 
 @inline
 def share_at(shares: Array, down: Array, n: int, y: int, x: int) -> Any:
-    """One over the area of the windows centred here, and 0 off the scene. See `operands_of`."""
+    """1 / area of the windows centred here, and 0 at masked pixels. See `operands_of`."""
     return load(shares, (min(n, len(shares) - 1), 0, min(y, shares.shape[2] - 1), x)) * down[y]
 
 
@@ -53,7 +52,7 @@ def _filter(
     for c in range(channels):
         sums = column_sums(6, width, rx)
         start = reach(size, 0)
-        # Fits come rx late, so they stand rx to the right. Beyond the image they are 0.
+        # The fits are offset by rx columns. Outside the image they are 0.
         fit = np.zeros((2, reach(width, 2 * rx) + LANES), np.float32)
         fits = np.zeros((slots, 2, reach(width, rx)), np.float32)
         for y in range(max(first - ry, 0), min(first + ry, height)):
@@ -115,12 +114,17 @@ def operands_of(
         across = _inverse_counts(width, radius)[None, None, None]
         down = _inverse_counts(height, radius)
         return g, p, across.astype(dtype), down.astype(dtype)
-    scene = planes(mask).astype(np.float32)
-    return g, p, np.divide(scene, sum_boxes(scene, radius).clip(1), dtype=dtype), np.ones(height, dtype)
+    mask_bytes = planes(mask).astype(np.float32)
+    return (
+        g,
+        p,
+        np.divide(mask_bytes, sum_boxes(mask_bytes, radius).clip(1), dtype=dtype),
+        np.ones(height, dtype),
+    )
 
 
 @kernel
-def filter_by_grey(
+def grey_guided_filter(
     guide: Tensor, source: Tensor, radius: int, eps: float | Tensor, mask: Tensor | None
 ) -> Tensor:
     if torch.uint8 in (guide.dtype, source.dtype):

@@ -19,7 +19,8 @@ def _count(values: Array, out: Array, n: int, top: int, end: int) -> None:
         counts = out[n, y]
         for x in range(len(row)):
             index[x] = np.int32(min(row[x] * np.float32(bins), np.float32(bins - 1)) if row[x] > 0 else _0)
-        # Neighbours share a bin, and would each wait for the last one's count: so take four far apart.
+        # Neighbouring pixels often share a bin, and increments of one bin are serial. So interleave four
+        # distant pixels.
         for x in range(quarter):
             for part in range(4):
                 counts[index[np.uint64(x + part * quarter)]] += 1
@@ -28,7 +29,7 @@ def _count(values: Array, out: Array, n: int, top: int, end: int) -> None:
 
 
 @kernel
-def count_levels(values: Tensor, bins: int) -> Tensor:
+def bin_counts(values: Tensor, bins: int) -> Tensor:
     if values.shape[-3] > 1:
         return NotImplemented
     source = planes(values)

@@ -15,13 +15,13 @@ from .simd import LANES, fill, get, load, put, total
 
 @jit
 def new_features(channels: int, side: int) -> Array:
-    spare = 3 * LANES // (side + 2) + 2  # rows, for the last vectors to reach into
+    spare = 3 * LANES // (side + 2) + 2  # extra rows, which the last vectors may read
     return np.zeros((channels, side + 2 + spare, side + 2), np.float32)
 
 
 @jit
-def framed(planes: Array) -> Array:
-    """Plain `(C, H, W)` planes as features."""
+def padded_features(planes: Array) -> Array:
+    """`(C, H, W)` planes in the padded feature layout."""
     channels, side, _ = planes.shape
     features = new_features(channels, side)
     for c in range(channels):
@@ -32,7 +32,7 @@ def framed(planes: Array) -> Array:
 
 
 @jit
-def unframe(features: Array, out: Array) -> None:
+def unpad_features(features: Array, out: Array) -> None:
     channels, side, _ = out.shape
     for c in range(channels):
         for y in range(side):
@@ -91,10 +91,10 @@ def convolve(features: Array, weight: Array, bias: Array) -> Array:
         taps_c = taps[c]
         taps_d = taps[d]
         for at in range(pitch + 1, (side + 1) * pitch - 1, 3 * LANES):
-            sums_a = _thrice(bias[a])
-            sums_b = _thrice(bias[b])
-            sums_c = _thrice(bias[c])
-            sums_d = _thrice(bias[d])
+            sums_a = _three_copies(bias[a])
+            sums_b = _three_copies(bias[b])
+            sums_c = _three_copies(bias[c])
+            sums_d = _three_copies(bias[d])
             # Twelve sums, three values and one tap at a time just fit the sixteen registers of AVX2.
             for k in range(np.uint64(len(shifts))):
                 values = _three_vectors(source, at + shifts[k])
@@ -110,7 +110,7 @@ def convolve(features: Array, weight: Array, bias: Array) -> Array:
 
 
 @inline
-def _thrice(value: float) -> tuple[Any, Any, Any]:
+def _three_copies(value: float) -> tuple[Any, Any, Any]:
     return fill(value), fill(value), fill(value)
 
 
@@ -121,10 +121,10 @@ def _three_vectors(row: Array, at: int) -> tuple[Any, Any, Any]:
 
 @jit
 def dense(values: Array, weight: Array, bias: Array) -> Array:
-    """Of the first of `values`, as many as the layer takes."""
+    """A linear layer. It reads only as many of `values` as it has inputs."""
     out = np.empty_like(bias)
     for o in range(len(out)):
-        # In a fixed order. One that the compiler chose would differ between a fresh kernel and a cached one.
+        # Sum in a fixed order. With reassociation, fresh and cached kernels would round differently.
         sums = fill(0)
         for i in range(0, weight.shape[1], LANES):
             sums += load(weight, (o, i)) * load(values, (i,))
@@ -154,7 +154,7 @@ def halve(features: Array, channels: int) -> Array:
 
 @jit
 def double(features: Array) -> Array:
-    """Bilinear: each new cell is three quarters its own old one, and a quarter the next."""
+    """Bilinear upsampling by 2."""
     side = features.shape[2] - 2
     out = new_features(len(features), 2 * side)
     row = np.empty(side + 2 + LANES, np.float32)

@@ -80,15 +80,15 @@ def _affinities(image: Array, eps: Array, whole: Array, out: Array, n: int, top:
 def affinities(image: Tensor, eps: float | Tensor, mask: Tensor | None) -> Tensor:
     source = planes(image)
     out = np.zeros((len(source), 12, *source.shape[2:]), np.float32)
-    scene = torch.ones_like(image[:, :1], dtype=torch.bool) if mask is None else mask
-    whole = array(whole_windows(scene)).view(np.uint8)
+    mask_bytes = torch.ones_like(image[:, :1], dtype=torch.bool) if mask is None else mask
+    whole = array(whole_windows(mask_bytes)).view(np.uint8)
     run(_affinities, source.shape, source, table(eps, image), whole, out, halo=2, cost=20)
     return tensor(out, image)
 
 
 @jit
 def _multiply(weights: Array, v: Array, lam: Array, out: Array, n: int, top: int, end: int) -> None:
-    """Pairs that would leave the image have weight zero."""
+    """The stencil product. Pairs of pixels that would leave the image have weight zero."""
     height, width = v.shape[2:]
     for y in range(top, end):
         # Away from the first and last rows, what lies beyond a row is another row, and needs no check.
@@ -114,7 +114,7 @@ def _multiply(weights: Array, v: Array, lam: Array, out: Array, n: int, top: int
 
 @jit
 def _dot(a: Array, b: Array) -> Any:
-    """Of two rows. Blocks add up in float64, so that a long row loses no digits."""
+    """The dot product of two rows. Blocks are accumulated in float64 to keep precision."""
     result = 0.0
     for start in range(0, len(a), _BLOCK):
         sums = fill(0)
@@ -143,7 +143,7 @@ def _step(
 
 
 @kernel
-def descend(x: Tensor, r: Tensor, p: Tensor, q: Tensor, rz: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+def cg_step(x: Tensor, r: Tensor, p: Tensor, q: Tensor, rz: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
     rows = _rows(x, r, p, q, rz, active)
     new_x = np.empty_like(rows[0])
     new_r = np.empty_like(rows[0])
@@ -161,7 +161,7 @@ def _turn(z: Array, r: Array, p: Array, previous: Array, active: Array, out: Arr
 
 
 @kernel
-def redirect(z: Tensor, r: Tensor, p: Tensor, previous: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+def cg_direction(z: Tensor, r: Tensor, p: Tensor, previous: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
     rows = _rows(z, r, p, previous, active)
     out = np.empty_like(rows[0])
     rz = np.empty(len(z), np.float32)

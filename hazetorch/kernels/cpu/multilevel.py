@@ -86,7 +86,7 @@ def _correct(loads: Array, block: Array, coarse: Array, n: int, top: int, end: i
 
 @jit
 def _double(coarse: Array, out: Array, n: int, top: int, end: int) -> None:
-    """For the level that has no correction of its own."""
+    """Prolongation alone, for the level that has no correction of its own."""
     up = scratch(4, out.shape[3] + 2 * LANES)
     for y in range(top, end):
         _prolong(coarse, n, y, up)

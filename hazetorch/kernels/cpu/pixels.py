@@ -28,7 +28,7 @@ def colors(image: Array, n: int, y: int, x: int, scale: float) -> Colors:
 
 @inline
 def three_at(rows: Array, first: int, x: int) -> Colors:
-    """From three planes of a `scratch`."""
+    """Load from three consecutive planes of a `scratch` array."""
     return get(rows, (first, x)), get(rows, (first + 1, x)), get(rows, (first + 2, x))
 
 
@@ -52,7 +52,7 @@ def clip(value: Any) -> Any:
 
 @inline
 def exponential(value: Any) -> Any:
-    """Of a number or a vector, held to ±20: a series for a 64th of the power, squared six times."""
+    """`exp` of a number or a vector, clamped to ±20: a Taylor series of x / 64, squared six times."""
     x = min(max(value, -20), 20) * (1 / 64)
     power = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720))))))
     for _ in range(6):

@@ -1,4 +1,4 @@
-"""Between uint8 and float32."""
+"""Conversion between uint8 and float32."""
 
 import numpy as np
 from torch import Tensor
@@ -25,10 +25,10 @@ def _convert(image: Tensor, dtype: type) -> Tensor:
 
 
 @kernel
-def from_levels(values: Tensor) -> Tensor:
+def from_uint8(values: Tensor) -> Tensor:
     return _convert(values, np.float32)
 
 
 @kernel
-def to_levels(image: Tensor) -> Tensor:
+def to_uint8(image: Tensor) -> Tensor:
     return _convert(image, np.uint8)

@@ -1,9 +1,9 @@
-"""Compiling kernels, handing them tensors, and running them over row strips on several threads.
+"""Compiling kernels, passing tensors to them, and running them over row strips on several threads.
 
-A file of kernels has two kinds of function. One under `@kernel` stands in for the stage of its name: it takes
-tensors, makes the outputs, and calls `run`. One under `@jit` whose arguments end in `n, top, end` is a strip:
-it owns those rows of image `n`, in arrays `(N, C, H, W)`. Options come as `table`s, with a row an image.
-In gradients, `to_x` and `on_x` are the gradient for `x`.
+A kernel file has two kinds of function. A `@kernel` replaces the stage of the same name: it takes tensors,
+allocates the outputs and calls `run`. A `@jit` function whose arguments end in `n, top, end` is a strip: it
+owns those rows of image `n`, in arrays of shape `(N, C, H, W)`. Options are passed as a `table` with one row
+per image.
 """
 
 import zlib
@@ -21,12 +21,12 @@ from torch import Tensor
 
 from .. import geometry
 from ..backends import NUMBA
-from .threads import together
+from .threads import run_on_threads
 
 Array = np.ndarray
 kernel = NUMBA.kernel
-_MIN_STRIP_PIXELS = 150_000  # of a plain pass. Below this, waking a thread costs more than it saves
-_LINE = 16  # floats to a cache line, which is no shorter than a vector
+_MIN_STRIP_PIXELS = 150_000  # for a pass of cost 1; below this, waking a thread costs more than it saves
+_LINE = 16  # floats per cache line, which is at least one vector
 _FILES = [*sorted(Path(__file__).parent.glob("*.py")), Path(geometry.__file__)]
 _SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in _FILES))
 
@@ -50,7 +50,7 @@ reducing = partial(jit, fastmath={"contract", "reassoc"})  # lets sums along a r
 
 @jit
 def scratch(planes: int, width: int) -> Array:
-    """Zeroed float32 rows with a vector to spare. They start on cache lines, which halves the loads."""
+    """Zeroed float32 rows, padded by one vector and aligned to cache lines, which halves the loads."""
     pitch = (width + 2 * _LINE - 1) // _LINE * _LINE
     room = np.zeros(planes * pitch + _LINE, np.float32)
     start = -(np.int64(room.ctypes.data) // 4) % _LINE
@@ -60,18 +60,18 @@ def scratch(planes: int, width: int) -> Array:
 def run(strip: Callable[..., None], shape: tuple[int, ...], *args: Any, halo: int = 0, cost: int = 1) -> None:
     """Call `strip(*args, image, top, end)` over all rows of `shape` = (N, ..., H, W).
 
-    `halo` is the rows of warm-up that a strip needs, and `cost` the work a pixel, in plain passes. Kernels
-    give the same result however rows are split.
+    `halo` is the number of extra rows that a strip reads, and `cost` the work per pixel relative to a copy.
+    Kernels give the same result however the rows are split.
     """
     count, *_, height, width = shape
-    worth = count * height * width * cost // _MIN_STRIP_PIXELS  # so many strips
+    worth = count * height * width * cost // _MIN_STRIP_PIXELS  # the number of strips worth starting
     threads = min(torch.get_num_threads(), worth)
     if threads <= 1:
         for n in range(count):
             strip(*args, n, 0, height)
         return
 
-    # In long work, spare strips let one thread cover for another that the system has delayed.
+    # For large inputs, extra strips balance the load when the system delays one thread.
     wanted = threads if halo or worth < 16 * threads else 4 * threads
     strips = max(1, min(-(-wanted // count), height // max(halo, 1)))
     edges = [height * s // strips for s in range(strips + 1)]
@@ -81,11 +81,11 @@ def run(strip: Callable[..., None], shape: tuple[int, ...], *args: Any, halo: in
         for task in tasks:
             strip(*args, *task)
 
-    together(work, threads)
+    run_on_threads(work, threads)
 
 
 def run_whole(function: Callable[..., None], count: int, work: int, *args: Any) -> None:
-    """`run`, with a whole image to a thread. `work` is that of one, in pixels of a plain pass."""
+    """Like `run`, with one whole image per thread. `work` is the cost of one image, in copied pixels."""
     run(function, (count, 1, work), *args)
 
 
@@ -98,7 +98,7 @@ def planes(tensor: Tensor) -> Array:
     return array(tensor).reshape(-1, *tensor.shape[-3:])
 
 
-def scene_planes(mask: Tensor | None) -> Array | None:
+def mask_planes(mask: Tensor | None) -> Array | None:
     """A mask as bytes, which vectors can load."""
     return None if mask is None else planes(mask).view(np.uint8)
 
@@ -116,12 +116,12 @@ def table(value: float | Tensor, image: Tensor, columns: int = 1) -> Array:
 
 
 def empty(source: Array, channels: int, dtype: Any = np.float32) -> Array:
-    """An output for `source`. NumPy asks for huge pages and torch does not: far fewer page faults."""
+    """Allocate an output. NumPy requests huge pages and torch does not, so this causes fewer page faults."""
     return np.empty((len(source), channels, *source.shape[2:]), dtype)
 
 
 def per_image_sums(rows: Array, image: Tensor) -> Tensor:
-    """Sums kept by row, `(N, H)` or `(N, C, H)`, as `(..., C, 1, 1)`. However rows were split, they agree."""
+    """Reduce per-row sums, `(N, H)` or `(N, C, H)`, to `(..., C, 1, 1)`, independently of the strips."""
     return tensor(rows.sum(-1).astype(np.float32).reshape(len(rows), -1, 1, 1), image)
 
 

@@ -35,7 +35,7 @@ def boost_for(t: Any, t0: float) -> Any:
 
 @inline
 def within(value: Any, low: float, high: float) -> Any:
-    """Where a clip lets the gradient through."""
+    """1 where clipping to [low, high] passes the gradient."""
     return (value >= low) * (value <= high)
 
 
@@ -68,9 +68,9 @@ def invert_scattering(image: Tensor, t: Tensor, light: Tensor, t0: float | Tenso
 
 
 @jit
-def _pull_back(
-    grad: Array, image: Array, t: Array, light: Array, t0: Array, to_image: Array, to_t: Array, sums: Array,
-    n: int, top: int, end: int,
+def _backward(
+    grad: Array, image: Array, t: Array, light: Array, t0: Array, grad_image: Array, grad_t: Array,
+    sums: Array, n: int, top: int, end: int,
 ) -> None:  # fmt: skip
     """`sums` gets each row's gradient of the airlight's channels, then of t0."""
     channels = image.shape[1]
@@ -79,15 +79,15 @@ def _pull_back(
         for x in range(0, image.shape[3], LANES):
             raw = load(t, (n, 0, y, x))
             boost = boost_for(raw, t0[n, 0])
-            pull = fill(0)
+            grad_value = fill(0)
             for c in range(channels):
                 value = load(image, (n, c, y, x))
                 g = where(within(value + (value - light[n, c]) * boost, 0, 1), load(grad, (n, c, y, x)), 0)
-                store(to_image, (n, c, y, x), g + g * boost)
+                store(grad_image, (n, c, y, x), g + g * boost)
                 store(lanes, (c, 0), load(lanes, (c, 0)) - g * boost)
-                pull -= g * (value - light[n, c]) * (boost + 1) * (boost + 1)
-            store(to_t, (n, 0, y, x), where(within(raw, t0[n, 0], 1), pull, 0))
-            store(lanes, (channels, 0), load(lanes, (channels, 0)) + where(raw < t0[n, 0], pull, 0))
+                grad_value -= g * (value - light[n, c]) * (boost + 1) * (boost + 1)
+            store(grad_t, (n, 0, y, x), where(within(raw, t0[n, 0], 1), grad_value, 0))
+            store(lanes, (channels, 0), load(lanes, (channels, 0)) + where(raw < t0[n, 0], grad_value, 0))
         for c in range(channels + 1):
             sums[n, c, y] = total(load(lanes, (c, 0)))
 
@@ -98,10 +98,15 @@ def invert_scattering_gradient(
 ) -> Gradients:
     source = planes(image)
     channels = image.shape[-3]
-    to_image = np.empty_like(source)
-    to_t = empty(source, 1)
+    grad_image = np.empty_like(source)
+    grad_t = empty(source, 1)
     sums = np.empty((len(source), channels + 1, source.shape[2]))
     options = (table(light, image, channels), table(t0, image))
-    run(_pull_back, source.shape, planes(grad), source, planes(t), *options, to_image, to_t, sums)
-    to_light, to_t0 = per_image_sums(sums, image).split(channels, -3)
-    return {"image": tensor(to_image, image), "t": tensor(to_t, image), "light": to_light, "t0": to_t0}
+    run(_backward, source.shape, planes(grad), source, planes(t), *options, grad_image, grad_t, sums)
+    grad_light, grad_t0 = per_image_sums(sums, image).split(channels, -3)
+    return {
+        "image": tensor(grad_image, image),
+        "t": tensor(grad_t, image),
+        "light": grad_light,
+        "t0": grad_t0,
+    }

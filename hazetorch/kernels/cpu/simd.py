@@ -38,7 +38,7 @@ def _like(value: Any, element: Any) -> Any:
 
 
 def _pick(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
-    """Those lanes of the two vectors laid end to end."""
+    """Select lanes from the concatenation of two vectors."""
     return builder.shuffle_vector(first, second, ir.VectorType(_INDEX, LANES)(list(lanes)))
 
 
@@ -91,7 +91,7 @@ _comparison(operator.lt, "<")
 _comparison(operator.le, "<=")
 _comparison(operator.gt, ">")
 _comparison(operator.ge, ">=")
-# As in Python, a NaN in the first place stays.
+# As in Python, a NaN in the first argument propagates.
 _define(min, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", b, a), b, a))
 _define(max, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", b, a), b, a))
 
@@ -107,7 +107,7 @@ def where(_: Any, test: Any, yes: Any, no: Any) -> Any:
 
 @intrinsic
 def cast(_: Any, value: Any, like: Any) -> Any:
-    """A number or a vector, as a vector of the type of the number `like`."""
+    """A number or a vector, as a vector whose elements have the type of the number `like`."""
     kind = Vector(like)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -156,12 +156,12 @@ def _shuffle(lanes: Any) -> Any:
     return shuffle
 
 
-# Of two vectors laid end to end: every other lane; and the `LANES` that begin so many before the second.
+# From the concatenation of two vectors: the even lanes, and the second vector shifted back by N lanes.
 evens = _shuffle(range(0, 2 * LANES, 2))
 back_1 = _shuffle(range(LANES - 1, 2 * LANES - 1))
 back_2 = _shuffle(range(LANES - 2, 2 * LANES - 2))
 back_4 = _shuffle(range(LANES - 4, 2 * LANES - 4))
-# The lanes of two vectors in turn: from their first halves, and from their second.
+# Interleave the lanes of two vectors: of their first halves, and of their second halves.
 _IN_TURN = [i // 2 + i % 2 * LANES for i in range(2 * LANES)]
 zip_low = _shuffle(_IN_TURN[:LANES])
 zip_high = _shuffle(_IN_TURN[LANES:])

@@ -1,8 +1,8 @@
 """Running a function on several threads at once.
 
-After each operation, torch's OpenMP threads spin on their cores for some milliseconds, and would slow any
-other threads by up to a half. So where it is safe, work that wants every core goes to those very threads.
-All other work goes to a pool.
+After each operation, torch's OpenMP threads spin for some milliseconds, which slows other threads by up to
+half. So where it is safe, work that needs every core runs on those OpenMP threads. All other work runs on a
+thread pool.
 """
 
 import ctypes
@@ -16,11 +16,11 @@ import torch
 
 Work = Callable[[], None]
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-_FORKED = 0x40  # among the flags of a Linux process, until it starts a program of its own
+_FORKED = 0x40  # PF_FORKNOEXEC: set from a fork until the next exec
 _SOFT_PAUSE = 1
 
 
-class _Team:
+class _OpenMPThreads:
     """The threads of the GNU OpenMP that torch has loaded."""
 
     def __init__(self) -> None:
@@ -47,23 +47,23 @@ class _Team:
         if errors:
             raise errors[0]
 
-    def dismiss(self) -> None:
+    def stop(self) -> None:
         """End the threads. OpenMP starts new ones when it next needs them."""
         self._pause(_SOFT_PAUSE)
 
 
 def _may_be_a_fork() -> bool:
-    """In one, OpenMP would wait for ever on the threads of the parent."""
+    """Whether this may be a forked process, where OpenMP would wait forever for the parent's threads."""
     after_name = Path("/proc/self/stat").read_bytes().rpartition(b")")[2]
     flags = int(after_name.split()[6])
     return flags == 0 or flags & _FORKED != 0  # some sandboxes report no flags
 
 
-def _find_team() -> _Team | None:
+def _find_openmp() -> _OpenMPThreads | None:
     if sys.platform != "linux":
         return None
     try:
-        return None if _may_be_a_fork() else _Team()
+        return None if _may_be_a_fork() else _OpenMPThreads()
     except (OSError, AttributeError):  # another OpenMP, or too old a one
         return None
 
@@ -73,27 +73,27 @@ def _new_pool() -> ThreadPoolExecutor:
 
 
 def _before_fork() -> None:
-    if _team is not None:
-        _team.dismiss()  # or the child's torch would wait on threads that we started
+    if _openmp is not None:
+        _openmp.stop()  # or the child's torch would wait on threads that we started
 
 
 def _after_fork() -> None:
-    global _team, _pool
-    _team = None
+    global _openmp, _pool
+    _openmp = None
     _pool = _new_pool()
 
 
-_team = _find_team()
+_openmp = _find_openmp()
 _pool = _new_pool()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_before_fork, after_in_child=_after_fork)
 
 
-def together(work: Work, threads: int) -> None:
+def run_on_threads(work: Work, threads: int) -> None:
     """Call `work` on this thread and on others, up to `threads` in all. The calls must share one queue."""
     # A smaller team would end the spare threads, and torch would have to start them again.
-    if _team is not None and threads == torch.get_num_threads():
-        _team.run(work, threads)
+    if _openmp is not None and threads == torch.get_num_threads():
+        _openmp.run(work, threads)
         return
     helpers = [_pool.submit(work) for _ in range(threads - 1)]
     work()

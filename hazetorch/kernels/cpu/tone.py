@@ -35,11 +35,11 @@ def _box_mean(values: Array, radius: int) -> Array:
 
 
 @jit
-def _plan(
-    radiance: Array, toning: tuple, haze: Array, contrast: Array, lift: Array, out: Array, n: int, top: int,
+def _fit_curves(
+    radiance: Array, settings: tuple, haze: Array, contrast: Array, lift: Array, out: Array, n: int, top: int,
     end: int,
 ) -> None:  # fmt: skip
-    radius, faint, thick, mid, spread, noise = toning
+    radius, faint, thick, mid, spread, noise = settings
     _, _, height, width = radiance.shape
     ramp = min(max((haze[n, 0] - faint) / (thick - faint), 0), 1)
     amount = ramp * ramp * (3 - 2 * ramp)
@@ -67,10 +67,10 @@ def _plan(
 
 
 @kernel
-def plan_tones(
+def fit_tone_curves(
     radiance: Tensor,
     mask: Tensor | None,
-    toning: Any,
+    settings: Any,
     haze: Tensor,
     contrast: float | Tensor,
     lift: float | Tensor,
@@ -80,5 +80,5 @@ def plan_tones(
     source = planes(radiance)
     out = empty(source, 3)
     options = (table(value, radiance) for value in (haze, contrast, lift))
-    run_whole(_plan, len(source), 20 * source[0, 0].size, source, tuple(toning), *options, out)
+    run_whole(_fit_curves, len(source), 20 * source[0, 0].size, source, tuple(settings), *options, out)
     return tensor(out, radiance)

@@ -1,17 +1,28 @@
-"""`Adaptive`'s U-Net, line for line as its stages have it. A thread owns a whole image.
+"""The U-Net of `Adaptive`, following its torch stages line by line. A thread owns a whole image.
 
-In torch its hundred operations spend most of their time being called.
+In torch, call overhead dominates its hundred or so operations.
 """
 
 import numpy as np
 from torch import Tensor
 
-from .layers import add_to, convolve, dense, double, framed, halve, new_features, sigmoid, silu, unframe
+from .layers import (
+    add_to,
+    convolve,
+    dense,
+    double,
+    halve,
+    new_features,
+    padded_features,
+    sigmoid,
+    silu,
+    unpad_features,
+)
 from .pixels import lane_numbers
 from .runtime import Array, array, jit, kernel, planes, run_whole, tensor
 from .simd import LANES, fill, load, total, where
 
-_COST = 200_000  # of an image, in pixels of a plain pass
+_COST = 200_000  # of one image, in copied pixels
 
 
 def _layers(weights: tuple[Tensor, ...]) -> tuple[tuple[Array, Array], ...]:
@@ -35,32 +46,32 @@ def _quarter(values: Array) -> Array:
 
 
 @jit
-def _cues(ranges: Array, level: float, share: Array) -> tuple[Array, Array]:
-    """The first features, and `exp(−30·low)` for the floors."""
+def _input_features(ranges: Array, level: float, valid_fraction: Array) -> tuple[Array, Array]:
+    """The network's input, and `exp(−30·low)` for the soft minima."""
     side = ranges.shape[1]
-    cues = new_features(12, side)
+    inputs = new_features(12, side)
     black = np.empty((3, side, side), np.float32)
     cell = np.empty(9, np.float32)
     for y, x in np.ndindex(side, side):
         for k in range(9):
             cell[k] = min(ranges[k, y, x] / level, np.float32(2))
-            cues[k, y + 1, x + 1] = cell[k] * 3 - 2
+            inputs[k, y + 1, x + 1] = cell[k] * 3 - 2
         for c in range(3):
             black[c, y, x] = np.exp(cell[3 + c] * np.float32(-30))
         dark = min(cell[3], cell[4], cell[5])
         contrast = (cell[6] - cell[3]) + (cell[7] - cell[4]) + (cell[8] - cell[5])
-        cues[9, y + 1, x + 1] = np.log(dark + np.float32(0.015)) + 1.5
-        cues[10, y + 1, x + 1] = np.log(contrast + np.float32(0.015)) + 1.5
-        cues[11, y + 1, x + 1] = share[0, y, x]
-    return cues, black
+        inputs[9, y + 1, x + 1] = np.log(dark + np.float32(0.015)) + 1.5
+        inputs[10, y + 1, x + 1] = np.log(contrast + np.float32(0.015)) + 1.5
+        inputs[11, y + 1, x + 1] = valid_fraction[0, y, x]
+    return inputs, black
 
 
 @jit
-def _summary(pooled: Array, coarse: Array, clues: Array) -> Array:
-    """Each plane's mean, then the `log1p` of each one's mean square, then the clues."""
+def _summary(pooled: Array, coarse: Array, statistics: Array) -> Array:
+    """Each plane's mean, then `log1p` of each plane's mean square, then the global statistics."""
     count = len(pooled) + len(coarse)
     side = pooled.shape[2] - 2
-    out = np.empty(2 * count + len(clues), np.float32)
+    out = np.empty(2 * count + len(statistics), np.float32)
     for c in range(count):
         plane = pooled[c] if c < len(pooled) else coarse[c - len(pooled)]
         row = plane.reshape(-1)  # its margins are 0
@@ -71,8 +82,8 @@ def _summary(pooled: Array, coarse: Array, clues: Array) -> Array:
             squares += values * values
         out[c] = total(sums) / side**2
         out[count + c] = np.log1p(total(squares) / side**2)
-    for k, clue in enumerate(clues):
-        out[2 * count + k] = clue
+    for k, statistic in enumerate(statistics):
+        out[2 * count + k] = statistic
     return out
 
 
@@ -86,36 +97,38 @@ def _dense_silu(values: Array, weight: Array, bias: Array) -> Array:
 
 @jit
 def _encode(
-    ranges: Array, white: Array, share: Array, layers: tuple, out: tuple, n: int, top: int, end: int
+    ranges: Array, white: Array, valid_fraction: Array, layers: tuple, out: tuple, n: int, top: int, end: int
 ) -> None:
-    see, halve_1, look_1, halve_2, look_2, judge_1, judge_2 = layers
-    cues, black = _cues(ranges[n], white[n].mean(), share[n])
+    conv_fine, down_middle, conv_middle, down_coarse, conv_coarse, mlp_1, mlp_2 = layers
+    inputs, black = _input_features(ranges[n], white[n].mean(), valid_fraction[n])
     black = _quarter(black)
 
-    fine = silu(convolve(cues, *see))
-    middle = silu(convolve(halve(fine, len(fine)), *halve_1))
-    add_to(middle, silu(convolve(middle, *look_1)))
+    fine = silu(convolve(inputs, *conv_fine))
+    middle = silu(convolve(halve(fine, len(fine)), *down_middle))
+    add_to(middle, silu(convolve(middle, *conv_middle)))
     pooled = halve(middle, len(middle) + 3)
     for c, y, x in np.ndindex(black.shape):
         pooled[len(middle) + c, y + 1, x + 1] = np.log(black[c, y, x]) / -10
-    coarse = silu(convolve(pooled, *halve_2))
-    add_to(coarse, silu(convolve(coarse, *look_2)))
+    coarse = silu(convolve(pooled, *down_coarse))
+    add_to(coarse, silu(convolve(coarse, *conv_coarse)))
 
-    fines, middles, coarses, verdicts = out
-    verdict = verdicts[n]
-    clues = verdict[-6:]
+    fines, middles, coarses, all_global_features = out
+    global_features = all_global_features[n]
+    statistics = global_features[-6:]
     for c in range(3):
-        clues[c] = white[n, c, 0, 0] * 4 - 2
-        clues[3 + c] = np.log(black[c].mean()) / -5 - 2
-    for k, value in enumerate(_dense_silu(_dense_silu(_summary(pooled, coarse, clues), *judge_1), *judge_2)):
-        verdict[k] = value
-    unframe(fine, fines[n])
-    unframe(middle, middles[n])
-    unframe(coarse, coarses[n])
+        statistics[c] = white[n, c, 0, 0] * 4 - 2
+        statistics[3 + c] = np.log(black[c].mean()) / -5 - 2
+    for k, value in enumerate(_dense_silu(_dense_silu(_summary(pooled, coarse, statistics), *mlp_1), *mlp_2)):
+        global_features[k] = value
+    unpad_features(fine, fines[n])
+    unpad_features(middle, middles[n])
+    unpad_features(coarse, coarses[n])
 
 
 @kernel
-def encode_haze(ranges: Tensor, white: Tensor, share: Tensor, *weights: Tensor) -> tuple[Tensor, ...]:
+def encode_haze(
+    ranges: Tensor, white: Tensor, valid_fraction: Tensor, *weights: Tensor
+) -> tuple[Tensor, ...]:
     count, _, side, _ = ranges.shape
     layers = _layers(weights)
     fine, middle, _, coarse, _, _, context = (len(bias) for _, bias in layers)
@@ -126,7 +139,7 @@ def encode_haze(ranges: Tensor, white: Tensor, share: Tensor, *weights: Tensor) 
         (context + 6,),
     )
     out = tuple(np.empty((count, *shape), np.float32) for shape in shapes)
-    run_whole(_encode, count, _COST, planes(ranges), planes(white), planes(share), layers, out)
+    run_whole(_encode, count, _COST, planes(ranges), planes(white), planes(valid_fraction), layers, out)
     return tuple(tensor(values, ranges) for values in out)
 
 
@@ -142,23 +155,25 @@ def _airlight(color: Array, white: Array, tints: Array, glows: Array, out: Array
 
 @jit
 def _decode(
-    given: tuple, verdict: Array, layers: tuple, transmission: Array, airlight: Array, n: int, top: int,
-    end: int,
+    given: tuple, global_features: Array, layers: tuple, transmission: Array, airlight: Array, n: int,
+    top: int, end: int,
 ) -> None:  # fmt: skip
     color, white, fines, middles, coarses = given
-    steer, look, double_1, double_2, to_transmission, to_glow, to_tint = layers
-    steering = dense(verdict[n], *steer)
-    coarse = framed(coarses[n])
+    film, conv_coarse, up_middle, up_fine, to_transmission, to_glow, to_tint = layers
+    modulation = dense(global_features[n], *film)
+    coarse = padded_features(coarses[n])
     for c, y, x in np.ndindex(coarses[n].shape):
-        coarse[c, y + 1, x + 1] += coarse[c, y + 1, x + 1] * steering[c] + steering[len(coarse) + c]
-    add_to(coarse, silu(convolve(coarse, *look)))
-    middle = silu(add_to(framed(middles[n]), double(convolve(coarse, *double_1))))
-    fine = silu(add_to(framed(fines[n]), double(convolve(middle, *double_2))))
+        coarse[c, y + 1, x + 1] += coarse[c, y + 1, x + 1] * modulation[c] + modulation[len(coarse) + c]
+    add_to(coarse, silu(convolve(coarse, *conv_coarse)))
+    middle = silu(add_to(padded_features(middles[n]), double(convolve(coarse, *up_middle))))
+    fine = silu(add_to(padded_features(fines[n]), double(convolve(middle, *up_fine))))
 
     logits = convolve(fine, *to_transmission)
     for y, x in np.ndindex(transmission.shape[2:]):
         transmission[n, 0, y, x] = sigmoid(logits[0, y + 1, x + 1]) * 0.95 + 0.15
-    _airlight(color[n], white[n], dense(verdict[n], *to_tint), convolve(coarse, *to_glow), airlight[n])
+    _airlight(
+        color[n], white[n], dense(global_features[n], *to_tint), convolve(coarse, *to_glow), airlight[n]
+    )
 
 
 @kernel
@@ -168,13 +183,13 @@ def decode_haze(
     fine: Tensor,
     middle: Tensor,
     coarse: Tensor,
-    verdict: Tensor,
+    global_features: Tensor,
     *weights: Tensor,
 ) -> tuple[Tensor, Tensor]:
     count, _, side, _ = color.shape
     given = tuple(planes(values) for values in (color, white, fine, middle, coarse))
-    verdicts = array(verdict)
+    all_global_features = array(global_features)
     transmission = np.empty((count, 1, side, side), np.float32)
     airlight = np.empty((count, 3, side // 4, side // 4), np.float32)
-    run_whole(_decode, count, _COST, given, verdicts, _layers(weights), transmission, airlight)
+    run_whole(_decode, count, _COST, given, all_global_features, _layers(weights), transmission, airlight)
     return tensor(transmission, color), tensor(airlight, color)

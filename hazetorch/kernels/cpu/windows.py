@@ -46,16 +46,16 @@ def _lower(out: Array, other: Array) -> None:
 
 
 @jit
-def _keep(row: Array, scene: Array, other: Any) -> None:
-    for x in range(len(scene)):
-        row[x] = row[x] if scene[x] else other
+def _keep(row: Array, mask_bytes: Array, other: Any) -> None:
+    for x in range(len(mask_bytes)):
+        row[x] = row[x] if mask_bytes[x] else other
 
 
 @jit
 def _load(image: Array, y: int, gain: Array, lanes: int, rx: int, row: Array) -> bool:
-    """Row `y` into `row`: the least of the channels, or in three `lanes` each after its own margin.
+    """Load row `y`: the minimum over channels, or with three `lanes` each channel after its own margin.
 
-    Returns whether it holds a NaN, which `_least` would drop.
+    Returns whether the row holds a NaN, which `_least` would drop.
     """
     channels, _, width = image.shape
     a = image[0, y]
@@ -77,16 +77,16 @@ def _load(image: Array, y: int, gain: Array, lanes: int, rx: int, row: Array) ->
         g2 = gain[channels - 1]
         for x in range(width):
             out[x] = _least(_least(np.float32(a[x]) * g0, np.float32(b[x]) * g1), np.float32(c[x]) * g2)
-        spoilt = fill(0)
+        has_nan = fill(0)
         for x in range(0, width, LANES):
-            spoilt += (load(a, (x,)) * g0 + load(b, (x,)) * g1 + load(c, (x,)) * g2) * 0
-        return total(spoilt) != 0
+            has_nan += (load(a, (x,)) * g0 + load(b, (x,)) * g1 + load(c, (x,)) * g2) * 0
+        return total(has_nan) != 0
     return False
 
 
 @jit
 def _store(row: Array, gain: Array, lanes: int, rx: int, line: Array, out: Array) -> None:
-    """Apply the gain, if `_load` left that undone, and then the line."""
+    """Apply the gain, if `_load` has not, and then the offset and the slope."""
     offset = line[0]
     slope = line[1]
     g0 = gain[0] if row.itemsize == 1 else np.float32(1)
@@ -126,8 +126,8 @@ def _along_row(scratch: Array, columns: int) -> Array:
 
 @jit
 def _strip(
-    image: Array, gain: Array, line: Array, radius: int, lanes: int, far: Any, scene: Array | None,
-    spoilt: Array, out: Array, n: int, top: int, end: int,
+    image: Array, gain: Array, line: Array, radius: int, lanes: int, far: Any, mask_bytes: Array | None,
+    has_nan: Array, out: Array, n: int, top: int, end: int,
 ) -> None:  # fmt: skip
     """`line` is the offset and the slope, and `far` the largest value of the type to work in.
 
@@ -148,10 +148,10 @@ def _strip(
         row = tails[slot]
         if 0 <= y < height:
             if _load(image[n], y, gain[n], lanes, rx, row):
-                spoilt[0] = True
-            if scene is not None:
+                has_nan[0] = True
+            if mask_bytes is not None:
                 for lane in range(lanes):
-                    _keep(row[rx + lane * (width + rx) :], scene[n, 0, y], far)
+                    _keep(row[rx + lane * (width + rx) :], mask_bytes[n, 0, y], far)
         else:
             row[:] = far
         if slot == 0:
@@ -160,23 +160,23 @@ def _strip(
         if y - ry >= top:
             _minimum(head, tails[slot + 1], scratch[0])
             _store(_along_row(scratch, columns), gain[n], lanes, rx, line[n], out[n, 0, y - ry])
-            if scene is not None:
-                _keep(out[n, 0, y - ry], scene[n, 0, y - ry], np.float32(0))
+            if mask_bytes is not None:
+                _keep(out[n, 0, y - ry], mask_bytes[n, 0, y - ry], np.float32(0))
         if slot == rows - 1:
             for i in range(rows - 2, 0, -1):
                 _lower(tails[i], tails[i + 1])
 
 
-def _minima(source: Array, gains: Array, line: Array, radius: int, scene: Array | None) -> Array | None:
+def _minima(source: Array, gains: Array, line: Array, radius: int, mask_bytes: Array | None) -> Array | None:
     """None if the image holds a NaN or an infinity."""
     out = empty(source, 1)
-    spoilt = np.zeros(1, bool)
+    has_nan = np.zeros(1, bool)
     # A positive gain commutes with the minimum, and a vector holds four times as many bytes as floats.
     in_bytes = source.dtype == np.uint8 and (gains > 0).all()
     lanes = source.shape[1] if in_bytes and (gains != gains[:, :1]).any() else 1
     far = np.uint8(255) if in_bytes else np.float32(np.inf)
-    run(_strip, source.shape, source, gains, line, radius, lanes, far, scene, spoilt, out, halo=radius)
-    return None if spoilt[0] else out
+    run(_strip, source.shape, source, gains, line, radius, lanes, far, mask_bytes, has_nan, out, halo=radius)
+    return None if has_nan[0] else out
 
 
 def _operands(image: Tensor, gain: float | Tensor, mask: Tensor | None) -> tuple[Array, Array, Array | None]:
@@ -189,26 +189,28 @@ def _operands(image: Tensor, gain: float | Tensor, mask: Tensor | None) -> tuple
 def window_minimum(
     image: Tensor, size: int, gain: float | Tensor, offset: float, slope: float | Tensor, mask: Tensor | None
 ) -> Tensor:
-    source, gains, scene = _operands(image, gain, mask)
-    out = _minima(source, gains, np.hstack([table(offset, image), table(slope, image)]), size // 2, scene)
+    source, gains, mask_bytes = _operands(image, gain, mask)
+    out = _minima(
+        source, gains, np.hstack([table(offset, image), table(slope, image)]), size // 2, mask_bytes
+    )
     return NotImplemented if out is None else tensor(out, image)
 
 
 @inline
-def _credit(
-    image: Array, gain: Array, slope: Array, to_image: Array, sums: Array,
-    n: int, y: int, x: int, value: float, pull: float,
+def _add_gradient(
+    image: Array, gain: Array, slope: Array, grad_image: Array, sums: Array,
+    n: int, y: int, x: int, value: float, grad_value: float,
 ) -> None:  # fmt: skip
     """Share the gradient of a pixel's minimum among the channels that have its `value`."""
     channels = image.shape[1]
     ties = 0
     for c in range(channels):
         ties += np.float32(image[n, c, y, x]) * gain[n, c] == value
-    sums[n, channels, 0] += pull * value
+    sums[n, channels, 0] += grad_value * value
     for c in range(channels):
         if np.float32(image[n, c, y, x]) * gain[n, c] == value:
-            to_image[n, c, y, x] += pull * slope[n, 0] * gain[n, c] / ties
-            sums[n, c, 0] += pull * slope[n, 0] * image[n, c, y, x] / ties
+            grad_image[n, c, y, x] += grad_value * slope[n, 0] * gain[n, c] / ties
+            sums[n, c, 0] += grad_value * slope[n, 0] * image[n, c, y, x] / ties
 
 
 @inline
@@ -219,8 +221,8 @@ def _enters(column: Array, x: int, value: float) -> bool:
 
 @jit
 def _route(
-    grad: Array, image: Array, gain: Array, slope: Array, radius: int, scene: Array | None, to_image: Array,
-    sums: Array, n: int, top: int, end: int,
+    grad: Array, image: Array, gain: Array, slope: Array, radius: int, mask_bytes: Array | None,
+    grad_image: Array, sums: Array, n: int, top: int, end: int,
 ) -> None:  # fmt: skip
     """Give each window's gradient to its first minimum: in the leftmost column, the topmost.
 
@@ -231,8 +233,8 @@ def _route(
     column = np.empty(width, np.float32)
     for y in range(height):
         _load(image[n], y, gain[n], 1, 0, least[y])
-        if scene is not None:
-            _keep(least[y], scene[n, 0, y], np.float32(np.inf))
+        if mask_bytes is not None:
+            _keep(least[y], mask_bytes[n, 0, y], np.float32(np.inf))
     rows = np.zeros(width, np.int64)
     for y in range(height):
         column[:] = np.inf
@@ -240,22 +242,22 @@ def _route(
             _lower(column, least[near])
         x = 0
         while x < width:
-            # The winner holds until it leaves the window, or a lesser value enters.
+            # The minimum stays the same until it leaves the window or a smaller value enters.
             best = max(x - radius, 0)
             for other in range(best + 1, min(x + radius + 1, width)):
                 best = other if column[other] < column[best] else best
             while x < width and best >= x - radius:
-                pull = 0.0
+                grad_value = 0.0
                 value = column[best]
                 while x < width and best >= x - radius and not _enters(column, x + radius, value):
-                    pull += grad[n, 0, y, x] if scene is None or scene[n, 0, y, x] else 0
+                    grad_value += grad[n, 0, y, x] if mask_bytes is None or mask_bytes[n, 0, y, x] else 0
                     x += 1
-                if pull != 0:
+                if grad_value != 0:
                     row = max(rows[best], y - radius)
                     while least[row, best] != value:
                         row += 1
                     rows[best] = row
-                    _credit(image, gain, slope, to_image, sums, n, row, best, value, pull)
+                    _add_gradient(image, gain, slope, grad_image, sums, n, row, best, value, grad_value)
                 if _enters(column, x + radius, value):
                     best = x + radius
 
@@ -271,10 +273,10 @@ def window_minimum_gradient(
     slope: float | Tensor,
     mask: Tensor | None,
 ) -> Gradients:
-    source, gains, scene = _operands(image, gain, mask)
-    to_image = np.zeros(source.shape, np.float32)
+    source, gains, mask_bytes = _operands(image, gain, mask)
+    grad_image = np.zeros(source.shape, np.float32)
     sums = np.zeros((len(source), source.shape[1] + 1, 1))
-    options = gains, table(slope, image), size // 2, scene
-    run_whole(_route, len(source), source[0, 0].size, planes(grad), source, *options, to_image, sums)
-    to_gain, to_slope = per_image_sums(sums, image).split(source.shape[1], -3)
-    return {"image": tensor(to_image, image), "gain": to_gain / float(unit(source)), "slope": to_slope}
+    options = gains, table(slope, image), size // 2, mask_bytes
+    run_whole(_route, len(source), source[0, 0].size, planes(grad), source, *options, grad_image, sums)
+    grad_gain, grad_slope = per_image_sums(sums, image).split(source.shape[1], -3)
+    return {"image": tensor(grad_image, image), "gain": grad_gain / float(unit(source)), "slope": grad_slope}

@@ -9,7 +9,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..backends import Gradients, Saving
+from ..backends import Gradients, WithSaved
 from .runtime import (
     BLOCK,
     Value,
@@ -45,7 +45,7 @@ def _brightest(
 ) -> None:
     n, at, valid = flat_block(pixels, BLOCK)
     chosen, level = _candidates(image, score, limit, n, pixels, at, valid, C)
-    # The sum is 0, or else NaN, which a maximum would drop.
+    # The added sum is 0 or NaN. It propagates a NaN, which `tl.max` would drop.
     tl.store(best + tl.program_id(0), tl.max(tl.where(chosen, level, -float("inf"))) + tl.sum(level * 0))
 
 
@@ -66,7 +66,7 @@ def _sum(
 
 
 @kernel
-def haziest_color(image: Tensor, score: Tensor, k: int, rank: Tensor | None, tie: float) -> Saving:
+def brightest_candidate(image: Tensor, score: Tensor, k: int, rank: Tensor | None, tie: float) -> WithSaved:
     channels = image.shape[-3]
     pixels = area(image)
     programs = all_blocks(image)
@@ -79,7 +79,7 @@ def haziest_color(image: Tensor, score: Tensor, k: int, rank: Tensor | None, tie
     launch(_brightest, programs, *given, best, pixels, channels, BLOCK)
     launch(_sum, programs, *given, best.amax(-1), sums, marks, min(tie, 3e38), pixels, channels, BLOCK)
     total, chosen = sums.sum(-2)[..., None, None].split(channels, -3)
-    return Saving(total / chosen, () if marks is None else (marks, chosen))
+    return WithSaved(total / chosen, () if marks is None else (marks, chosen))
 
 
 @triton.jit
@@ -92,8 +92,8 @@ def _scatter(
         write(out + (n * C + c) * pixels + at, tl.where(chosen, tl.load(share + n * C + c), 0.0), valid)
 
 
-@haziest_color.gradient
-def haziest_color_gradient(grad: Tensor, needs: list[str], image: Tensor, *rest: Tensor) -> Gradients:
+@brightest_candidate.gradient
+def brightest_candidate_gradient(grad: Tensor, needs: list[str], image: Tensor, *rest: Tensor) -> Gradients:
     channels = image.shape[-3]
     out = empty(image, channels, dtype=image.dtype)
     *_, marks, chosen = rest

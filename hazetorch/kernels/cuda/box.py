@@ -23,13 +23,13 @@ def tile(height: Value, width: Value, rx: Value, ROWS: tl.constexpr, SPAN: tl.co
     """This program's plane and rows, its columns, which of them exist, and which end its own windows."""
     program = tl.program_id(0).to(tl.int64)
     tiles = tl.cdiv(width, SPAN - 2 * rx)
-    bands = tl.cdiv(height, ROWS)
-    top = (program // tiles % bands * ROWS).to(tl.int32)
+    tile_rows = tl.cdiv(height, ROWS)
+    top = (program // tiles % tile_rows * ROWS).to(tl.int32)
     lane = tl.arange(0, SPAN)
     x = (program % tiles * (SPAN - 2 * rx)).to(tl.int32) - rx + lane
     inside = (x >= 0) & (x < width)
     own = (lane >= 2 * rx) & (x - rx < width)
-    return program // tiles // bands, top, tl.minimum(top + ROWS, height), x, inside, own
+    return program // tiles // tile_rows, top, tl.minimum(top + ROWS, height), x, inside, own
 
 
 @triton.jit

@@ -40,14 +40,14 @@ def _weigh(
 
 
 @kernel
-def weigh_channels(image: Tensor, weights: Weights) -> Tensor:
+def weighted_sum(image: Tensor, weights: Weights) -> Tensor:
     out = empty(image, 1)
     launch(_weigh, all_blocks(image), dense(image), out, area(image), *weights, False, BLOCK)
     return out
 
 
-@weigh_channels.gradient
-def weigh_channels_gradient(grad: Tensor, needs: list[str], image: Tensor, weights: Weights) -> Gradients:
+@weighted_sum.gradient
+def weighted_sum_gradient(grad: Tensor, needs: list[str], image: Tensor, weights: Weights) -> Gradients:
     out = empty(image, 3, dtype=image.dtype)
     launch(_weigh, all_blocks(image), out, dense(grad), area(image), *weights, True, BLOCK)
     return {"image": out}

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from ..backends import Gradients
 from ..geometry import probe
-from .runtime import Value, count, dense, empty, kernel, launch, on_scene, read, shared, write
+from .runtime import Value, count, dense, empty, kernel, launch, read, shared, unmasked, write
 
 _RUN = 8
 _SPAN = 512
-_LINES = 64  # that `_find_box` looks at in one step
+_LINES = 64  # lines that `_find_box` tests per step
 _probe = shared(probe)
 
 
@@ -21,7 +21,7 @@ def box_of(box: Value, n: Value) -> Value:
 
 
 @triton.jit
-def _is_lit(
+def _has_content(
     image: Value, line: Value, lines: Value, line_step: Value, length: Value, step: Value, black: Value,
     C: tl.constexpr, PROBES: tl.constexpr,
 ) -> Value:  # fmt: skip
@@ -29,12 +29,12 @@ def _is_lit(
     index = tl.arange(0, PROBES)[None, :].to(tl.int64)
     at = line[:, None] * line_step + _probe(index, length, PROBES) * step
     exists = tl.broadcast_to((line < lines)[:, None], at.shape)
-    lit = tl.zeros(at.shape, tl.int32)
+    content = tl.zeros(at.shape, tl.int32)
     for c in tl.static_range(C):
         value = read(image + c * tl.cast(lines, tl.int64) * length + at, exists)
-        # One NaN outweighs all that is lit.
-        lit += tl.where(value != value, -4 * PROBES, tl.minimum(tl.abs(value), tl.abs(1 - value)) > black)
-    return tl.sum(lit, 1) > 0
+        # A line with a NaN has no content.
+        content += tl.where(value != value, -4 * PROBES, tl.minimum(tl.abs(value), tl.abs(1 - value)) > black)
+    return tl.sum(content, 1) > 0
 
 
 @triton.jit
@@ -42,7 +42,7 @@ def _find_box(
     image: Value, out: Value, height: Value, width: Value, black: Value, C: tl.constexpr,
     PROBES: tl.constexpr, LINES: tl.constexpr,
 ) -> None:  # fmt: skip
-    """A program owns the rows, or the columns, of one image: it finds the first and the last that is lit."""
+    """A program owns the rows, or the columns, of one image, and finds the first and last with content."""
     program = tl.program_id(0).to(tl.int64)
     image += program // 2 * C * height * width
     rows = program % 2 == 0
@@ -54,15 +54,15 @@ def _find_box(
     last = lines * 0 - 1
     for start in range(0, lines, LINES):
         line = start + tl.arange(0, LINES).to(tl.int64)
-        lit = _is_lit(image, line, lines, line_step, length, step, black, C, PROBES)
-        first = tl.minimum(first, tl.min(tl.where(lit, line, lines)))
-        last = tl.maximum(last, tl.max(tl.where(lit, line, -1)))
+        content = _has_content(image, line, lines, line_step, length, step, black, C, PROBES)
+        first = tl.minimum(first, tl.min(tl.where(content, line, lines)))
+        last = tl.maximum(last, tl.max(tl.where(content, line, -1)))
     tl.store(out + 2 * program, tl.where(last < 0, 0, first))
     tl.store(out + 2 * program + 1, tl.where(last < 0, lines, last + 1 - first))
 
 
 @kernel
-def lit_box(image: Tensor, mask: Tensor | None, probes: int, black: float) -> Tensor:
+def box_inside_bars(image: Tensor, mask: Tensor | None, probes: int, black: float) -> Tensor:
     if mask is not None or probes != triton.next_power_of_2(probes):
         return NotImplemented
     channels, height, width = image.shape[-3:]
@@ -97,7 +97,7 @@ def _pool(
         x = left + offset
         weight = _overlap(offset, cell, wide, CELLS)
         for y in range(first, end):
-            valid = on_scene(mask, (n * height + y) * width + x, (weight > 0) & (x >= 0) & (x < width))
+            valid = unmasked(mask, (n * height + y) * width + x, (weight > 0) & (x >= 0) & (x < width))
             color = read(image + ((n * C + c) * height + y) * width + x, valid & (c < C))
             value = tl.where(c < C, color, valid.to(tl.float32))  # the last plane is the mask's
             total += value * weight * _overlap(y - top, i, tall, CELLS)
@@ -121,7 +121,7 @@ def _unpool(
     grad: Value, mask: Value, box: Value, out: Value, height: Value, width: Value, C: tl.constexpr,
     PLANES: tl.constexpr, CELLS: tl.constexpr, SPAN: tl.constexpr,
 ) -> None:  # fmt: skip
-    """A program owns SPAN pixels of a row. Each gets the gradients of the cells it overlaps, by its share."""
+    """A program owns SPAN pixels of a row. Each gets the gradients of the cells it overlaps, by area."""
     program = tl.program_id(0).to(tl.int64)
     tiles = tl.cdiv(width, SPAN)
     n = program // tiles // height
@@ -130,14 +130,16 @@ def _unpool(
     top, tall, left, wide = box_of(box, n)
     c = tl.arange(0, 4)[:, None]
     total = tl.zeros((4, SPAN), tl.float32)
-    valid = on_scene(mask, (n * height + y) * width + x, (x >= left) & (x < width))
+    valid = unmasked(mask, (n * height + y) * width + x, (x >= left) & (x < width))
     first = tl.maximum(y - top, 0) * CELLS // tall
     end = tl.minimum(tl.cdiv(tl.maximum(y - top + 1, 0) * CELLS, tall), CELLS)
     for i in range(first, end):
         for step in range(CELLS // wide + 2):
             j = tl.maximum(x - left, 0) * CELLS // wide + step
-            pull = read(grad + ((n * PLANES + c) * CELLS + i) * CELLS + j, valid & (j < CELLS) & (c < C))
-            total += pull * _overlap(x - left, j, wide, CELLS) * _overlap(y - top, i, tall, CELLS)
+            grad_value = read(
+                grad + ((n * PLANES + c) * CELLS + i) * CELLS + j, valid & (j < CELLS) & (c < C)
+            )
+            total += grad_value * _overlap(x - left, j, wide, CELLS) * _overlap(y - top, i, tall, CELLS)
     write(out + ((n * C + c) * height + y) * width + x, total, (x < width) & (c < C))
 
 

@@ -9,14 +9,14 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..backends import Gradients, Saving
+from ..backends import Gradients, WithSaved
 from .box import ROWS, box_sum, row, sweep, tile, windows
 from .runtime import Value, dense, each, empty, kernel, option, read
 
 
 @triton.jit
 def _share(areas: Value, at: Value, valid: Value, across: Value, y: Value, height: Value, ry: Value) -> Value:
-    """One over the area of the windows centred here, and 0 off the scene."""
+    """1 / area of the windows centred here, and 0 at masked pixels."""
     if areas is None:
         area = tl.where(valid, across * (tl.minimum(y + ry, height - 1) - tl.maximum(y - ry, 0) + 1), 0.0)
     else:
@@ -36,7 +36,7 @@ def _centred(pointer: Value, share: Value) -> Value:
 
 @triton.jit
 def _fit(
-    guide: Value, source: Value, areas: Value, grad: Value, out: Value, to_eps: Value, eps: Value,
+    guide: Value, source: Value, areas: Value, grad: Value, out: Value, grad_eps: Value, eps: Value,
     EPS: tl.constexpr, K: tl.constexpr, height: Value, width: Value, ry: Value, rx: Value, ROWS: tl.constexpr,
     SPAN: tl.constexpr,
 ) -> None:  # fmt: skip
@@ -52,9 +52,9 @@ def _fit(
     sum_p = zero
     sum_gg = zero
     sum_gp = zero
-    pulls = zero
+    grads = zero
     moments = zero
-    pushed = zero
+    grad_eps_sum = zero
     for y in range(tl.maximum(top - 2 * ry, -ry), end):
         for side in tl.static_range(2):  # a row enters before the windows are read, and one leaves after
             near = y + ry - 2 * ry * side
@@ -69,9 +69,9 @@ def _fit(
                 sum_gg += sign * g * g
                 sum_gp += sign * g * p
                 if grad is not None:
-                    pull = read(grad + ours + at, share > 0) * share * sign
-                    pulls += pull
-                    moments += pull * g
+                    grad_value = read(grad + ours + at, share > 0) * share * sign
+                    grads += grad_value
+                    moments += grad_value * g
             if (y >= top) & (side == 0):
                 at = row(y, width) + x - rx
                 share = _share(areas, first + at, own, across, y, height, ry)
@@ -83,16 +83,16 @@ def _fit(
                     tl.store(out + 2 * ours + at, slope, own)
                     tl.store(out + 2 * ours + pixels + at, p - slope * g, own)
                 else:
-                    to_offset = windows(pulls, rx)
-                    to_gp = (windows(moments, rx) - to_offset * g) / divisor
-                    to_gg = -to_gp * slope
-                    pushed += tl.where(own, to_gg, 0.0)
-                    to_g = -to_offset * slope - to_gp * p - 2 * to_gg * g
-                    found = to_g, to_offset - to_gp * g, to_gg, to_gp
+                    grad_offset = windows(grads, rx)
+                    grad_gp = (windows(moments, rx) - grad_offset * g) / divisor
+                    grad_gg = -grad_gp * slope
+                    grad_eps_sum += tl.where(own, grad_gg, 0.0)
+                    grad_g = -grad_offset * slope - grad_gp * p - 2 * grad_gg * g
+                    found = grad_g, grad_offset - grad_gp * g, grad_gg, grad_gp
                     for k in tl.static_range(4):
                         tl.store(out + 4 * ours + k * pixels + at, found[k] * share, own)
-    if to_eps is not None:
-        tl.store(to_eps + (plane * tl.cdiv(height, ROWS) + top // ROWS) * width + x - rx, pushed, own)
+    if grad_eps is not None:
+        tl.store(grad_eps + (plane * tl.cdiv(height, ROWS) + top // ROWS) * width + x - rx, grad_eps_sum, own)
 
 
 @triton.jit
@@ -126,9 +126,9 @@ def _apply(
 
 
 @kernel
-def filter_by_grey(
+def grey_guided_filter(
     guide: Tensor, source: Tensor, radius: int, eps: float | Tensor, mask: Tensor | None
-) -> Saving:
+) -> WithSaved:
     channels = source.shape[-3]
     g = dense(guide)
     areas = None if mask is None else box_sum.forward(mask.float(), radius)
@@ -140,14 +140,14 @@ def filter_by_grey(
     if not sweep(_fit, out, radius, g, dense(source), areas, None, fits, None, *each(eps, source), channels):
         return NotImplemented
     sweep(_apply, out, radius, g, fits, areas, out, channels)
-    return Saving(out, (fits,) if areas is None else (fits, areas))
+    return WithSaved(out, (fits,) if areas is None else (fits, areas))
 
 
 @triton.jit
 def _gather(
-    guide: Value, source: Value, areas: Value, grad: Value, fits: Value, pulls: Value, to_guide: Value,
-    to_source: Value, K: tl.constexpr, height: Value, width: Value, ry: Value, rx: Value, ROWS: tl.constexpr,
-    SPAN: tl.constexpr,
+    guide: Value, source: Value, areas: Value, grad: Value, fits: Value, grads: Value, grad_guide: Value,
+    grad_source: Value, K: tl.constexpr, height: Value, width: Value, ry: Value, rx: Value,
+    ROWS: tl.constexpr, SPAN: tl.constexpr,
 ) -> None:  # fmt: skip
     plane, top, end, x, inside, own = tile(height, width, rx, ROWS, SPAN)
     pixels = tl.cast(height, tl.int64) * width
@@ -156,10 +156,10 @@ def _gather(
     first = plane // K * pixels
     ours = plane * pixels
     slopes = zero
-    to_g = zero
-    to_p = zero
-    to_gg = zero
-    to_gp = zero
+    grad_g = zero
+    grad_p = zero
+    grad_gg = zero
+    grad_gp = zero
     for y in range(tl.maximum(top - 2 * ry, -ry), end):
         for side in tl.static_range(2):
             near = y + ry - 2 * ry * side
@@ -167,25 +167,27 @@ def _gather(
                 at = row(near, width) + x
                 sign = 1 - 2 * side
                 slopes += sign * read(fits + 2 * ours + at, inside)
-                pull = pulls + 4 * ours + at
-                to_g += sign * read(pull, inside)
-                to_p += sign * read(pull + pixels, inside)
-                to_gg += sign * read(pull + 2 * pixels, inside)
-                to_gp += sign * read(pull + 3 * pixels, inside)
+                grad_value = grads + 4 * ours + at
+                grad_g += sign * read(grad_value, inside)
+                grad_p += sign * read(grad_value + pixels, inside)
+                grad_gg += sign * read(grad_value + 2 * pixels, inside)
+                grad_gp += sign * read(grad_value + 3 * pixels, inside)
             if (y >= top) & (side == 0):
                 at = row(y, width) + x - rx
-                cross = windows(to_gp, rx)
+                cross = windows(grad_gp, rx)
                 share = _share(areas, first + at, own, across, y, height, ry)
                 g = _centred(guide + first + at, share)
                 p = _centred(source + ours + at, share)
-                total = read(grad + ours + at, share > 0) * share * windows(slopes, rx) + windows(to_g, rx)
-                total = total + 2 * g * windows(to_gg, rx) + p * cross
-                tl.store(to_guide + ours + at, tl.where(share > 0, total, 0.0), own)
-                tl.store(to_source + ours + at, tl.where(share > 0, windows(to_p, rx) + g * cross, 0.0), own)
+                total = read(grad + ours + at, share > 0) * share * windows(slopes, rx) + windows(grad_g, rx)
+                total = total + 2 * g * windows(grad_gg, rx) + p * cross
+                tl.store(grad_guide + ours + at, tl.where(share > 0, total, 0.0), own)
+                tl.store(
+                    grad_source + ours + at, tl.where(share > 0, windows(grad_p, rx) + g * cross, 0.0), own
+                )
 
 
-@filter_by_grey.gradient
-def filter_by_grey_gradient(
+@grey_guided_filter.gradient
+def grey_guided_filter_gradient(
     grad: Tensor,
     needs: list[str],
     guide: Tensor,
@@ -198,10 +200,10 @@ def filter_by_grey_gradient(
 ) -> Gradients:
     channels, height, width = source.shape[-3:]
     given = (dense(guide), dense(source), areas, dense(grad))
-    pulls = empty(source, 4 * channels)
-    to_guide = empty(source, channels)
-    to_source = empty(source, channels)
-    to_eps = empty(source, channels, triton.cdiv(height, ROWS), width) if "eps" in needs else None
-    sweep(_fit, source, radius, *given, pulls, to_eps, *each(eps, source), channels)
-    sweep(_gather, source, radius, *given, fits, pulls, to_guide, to_source, channels)
-    return {"guide": to_guide, "source": to_source} | ({} if to_eps is None else {"eps": to_eps})
+    grads = empty(source, 4 * channels)
+    grad_guide = empty(source, channels)
+    grad_source = empty(source, channels)
+    grad_eps = empty(source, channels, triton.cdiv(height, ROWS), width) if "eps" in needs else None
+    sweep(_fit, source, radius, *given, grads, grad_eps, *each(eps, source), channels)
+    sweep(_gather, source, radius, *given, fits, grads, grad_guide, grad_source, channels)
+    return {"guide": grad_guide, "source": grad_source} | ({} if grad_eps is None else {"eps": grad_eps})

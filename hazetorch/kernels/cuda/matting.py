@@ -29,7 +29,7 @@ def _multiply(
     weights: Value, x: Value, out: Value, lam: Value, LAM: tl.constexpr, pixels: Value, width: Value,
     BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Pairs that would wrap round a row have weight zero."""
+    """The stencil product. Pairs of pixels that would wrap around a row have weight zero."""
     n, at, valid = flat_block(pixels, BLOCK)
     own = read(x + n * pixels + at, valid)
     total = own * option(lam, LAM, n)
@@ -68,7 +68,7 @@ def _step(
 
 
 @kernel
-def descend(x: Tensor, r: Tensor, p: Tensor, q: Tensor, rz: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+def cg_step(x: Tensor, r: Tensor, p: Tensor, q: Tensor, rz: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
     curvature = (p * q).sum(-1).sum(-1)
     new_x = empty(x, 1, dtype=x.dtype)
     new_r = empty(r, 1, dtype=r.dtype)

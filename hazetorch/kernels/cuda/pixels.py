@@ -6,7 +6,7 @@ import triton.language as tl
 from ..geometry import BT601
 from .runtime import Value, read, write
 
-# In a product these must stand on the right, or Triton's interpreter takes it for a constant too.
+# These must be the right operand of a product, or Triton's interpreter treats the product as a constant.
 RED, GREEN, BLUE = map(tl.constexpr, BT601)
 
 

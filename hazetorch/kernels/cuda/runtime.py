@@ -1,10 +1,10 @@
 """Launching kernels, and reading pixels and options of any kind within them.
 
-Every program writes only its own part of an output, so there are no atomics and no races. Grids have one
-axis, which has no limit that a batch could reach, and offsets start from a 64-bit program number.
+Every program writes only its own part of an output, so there are no atomics and no races. Launch grids have
+one axis, whose limit no batch can reach, and offsets start from a 64-bit program id.
 
-Tensors are contiguous `(N, C, H, W)`. An option comes as two arguments: its value or pointer, then in
-capitals its step; see `each`. In gradients, `to_x` and `on_x` are the gradient for `x`.
+Tensors are contiguous `(N, C, H, W)`. An option is passed as two arguments: its value or pointer, then its
+stride, named in capitals; see `each`.
 """
 
 from contextlib import nullcontext
@@ -20,7 +20,7 @@ from ..backends import TRITON
 
 kernel = TRITON.kernel
 Value: TypeAlias = tl.tensor  # a block, a number or a pointer, inside a kernel
-BLOCK = 1024  # pixels, for kernels that take the picture as one long row
+BLOCK = 1024  # pixels per program, for kernels that treat the image as one long row
 
 
 def launch(function: Any, programs: int, *args: Any, **constants: Any) -> None:
@@ -42,24 +42,24 @@ def area(image: Tensor) -> int:
 
 
 def blocks(image: Tensor) -> int:
-    """Of `BLOCK` pixels, in one image."""
+    """The number of blocks of `BLOCK` pixels in one image."""
     return triton.cdiv(area(image), BLOCK)
 
 
 def all_blocks(image: Tensor) -> int:
-    """The programs of a kernel that uses `flat_block`."""
+    """The number of programs for a kernel that uses `flat_block`."""
     return count(image) * blocks(image)
 
 
 def empty(image: Tensor, *shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
-    """An output with the batch shape of `image`; a lone number is its channels, at the size of `image`."""
+    """An output with the batch shape of `image`. A single number is a channel count, at the image's size."""
     if len(shape) == 1:
         shape = (*shape, *image.shape[-2:])
     return image.new_empty((*image.shape[:-3], *shape), dtype=dtype)
 
 
 def each(value: float | Tensor, image: Tensor, channels: int = 1) -> tuple[Any, int]:
-    """An option and its step, for `option`. A number needs no copy to the device."""
+    """An option and its stride, for `option`. A number needs no copy to the device."""
     if not isinstance(value, Tensor):
         return float(value), -1
     if value.numel() == 1:
@@ -68,7 +68,7 @@ def each(value: float | Tensor, image: Tensor, channels: int = 1) -> tuple[Any, 
 
 
 def shared(function: Any) -> Any:
-    """A function of plain arithmetic, for kernels to call. Triton wants its language among the globals."""
+    """Compile a plain arithmetic function for kernels to call. Triton needs `tl` among its globals."""
     return triton.jit(FunctionType(function.__code__, globals()))
 
 
@@ -107,7 +107,7 @@ def write(pointer: Value, value: Value, valid: Value) -> None:
 
 
 @triton.jit
-def on_scene(mask: Value, at: Value, valid: Value) -> Value:
+def unmasked(mask: Value, at: Value, valid: Value) -> Value:
     if mask is not None:
         valid = valid & (tl.load(mask + at, valid, 0) != 0)
     return valid
@@ -115,7 +115,7 @@ def on_scene(mask: Value, at: Value, valid: Value) -> Value:
 
 @triton.jit
 def clip(value: Value, low: Value, high: Value) -> Value:
-    """A NaN stays."""
+    """Clamp, propagating NaN."""
     return tl.where(value < low, low, tl.where(value > high, high, value))
 
 

@@ -53,15 +53,15 @@ def invert_scattering(image: Tensor, t: Tensor, light: Tensor, t0: float | Tenso
 
 
 @triton.jit
-def _pull_back(
-    grad: Value, image: Value, t: Value, to_image: Value, to_t: Value, sums: Value, light: Value,
+def _backward(
+    grad: Value, image: Value, t: Value, grad_image: Value, grad_t: Value, sums: Value, light: Value,
     LIGHT: tl.constexpr, t0: Value, T0: tl.constexpr, pixels: Value, C: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     """`sums` gets this program's gradients of the airlight's channels, then of t0."""
     n, at, valid = flat_block(pixels, BLOCK)
     raw = read(t + n * pixels + at, valid)
     floor = option(t0, T0, n)
-    pull = tl.zeros(at.shape, tl.float32)
+    grad_value = tl.zeros(at.shape, tl.float32)
     gain = 1 / clip(raw, floor, 1.0)
     sums = sums + tl.program_id(0).to(tl.int64) * (C + 1)
     for c in tl.static_range(C):
@@ -69,11 +69,11 @@ def _pull_back(
         value = read(image + here, valid)
         excess = value - option(light, LIGHT, n * C + c)
         g = passed(read(grad + here, valid), value + excess * (gain - 1), 0.0, 1.0)
-        write(to_image + here, g * gain, valid)
+        write(grad_image + here, g * gain, valid)
         tl.store(sums + c, tl.sum(g * (1 - gain)))
-        pull -= g * excess * gain * gain
-    write(to_t + n * pixels + at, passed(pull, raw, floor, 1.0), valid)
-    tl.store(sums + C, tl.sum(tl.where(raw < floor, pull, 0.0)))
+        grad_value -= g * excess * gain * gain
+    write(grad_t + n * pixels + at, passed(grad_value, raw, floor, 1.0), valid)
+    tl.store(sums + C, tl.sum(tl.where(raw < floor, grad_value, 0.0)))
 
 
 @invert_scattering.gradient
@@ -81,13 +81,13 @@ def invert_scattering_gradient(
     grad: Tensor, needs: list[str], image: Tensor, t: Tensor, light: Tensor, t0: float | Tensor
 ) -> Gradients:
     channels = image.shape[-3]
-    to_image = empty(image, channels, dtype=image.dtype)
-    to_t = empty(image, 1)
+    grad_image = empty(image, channels, dtype=image.dtype)
+    grad_t = empty(image, 1)
     sums = empty(image, blocks(image), channels + 1)
     given = dense(grad), dense(image), dense(t)
     options = *each(light, image, channels), *each(t0, image)
     launch(
-        _pull_back, all_blocks(image), *given, to_image, to_t, sums, *options, area(image), channels, BLOCK
+        _backward, all_blocks(image), *given, grad_image, grad_t, sums, *options, area(image), channels, BLOCK
     )
-    to_light, to_t0 = sums.sum(-2)[..., None, None].split(channels, -3)
-    return {"image": to_image, "t": to_t, "light": to_light, "t0": to_t0}
+    grad_light, grad_t0 = sums.sum(-2)[..., None, None].split(channels, -3)
+    return {"image": grad_image, "t": grad_t, "light": grad_light, "t0": grad_t0}

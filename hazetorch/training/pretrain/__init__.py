@@ -1,1 +1,1 @@
-"""Training `Adaptive` on clear photographs. Run as a program, it makes the shipped weights."""
+"""Training `Adaptive` on synthetic haze. Run as a program, it pretrains the weights."""

@@ -13,14 +13,14 @@ from torch import Tensor
 
 from ...io.atomic import atomic, write_bytes
 from ...io.folders import find
-from ...methods.adaptive.network import HazeNet
-from .loop import Trainer, initialise, lesson_for
+from ...networks.hazenet import HazeNet
+from .loop import Trainer, batch_for, initialise
 from .loss import errors
 from .scenes import draw_scenes
 
 _SCENES = 6000
-_HELD_OUT = 12  # one photograph in this many, by its name
-_CHECKS = 30  # lessons to validate on
+_HELD_OUT = 12  # one photograph in this many, chosen by its name
+_CHECKS = 30  # validation batches
 _RATE = 2e-3
 
 
@@ -44,8 +44,8 @@ def _stored(checkpoint: Path, run: dict[str, Any]) -> dict[str, Any] | None:
 
 
 @torch.no_grad()
-def _validate(net: HazeNet, scenes: Tensor, lessons: int) -> float:
-    return sum(float(errors(net, lesson_for(scenes, 0, i)).total()) for i in range(lessons)) / lessons
+def _validate(net: HazeNet, scenes: Tensor, batches: int) -> float:
+    return sum(float(errors(net, batch_for(scenes, 0, i)).total()) for i in range(batches)) / batches
 
 
 def main(

@@ -1,4 +1,4 @@
-"""The optimiser's steps. Each depends only on the seed and its number, so a run can stop and go on."""
+"""The training loop. Each step depends only on the seed and its number, so a run can be resumed exactly."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -7,20 +7,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...io.tensors import DEFAULT_READER, Reader
 from ...methods.adaptive import Adaptive
-from ...methods.adaptive.parts import Network
-from .lessons import Lesson, make_lesson
+from ...networks.base import Network
+from .batches import Batch, make_batch
 from .loss import errors
 from .muon import Muon
 from .scenes import draw_scenes
 
 _MAX_PHOTOGRAPHS = 500  # for fine-tuning
 _MAX_SCENES = 8000
-_WARM_UP = 0.02  # share of the steps
+_WARM_UP = 0.02  # fraction of the steps
 
 
-def _mirrored_too(kernel: Tensor) -> Tensor:
-    """Kernels that start symmetric and get symmetric gradients stay so, and a mirror then changes nothing."""
+def _symmetrized(kernel: Tensor) -> Tensor:
+    """Make a convolution kernel left-right symmetric. The network then commutes with mirroring."""
     return (kernel + kernel.flip(-1)) / 2 if kernel.ndim == 4 else kernel
 
 
@@ -31,13 +32,13 @@ def initialise(net: Network, seed: int) -> None:
         if parameter.ndim == 1:
             parameter.zero_()
             continue
-        values = _mirrored_too(torch.randn(parameter.shape, generator=generator))
+        values = _symmetrized(torch.randn(parameter.shape, generator=generator))
         gain = 0.1 if name.startswith(net.heads) else 1.0
         parameter.copy_(values * gain / values.square().sum().div(len(values)).sqrt())
 
 
-def lesson_for(scenes: Tensor, seed: int, step: int) -> Lesson:
-    return make_lesson(scenes, torch.Generator().manual_seed(hash((seed, step))))
+def batch_for(scenes: Tensor, seed: int, step: int) -> Batch:
+    return make_batch(scenes, torch.Generator().manual_seed(hash((seed, step))))
 
 
 class Trainer:
@@ -57,17 +58,17 @@ class Trainer:
         self.adam = torch.optim.AdamW(others, lr, (0.9, 0.98), weight_decay=0.02)
 
     def step(self) -> float:
-        """Learn from the next lesson, and return its loss."""
+        """Train on the next batch, and return its loss."""
         device = next(self.net.parameters()).device
-        lesson = lesson_for(self.scenes, self.seed, self.done).to(device)
-        loss = errors(self.net, lesson).total()
+        batch = batch_for(self.scenes, self.seed, self.done).to(device)
+        loss = errors(self.net, batch).total()
         if not loss.isfinite():
             raise ValueError(f"the loss is not finite at step {self.done + 1}; try a lower learning rate")
         self.net.zero_grad()
         loss.backward()
         for parameter in self.net.parameters():
             if parameter.grad is not None:
-                parameter.grad = _mirrored_too(parameter.grad)
+                parameter.grad = _symmetrized(parameter.grad)
         torch.nn.utils.clip_grad_norm_(self.net.parameters(), 0.3)
 
         rate = self.lr * min((self.done + 1) / (_WARM_UP * self.steps), 1 - self.done / self.steps)
@@ -89,10 +90,16 @@ class Trainer:
 
 
 def train_on_photographs(
-    layer: Adaptive, paths: Sequence[Path], *, steps: int, lr: float, seed: int
+    layer: Adaptive,
+    paths: Sequence[Path],
+    *,
+    steps: int,
+    lr: float,
+    seed: int,
+    reader: Reader = DEFAULT_READER,
 ) -> Iterator[float]:
     """Fine-tune the layer's network under synthetic haze, yielding the loss of each step."""
-    scenes = draw_scenes(paths[:_MAX_PHOTOGRAPHS], min(_MAX_SCENES, 4 * steps), seed)
+    scenes = draw_scenes(paths[:_MAX_PHOTOGRAPHS], min(_MAX_SCENES, 4 * steps), seed, reader)
     trainer = Trainer(layer.net, scenes, steps=steps, lr=lr, seed=seed)
     for _ in range(steps):
         yield trainer.step()

@@ -1,6 +1,6 @@
-"""Muon (Jordan et al. 2024), which reached a lower loss than Adam in the few steps that a CPU allows.
+"""The Muon optimizer (Jordan et al. 2024), which converges in fewer steps than Adam on this network.
 
-torch's own takes matrices only, and works in bfloat16, which most CPUs emulate slowly.
+`torch.optim.Muon` takes only matrices and computes in bfloat16, which most CPUs emulate slowly.
 """
 
 from collections.abc import Iterable
@@ -11,7 +11,7 @@ from torch import Tensor
 
 _MOMENTUM = 0.95
 _DECAY = 0.025
-_QUINTIC = (3.4445, -4.7750, 2.0315)  # five rounds bring every singular value near 1
+_QUINTIC = (3.4445, -4.7750, 2.0315)  # five Newton-Schulz steps bring every singular value near 1
 
 
 def _orthogonal(matrix: Tensor) -> Tensor:
@@ -35,5 +35,5 @@ class Muon(torch.optim.Optimizer):
         for p in group["params"]:
             average = self.state[p].setdefault("average", torch.zeros_like(p)).lerp_(p.grad, 1 - _MOMENTUM)
             update = _orthogonal(p.grad.lerp(average, _MOMENTUM).flatten(1))
-            size = 0.2 * max(update.shape) ** 0.5  # that of Adam's updates
+            size = 0.2 * max(update.shape) ** 0.5  # matches the RMS of Adam's updates
             p.mul_(1 - group["lr"] * _DECAY).sub_(update.reshape(p.shape), alpha=group["lr"] * size)

@@ -116,8 +116,8 @@ def test_whole_methods_with_a_mask_and_gradients(layer, monkeypatch):
 
 @pytest.fixture
 def kernel(monkeypatch):
-    fresh = replace(TRITON.kernels["weigh_channels"], verified=set())
-    monkeypatch.setitem(TRITON.kernels, "weigh_channels", fresh)
+    fresh = replace(TRITON.kernels["weighted_sum"], verified=set())
+    monkeypatch.setitem(TRITON.kernels, "weighted_sum", fresh)
     return fresh
 
 
@@ -152,7 +152,7 @@ def test_a_late_fault_is_caught_too(kernel):
 
 
 def test_an_unchecked_kernel_stays_out_of_a_graph_capture(kernel, monkeypatch):
-    monkeypatch.setattr("hazetorch.kernels.guard.can_read", lambda _: False)
+    monkeypatch.setattr("hazetorch.kernels.verification.can_read", lambda _: False)
     kernel.forward = raising
     assert torch.allclose(HF.luma(torch.ones(3, 4, 5)), torch.ones(1)) and not kernel.failed
 

@@ -1,4 +1,4 @@
-"""TIFF and BigTIFF, whole or a band of rows at a time, with their tags copied as bytes.
+"""TIFF, BigTIFF and GeoTIFF, whole or in blocks of rows, with their tags copied as bytes.
 
-tifffile decodes, since Pillow reads 16-bit RGB as 8-bit, and float RGB not at all.
+tifffile decodes them, because Pillow reads 16-bit RGB as 8-bit and cannot read float RGB.
 """

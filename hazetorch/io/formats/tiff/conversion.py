@@ -1,4 +1,4 @@
-"""Palettes, inks, inverted grey and packed bits as plain samples. What was nodata stays a hole."""
+"""Converting palettes, CMYK, inverted grey and packed bits to plain samples. Nodata stays nodata."""
 
 from dataclasses import replace
 from typing import Any
@@ -26,7 +26,7 @@ def _white(page: Any) -> int:
 
 
 def _looked_up(page: Any, picture: Picture) -> np.ndarray:
-    """A palette's or the inks' colours, as 8-bit RGB."""
+    """A palette or CMYK image as 8-bit RGB."""
     if page.photometric == PHOTOMETRIC.PALETTE:
         colors = (page.colormap.T >> 8).astype(np.uint8)
         return colors[picture.pixels[..., 0].astype(np.intp)]
@@ -40,7 +40,7 @@ def _to_rgb(page: Any, picture: Picture) -> None:
     pixels = _looked_up(page, picture)
     if page.extrasamples:
         picture.notices.append("alpha and extra bands dropped")
-    if nodata is not None:  # one number cannot stand for it among colours
+    if nodata is not None:  # no single value can mark nodata after the conversion
         own = picture.pixels[..., : page.samplesperpixel - len(page.extrasamples)]
         opaque = (own != nodata).any(-1)
         pixels = np.dstack([pixels, opaque * np.uint8(255)])
@@ -51,7 +51,7 @@ def _to_rgb(page: Any, picture: Picture) -> None:
 
 
 def _rescaled(samples: np.ndarray, page: Any) -> np.ndarray:
-    """With 0 for black, and on the whole scale of 8 or 16 bits if they were packed."""
+    """The samples with 0 for black, and scaled to 8 or 16 bits if they were packed."""
     white = _white(page)
     if page.photometric == PHOTOMETRIC.MINISWHITE:
         dtype = np.result_type(samples, np.uint8)
@@ -73,11 +73,11 @@ def _rescale(page: Any, picture: Picture) -> None:
         return
 
     if stored.dtype.kind != "f" and not (nodata.is_integer() and 0 <= nodata <= _white(page)):
-        nodata = None  # no sample could have it before, and none may be taken for it now
+        nodata = None  # no sample had this value, and none may match it now
     else:
         holes = stored == nodata
         nodata = _rescaled(np.full((1, 1, 1), nodata, stored.dtype), page).item()
-        if stored.dtype.kind != "f":  # more than 16 bits were rounded, perhaps onto it
+        if stored.dtype.kind != "f":  # rounding from more than 16 bits may have produced the nodata value
             picture.pixels[picture.pixels == nodata] = nodata - 1 if nodata else 1
         picture.pixels[holes] = nodata
     picture.stated = replace(bands, nodata=nodata)

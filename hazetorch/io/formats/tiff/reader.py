@@ -1,6 +1,6 @@
-"""Reading the first page of a TIFF: what it is, and then its pixels, whole or in bands."""
+"""Reading the first page of a TIFF: its description, and its pixels, whole or in blocks of rows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from ...metadata import ifd
 from ...picture import Bands, Picture, SizeCheck, Storage
-from .bands import BAND, decode_bands, rows_at_once
+from .blocks import BLOCK_PIXELS, decode_blocks, rows_at_once
 from .conversion import is_plain, make_plain
 from .tags import GEOREFERENCING, TAG, metadata_of, nodata_of
 
@@ -21,7 +21,7 @@ _MODELS = (*_GREY, PHOTOMETRIC.RGB, PHOTOMETRIC.PALETTE, PHOTOMETRIC.SEPARATED)
 
 
 class Header(NamedTuple):
-    """Of a TIFF that can be read in bands."""
+    """The description of a TIFF that can be read in blocks of rows."""
 
     picture: Picture  # without pixels
     height: int
@@ -42,11 +42,11 @@ def _refuse_unsupported(page: Any, tags: ifd.Directory) -> None:
         raise ValueError("TIFF with complex or mixed samples is not supported")
 
 
-def _left_behind(tiff: Any) -> list[str]:
+def _dropped_pages(tiff: Any) -> list[str]:
     """Notices for the other pages."""
     try:
         others = [page.aspage() for page in tiff.pages[1:]]
-    except Exception:  # tifffile raises every kind
+    except Exception:  # tifffile raises any type
         return ["only the first page was read: what follows it is damaged"]
     notices = []
     if any(not (page.is_reduced or page.is_mask) for page in others):
@@ -70,7 +70,7 @@ def _bands(page: Any, nodata: float | None) -> Bands:
 
 
 def _storage(page: Any) -> Storage:
-    one_long_strip = page.is_final and page.size > BAND
+    one_long_strip = page.is_final and page.size > BLOCK_PIXELS
     return Storage(
         tile=(page.tilelength, page.tilewidth) if page.is_tiled else None,
         rows=None if one_long_strip else page.rowsperstrip,
@@ -82,14 +82,14 @@ def _storage(page: Any) -> Storage:
 
 @contextmanager
 def _first_page(path: Path) -> Iterator[tuple[Any, Picture]]:
-    """The page, and all about it but its pixels."""
+    """The page, and its `Picture` without pixels."""
     with path.open("rb") as file:
         tags = ifd.read(file)
         file.seek(0)
         with tifffile.TiffFile(file) as tiff:
             page: Any = tiff.pages.first
             _refuse_unsupported(page, tags)
-            notices = _left_behind(tiff)
+            notices = _dropped_pages(tiff)
             picture = Picture(
                 np.empty((0, 0, page.samplesperpixel), page.dtype),
                 metadata_of(tags, notices),
@@ -102,7 +102,7 @@ def _first_page(path: Path) -> Iterator[tuple[Any, Picture]]:
 
 
 def orientation(picture: Picture) -> int:
-    """A map keeps its pixels where its georeferencing says that they are."""
+    """The orientation to apply. A georeferenced image is never rotated."""
     tags = picture.meta.tags
     if tags is None or GEOREFERENCING & tags.entries.keys():
         return 1
@@ -128,8 +128,7 @@ def read_header(path: Path) -> Header | None:
         return Header(picture, page.imagelength, page.imagewidth, rows_at_once(page))
 
 
-def read_bands(path: Path, take: Callable[[np.ndarray], None]) -> None:
-    """Hand `take` a few million pixels at a time, as whole rows from the top."""
+def read_blocks(path: Path) -> Iterator[np.ndarray]:
+    """Yield a few million pixels at a time, as whole rows from the top."""
     with _first_page(path) as (page, _):
-        for band in decode_bands(page):
-            take(band)
+        yield from decode_blocks(page)

@@ -1,4 +1,4 @@
-"""Which of a TIFF's tags describe the picture, and so are kept."""
+"""The TIFF tags that describe the image, and are therefore kept."""
 
 import re
 from copy import deepcopy
@@ -31,8 +31,10 @@ _STORAGE = _tags(
     JPEGLosslessPredictors JPEGPointTransforms JPEGQTables JPEGDCTables JPEGACTables
     YCbCrCoefficients YCbCrSubSampling YCbCrPositioning ReferenceBlackWhite"""
 )
-_REWRITTEN = _tags("Predictor SampleFormat")  # storage too, but stated even at their defaults if they were
-_GEOMETRY = _tags("Orientation XResolution YResolution ResolutionUnit")  # alone not worth an EXIF block
+# Storage tags that are written even at their defaults if the source had them.
+_REWRITTEN = _tags("Predictor SampleFormat")
+# These alone do not justify an EXIF block.
+_GEOMETRY = _tags("Orientation XResolution YResolution ResolutionUnit")
 _FOR_EXIF = _GEOMETRY | _tags(
     """DocumentName ImageDescription Make Model Software DateTime Artist HostComputer Copyright WhitePoint
     PrimaryChromaticities ExifTag GPSTag XPTitle XPComment XPAuthor XPKeywords XPSubject"""
@@ -56,7 +58,7 @@ def _name(tag: int) -> str:
 
 
 def _drop_stale(entries: dict[int, Entry], notices: list[str]) -> None:
-    """Those that hold or describe the old pixels."""
+    """Remove the tags that hold or describe the old pixels."""
     if entries.pop(TAG["ImageSourceData"], None):
         notices.append("Photoshop layers dropped")
     gdal = entries.get(TAG["GDAL_METADATA"])
@@ -84,7 +86,7 @@ def metadata_of(tags: Directory, notices: list[str]) -> Metadata:
         key: kept.entries.pop(tag).data for key, (tag, _) in _BLOCKS.items() if tag in kept.entries
     }
     extras = [Extra(_name(tag)) for tag in kept.entries if tag not in _FOR_EXIF | _REWRITTEN]
-    return Metadata(**blocks, dpi=_dpi(tags), tags=kept, family="TIFF", extras=extras)
+    return Metadata(**blocks, dpi=_dpi(tags), tags=kept, format_name="TIFF", extras=extras)
 
 
 def nodata_of(tags: Directory, notices: list[str]) -> float | None:
@@ -107,7 +109,7 @@ def set_nodata(meta: Metadata, value: float | None) -> None:
 
 
 def as_exif(meta: Metadata, most: int) -> tuple[bytes | None, list[str]]:
-    """What of a TIFF's tags another format can hold."""
+    """The tags that other formats can hold, as an EXIF block of at most about `most` bytes."""
     assert meta.tags
     tags = deepcopy(meta.tags)
     tags.entries = {tag: entry for tag, entry in tags.entries.items() if tag in _FOR_EXIF}
@@ -115,7 +117,7 @@ def as_exif(meta: Metadata, most: int) -> tuple[bytes | None, list[str]]:
 
 
 def tags_for(meta: Metadata) -> tuple[Directory, list[str]]:
-    """All the tags of an output but those of its storage."""
+    """All tags of an output except its storage tags."""
     tags = deepcopy(meta.tags) or exif.parse(meta.exif) or Directory()
     held = ("icc", "xmp", "iptc", "exif") if tags.entries else ("icc", "xmp", "iptc")
     notices = []

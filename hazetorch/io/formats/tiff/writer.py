@@ -1,5 +1,6 @@
-"""Writing TIFF as rows arrive. tifffile would re-encode tags, and cannot leave a maker note where it was."""
+"""Writing a TIFF as rows arrive. tifffile would re-encode tags, and cannot keep a maker note's offset."""
 
+import io
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any, BinaryIO
@@ -13,7 +14,7 @@ from ...metadata.ifd import LONG, LONG8, SHORT
 from ...picture import Picture, Storage
 from .tags import TAG, tags_for
 
-# Photographs gain 3% from a level that takes twice as long.
+# On photographs, the next level saves 3% and takes twice as long.
 _deflate = partial(imagecodecs.deflate_encode, level=1)
 _CODECS: dict[int, Any] = {
     COMPRESSION.NONE: bytes,
@@ -28,9 +29,9 @@ _CLASSIC_BYTES = 2**31 + 2**29  # LZW can grow its input by half
 
 
 class Writer:
-    """Takes the rows of `picture`, whose own pixels give only their type and bands, from the top.
+    """Takes rows from the top. The pixels of `picture` give only the dtype and the bands.
 
-    The file is its header, the pieces as they come, and at last the tags. A maker note keeps its offset.
+    The file has its header, then the strips or tiles, then the tags. A maker note keeps its offset.
     """
 
     def __init__(
@@ -52,7 +53,8 @@ class Writer:
         self._describe_layout(height, width)
         self._describe_samples(picture)
 
-        self.waiting: list[np.ndarray] = []  # rows that fill no piece yet
+        self.waiting: list[np.ndarray] = []  # rows that do not fill a strip or tile yet
+        self.rows_left = height
         self.offsets: list[int] = []
         self.sizes: list[int] = []
         self.end = len(self.tags.header(0))
@@ -110,8 +112,8 @@ class Writer:
         compress = _CODECS[self.storage.compression]
         return bytes(compress(piece.astype(self.dtype, copy=False).tobytes()))
 
-    def _seek_room(self, size: int) -> int:
-        """Go to the next even offset with `size` bytes that are not the maker note's."""
+    def _seek_free(self, size: int) -> int:
+        """Seek to the next even offset that has `size` bytes outside the maker note."""
         if self.note:
             after_note = self.note.offset + len(self.note.data)
             if self.note.offset <= self.end + size and self.end < after_note:
@@ -128,10 +130,13 @@ class Writer:
             for x in range(0, width, self.columns)
         )
         for data in self.map(self._encode, pieces):
-            self.offsets.append(self._seek_room(len(data)))
+            self.offsets.append(self._seek_free(len(data)))
             self.sizes.append(self.file.write(data))
 
-    def add(self, pixels: np.ndarray, last: bool = False) -> None:
+    def add(self, pixels: np.ndarray) -> None:
+        """Add the next rows. The last of them finish the file."""
+        self.rows_left -= len(pixels)
+        last = self.rows_left == 0
         self.waiting.append(pixels)
         ready = sum(map(len, self.waiting))
         if not last:
@@ -152,10 +157,17 @@ class Writer:
         pack = partial(
             ifd.pack, self.tags, big=self.tags.big, note_at=self.note.offset if self.note else None
         )
-        start = self._seek_room(len(pack(0)))
+        start = self._seek_free(len(pack(0)))
         self.file.write(pack(start))
         self.file.seek(0)
         self.file.write(self.tags.header(start))
         if self.note:
             self.file.seek(self.note.offset)
             self.file.write(self.note.data)
+
+
+def write(picture: Picture, quality: int) -> tuple[bytes, list[str]]:
+    buffer = io.BytesIO()
+    writer = Writer(buffer, picture, *picture.pixels.shape[:2])
+    writer.add(picture.pixels)
+    return buffer.getvalue(), writer.notices

@@ -1,0 +1,132 @@
+"""Stages on the thumbnail. Each is one call here, and dozens of tiny operations in torch."""
+
+import numpy as np
+from torch import Tensor
+
+from .pixels import BLUE, GREEN, RED, clip, colors, grey_of, plus
+from .runtime import Array, empty, jit, kernel, planes, run, tensor
+from .simd import LANES, get, load, put, store, where
+
+
+@jit
+def _ranges(small: Array, cell: int, out: Array, n: int, first: int, end: int) -> None:
+    """A strip owns rows of cells. It reduces each down its columns in vectors, and then along the row."""
+    _, channels, _, width = small.shape
+    sums = np.empty(width + LANES, np.float32)
+    lows = np.empty_like(sums)
+    highs = np.empty_like(sums)
+    share = np.float32(1 / cell**2)
+    for c in range(channels):
+        for i in range(first, end):
+            for x in range(0, width, LANES):
+                total = low = high = clip(load(small, (n, c, i * cell, x)))
+                for y in range(i * cell + 1, (i + 1) * cell):
+                    value = clip(load(small, (n, c, y, x)))
+                    total += value
+                    low = min(low, value)
+                    high = max(high, value)
+                put(sums, (x,), total)
+                put(lows, (x,), low)
+                put(highs, (x,), high)
+            for j in range(width // cell):
+                start = np.uint64(j * cell)
+                summed = sums[start]
+                least = lows[start]
+                most = highs[start]
+                for k in range(start + np.uint64(1), start + np.uint64(cell)):
+                    summed += sums[k]
+                    least = min(least, lows[k])
+                    most = max(most, highs[k])
+                if np.isnan(summed):
+                    least = most = summed
+                out[n, c, i, j] = summed * share
+                out[n, channels + c, i, j] = least
+                out[n, 2 * channels + c, i, j] = most
+
+
+@kernel
+def cell_ranges(small: Tensor, cell: int) -> Tensor:
+    source = planes(small)
+    count, channels, height, width = source.shape
+    out = np.empty((count, 3 * channels, height // cell, width // cell), np.float32)
+    run(_ranges, out.shape, source, cell, out, cost=cell * cell)
+    return tensor(out, small)
+
+
+@jit
+def _add_chroma(
+    color: Array, light: Array, faint: float, min_luma: float, out: Array, n: int, first: int, end: int
+) -> None:
+    for y in range(first, end):
+        for x in range(0, color.shape[3], LANES):
+            own = colors(color, n, y, x, 1)
+            airlight = colors(light, n, y, x, 1)
+            r, g, b = tint = plus(own, airlight, 0 - grey_of(own) / max(grey_of(airlight), min_luma))
+            tinted = plus(airlight, tint, 1 / (1 + (r * r + g * g + b * b) / faint**2))
+            for c in range(3):
+                store(out, (n, c, y, x), clip(tinted[c]))
+
+
+@kernel
+def add_faint_chroma(color: Tensor, light: Tensor, faint: float, min_luma: float) -> Tensor:
+    source = planes(color)
+    out = empty(source, 3)
+    run(_add_chroma, source.shape, source, planes(light), faint, min_luma, out)
+    return tensor(out, color)
+
+
+@jit
+def _mean3(values: Array, sums: Array) -> None:
+    """Means over 3×3 windows that shrink at the border, in place. Both have a margin of zeros all round."""
+    _, height, width = sums.shape
+    for k in range(len(values)):
+        for y in range(1, height - 1):
+            for x in range(0, width - LANES - 2, LANES):
+                total = get(values, (k, y, x)) + get(values, (k, y, x + 1)) + get(values, (k, y, x + 2))
+                put(sums, (0, y, x), total)
+        for y in range(1, height - 1):
+            for x in range(0, width - LANES - 2, LANES):
+                total = get(sums, (0, y - 1, x)) + get(sums, (0, y, x)) + get(sums, (0, y + 1, x))
+                share = get(sums, (1, y, x))
+                put(values, (k, y, x + 1), where(share, total * share, 0))
+
+
+@jit
+def _fit(color: Array, source: Array, eps: float, out: Array, n: int, first: int, end: int) -> None:
+    """A strip fits all of its image, which is tiny, and keeps its own rows."""
+    _, channels, height, width = color.shape
+    # Grey, the source, and their products with grey; then slope and offset in place of the first two.
+    values = np.zeros((4, height + 2, width + 2 + LANES), np.float32)
+    sums = np.zeros((2, height + 2, width + 2 + LANES), np.float32)  # the second plane is 1 / area
+    for y in range(height):
+        rows = min(y + 2, height) - max(y - 1, 0)
+        for x in range(width):
+            sums[1, y + 1, x] = 1 / (rows * (min(x + 2, width) - max(x - 1, 0)))
+        for x in range(0, width, LANES):
+            grey = grey_of(colors(color, n, y, x, 1))
+            value = load(source, (n, 0, y, x))
+            for k, plane in enumerate((grey, value, grey * grey, grey * value)):
+                put(values, (k, y + 1, x + 1), plane)
+    _mean3(values, sums)
+    for y in range(1, height + 1):
+        for x in range(1, width + 1, LANES):
+            grey = get(values, (0, y, x))
+            value = get(values, (1, y, x))
+            slope = (get(values, (3, y, x)) - grey * value) / (get(values, (2, y, x)) - grey * grey + eps)
+            put(values, (0, y, x), slope)
+            put(values, (1, y, x), value - slope * grey)
+    _mean3(values[:2], sums)
+    weights = (RED, GREEN, BLUE) if channels == 3 else (1.0, 1.0, 1.0)
+    for y in range(first, end):
+        for x in range(0, width, LANES):
+            for c in range(channels):
+                store(out, (n, c, y, x), get(values, (0, y + 1, x + 1)) * weights[c])
+            store(out, (n, channels, y, x), get(values, (1, y + 1, x + 1)))
+
+
+@kernel
+def fit_grey_guide(color: Tensor, source: Tensor, eps: float) -> Tensor:
+    guide = planes(color)
+    out = empty(guide, guide.shape[1] + 1)
+    run(_fit, guide.shape, guide, planes(source), eps, out, halo=guide.shape[2])
+    return tensor(out, color)

@@ -1,0 +1,132 @@
+"""The stages on the thumbnail, in a launch or two. A program owns `_BLOCK` cells of one image or plane."""
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from .pixels import BLUE, GREEN, RED, colors, grey_of, write_colors
+from .runtime import Value, clip, dense, empty, flat_block, kernel, launch, read
+
+_BLOCK = 128
+
+
+@triton.jit
+def _ranges(
+    small: Value, out: Value, cells: Value, wide: Value, C: tl.constexpr, CELL: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
+    plane, at, valid = flat_block(cells, BLOCK)
+    corner = small + (plane * cells + at // wide * wide) * CELL * CELL + at % wide * CELL
+    total = tl.zeros((BLOCK,), tl.float32)
+    low = total + float("inf")
+    high = total - float("inf")
+    for k in range(CELL * CELL):
+        value = clip(read(corner + k // CELL * wide * CELL + k % CELL, valid), 0.0, 1.0)
+        total += value
+        low = tl.minimum(low, value)
+        high = tl.maximum(high, value)
+    out += (plane // C * 3 * C + plane % C) * cells + at
+    tl.store(out, total / (CELL * CELL), valid)
+    tl.store(out + C * cells, tl.where(total == total, low, total), valid)  # propagates NaN
+    tl.store(out + 2 * C * cells, tl.where(total == total, high, total), valid)
+
+
+@kernel
+def cell_ranges(small: Tensor, cell: int) -> Tensor:
+    count, channels, height, width = small.shape
+    out = empty(small, 3 * channels, height // cell, width // cell, dtype=small.dtype)
+    cells = out.shape[-2:].numel()
+    programs = count * channels * triton.cdiv(cells, _BLOCK)
+    launch(_ranges, programs, dense(small), out, cells, width // cell, channels, cell, _BLOCK)
+    return out
+
+
+@triton.jit
+def _add_chroma(
+    color: Value, light: Value, out: Value, cells: Value, faint: Value, min_luma: Value, BLOCK: tl.constexpr
+) -> None:
+    n, at, valid = flat_block(cells, BLOCK)
+    r, g, b = colors(color, n, cells, at, valid, 3)
+    u, v, w = colors(light, n, cells, at, valid, 3)
+    airlight = grey_of(u, v, w)
+    level = grey_of(r, g, b) / tl.where(airlight < min_luma, min_luma, airlight)
+    r, g, b = r - u * level, g - v * level, b - w * level
+    share = 1 / (1 + (r * r + g * g + b * b) / (faint * faint))
+    r, g, b = clip(u + r * share, 0.0, 1.0), clip(v + g * share, 0.0, 1.0), clip(w + b * share, 0.0, 1.0)
+    write_colors(out, n, cells, at, valid, r, g, b, 3)
+
+
+@kernel
+def add_faint_chroma(color: Tensor, light: Tensor, faint: float, min_luma: float) -> Tensor:
+    out = empty(color, 3, dtype=color.dtype)
+    cells = color.shape[-2:].numel()
+    programs = len(color) * triton.cdiv(cells, _BLOCK)
+    launch(_add_chroma, programs, dense(color), dense(light), out, cells, faint, min_luma, _BLOCK)
+    return out
+
+
+@triton.jit
+def _neighbour(at: Value, k: Value, cells: Value, wide: Value) -> Value:
+    """Cell `k` of the 3×3 around each, and whether it exists."""
+    x = at % wide + (k % 3 - 1)
+    other = (at // wide + (k // 3 - 1)) * wide + x
+    return other, (x >= 0) & (x < wide) & (other >= 0) & (other < cells)
+
+
+@triton.jit
+def _fit_windows(
+    color: Value, source: Value, fits: Value, cells: Value, wide: Value, eps: Value, C: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
+    """Each window's own slope and offset."""
+    n, at, valid = flat_block(cells, BLOCK)
+    area = tl.zeros((BLOCK,), tl.float32)
+    greys = area
+    values = area
+    squares = area
+    products = area
+    for k in range(9):
+        other, exists = _neighbour(at, k, cells, wide)
+        r, g, b = colors(color, n, cells, other, exists, C)
+        grey = grey_of(r, g, b)
+        value = read(source + n * cells + other, exists)
+        area += exists.to(tl.float32)
+        greys += grey
+        values += value
+        squares += grey * grey
+        products += grey * value
+    slope = (products - greys * values / area) / (squares - greys * greys / area + eps * area)
+    tl.store(fits + 2 * n * cells + at, slope, valid)
+    tl.store(fits + (2 * n + 1) * cells + at, (values - slope * greys) / area, valid)
+
+
+@triton.jit
+def _average_fits(
+    fits: Value, out: Value, cells: Value, wide: Value, C: tl.constexpr, BLOCK: tl.constexpr
+) -> None:
+    """Their means over the windows that a cell lies in, with the slope shared out among the channels."""
+    n, at, valid = flat_block(cells, BLOCK)
+    area = tl.zeros((BLOCK,), tl.float32)
+    slopes = area
+    offsets = area
+    for k in range(9):
+        other, exists = _neighbour(at, k, cells, wide)
+        area += exists.to(tl.float32)
+        slopes += read(fits + 2 * n * cells + other, exists)
+        offsets += read(fits + (2 * n + 1) * cells + other, exists)
+    weights = RED, GREEN, BLUE
+    for c in tl.static_range(C):
+        tl.store(out + (n * (C + 1) + c) * cells + at, slopes / area * (weights[c] if C == 3 else 1.0), valid)
+    tl.store(out + (n * (C + 1) + C) * cells + at, offsets / area, valid)
+
+
+@kernel
+def fit_grey_guide(color: Tensor, source: Tensor, eps: float) -> Tensor:
+    count, channels, height, width = color.shape
+    fits = empty(color, 2)
+    out = empty(color, channels + 1)
+    cells = height * width
+    programs = count * triton.cdiv(cells, _BLOCK)
+    launch(_fit_windows, programs, dense(color), dense(source), fits, cells, width, eps, channels, _BLOCK)
+    launch(_average_fits, programs, fits, out, cells, width, channels, _BLOCK)
+    return out

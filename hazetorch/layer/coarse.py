@@ -1,0 +1,129 @@
+"""Methods that estimate the haze from a thumbnail, as coarse maps that fit the image at any size."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..contract.layout import flatten_batch
+from ..contract.masks import Mask
+from ..contract.precision import full_precision, working_dtype
+from ..functional.grid import scale_box
+from ..functional.restoration import airlight_of, upsample_transmission
+from ..functional.thumbnail import color_channels
+from .base import Capabilities, Dehazer, Masked
+from .haze import Haze
+
+
+class Thumbnail(NamedTuple):
+    means: Tensor  # `cell_means` of the image
+    box: Tensor  # the part of the image that they cover
+    size: tuple[int, ...]  # the image's height and width
+
+
+class CoarseMaps(NamedTuple):
+    """What a method computes from a flat batch of thumbnails. See `CoarseHaze`."""
+
+    transmission: Tensor
+    maps: Tensor
+    gain: Tensor | None
+    score: Tensor | None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CoarseHaze(Haze):
+    """An estimate on a coarse grid. `restore` uses `maps`, not `transmission` and `airlight`."""
+
+    maps: Tensor  # see `functional.restoration`
+    box: Tensor  # the part of the image that the grid covers, in pixels of `size`
+    size: tuple[int, ...]
+    gain: Tensor | None  # the exposure after restoring
+    score: Tensor | None
+
+    def aligned_with(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        """The maps and the box for this image's batch shape, size, device and precision."""
+        batch = image.shape[:-3]
+        channels = self.airlight.shape[-3]  # type: ignore[union-attr]
+        if image.shape[-3] != channels or (self.box.shape[:-1] != batch and self.box.numel() != 4):
+            estimated = (*self.box.shape[:-1], channels)
+            raise ValueError(f"the haze was estimated for {estimated} + (H, W), not {tuple(image.shape)}")
+        maps = self.maps.to(image.device, working_dtype(image))
+        box = scale_box(self.box.to(image.device), self.size, tuple(image.shape[-2:]))
+        if box.shape[:-1] == batch:
+            return maps, box
+        return maps.reshape(maps.shape[-3:]).expand(*batch, -1, -1, -1), box.reshape(4).expand(*batch, 4)
+
+    def _at_full_size(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        maps, box = self.aligned_with(image)
+        airlight = airlight_of(maps, image.shape[-3]).mean((-2, -1), keepdim=True)
+        return upsample_transmission(image, maps, box), airlight
+
+
+class CoarseDehazer(Dehazer):
+    """Only `_thumbnail` and `_restore` see the full image, so images can be tiled and sizes can be mixed."""
+
+    _haze_type = CoarseHaze
+    _takes_uint8 = True
+    computes_score = False
+
+    def _thumbnail(self, image: Tensor, mask: Mask) -> Thumbnail:
+        raise NotImplementedError
+
+    def _coarse_maps(self, means: Tensor) -> CoarseMaps:
+        raise NotImplementedError
+
+    @property
+    def capabilities(self) -> Capabilities:
+        """Sharing and tiling do not call `forward` or `estimate`, so overrides and hooks turn them off."""
+        names = ("forward", "estimate", "restore")
+        overridden = any(getattr(type(self), name) is not getattr(CoarseDehazer, name) for name in names)
+        plain = not (overridden or self._forward_hooks or self._forward_pre_hooks)
+        return Capabilities(mixed_sizes=plain, tiles=plain, scores=True)
+
+    def estimate(self, image: Tensor, *, mask: Mask = None) -> Haze:
+        return self._from_thumbnail(self._thumbnail(image, mask))
+
+    def _from_thumbnail(self, thumbnail: Thumbnail) -> CoarseHaze:
+        return _as_haze(self._coarse_maps(flatten_batch(thumbnail.means)), thumbnail)
+
+    def _estimate_each(self, inputs: list[Masked]) -> list[Haze]:
+        if len(inputs) < 2 or not self.capabilities.mixed_sizes:
+            return super()._estimate_each(inputs)
+        with full_precision(inputs[0][0]):
+            thumbnails = [self._thumbnail(*self._prepare(image, mask)) for image, mask in inputs]
+            groups = defaultdict(list)
+            for index, (means, _, _) in enumerate(thumbnails):
+                groups[means.shape[-3], means.dtype, means.device].append(index)
+            hazes: dict[int, Haze] = {}
+            for indices in groups.values():
+                hazes.update(
+                    zip(indices, self._from_thumbnails([thumbnails[i] for i in indices]), strict=True)
+                )
+        return [hazes[index] for index in range(len(inputs))]
+
+    def _from_thumbnails(self, thumbnails: list[Thumbnail]) -> list[CoarseHaze]:
+        batches = [flatten_batch(thumbnail.means) for thumbnail in thumbnails]
+        joint = self._coarse_maps(torch.cat(batches))
+        counts = [len(batch) for batch in batches]
+        parts = [[None] * len(counts) if values is None else values.split(counts) for values in joint]
+        return [
+            _as_haze(CoarseMaps(*own), thumbnail) for thumbnail, *own in zip(thumbnails, *parts, strict=True)
+        ]
+
+
+def _as_haze(flat: CoarseMaps, thumbnail: Thumbnail) -> CoarseHaze:
+    def unflatten(values: Tensor) -> Tensor:
+        return values.reshape((*thumbnail.box.shape[:-1], *values.shape[1:]))
+
+    maps = unflatten(flat.maps)
+    return CoarseHaze(
+        unflatten(flat.transmission),
+        airlight_of(maps, color_channels(thumbnail.means)),
+        maps=maps,
+        box=thumbnail.box,
+        size=thumbnail.size,
+        gain=None if flat.gain is None else unflatten(flat.gain),
+        score=None if flat.score is None else unflatten(flat.score),
+    )

@@ -1,0 +1,43 @@
+"""The `airlight` and `exposure` options, which several methods have."""
+
+import math
+from collections.abc import Callable
+from numbers import Real
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from ..contract.broadcast import per_channel
+from ..contract.masks import Mask
+from ..functional.airlight import estimate_airlight
+
+Airlight = Literal["brightest", "mean"] | float | tuple[float, ...]
+Exposure = float | Literal["auto"] | None
+
+
+def parse_airlight(airlight: Airlight) -> Airlight:
+    """The `airlight` option checked, with a given colour as a tuple."""
+    if isinstance(airlight, str) and airlight in ("brightest", "mean"):
+        return airlight
+    levels = airlight
+    if not isinstance(airlight, str) and (isinstance(airlight, Real) or hasattr(airlight, "__len__")):
+        levels = tuple(torch.as_tensor(airlight, dtype=torch.float64, device="cpu").flatten().tolist())
+    if not isinstance(levels, tuple) or len(levels) not in (1, 3) or not all(0 < v <= 1 for v in levels):
+        raise ValueError(
+            f"airlight must be 'brightest', 'mean', or 1 or 3 levels in (0, 1], not {airlight!r}"
+        )
+    return levels
+
+
+def find_airlight(option: Airlight, image: Tensor, mask: Mask, score: Callable[[], Tensor]) -> Tensor:
+    """The given airlight, or else an estimate from the pixels that `score()` ranks haziest."""
+    if isinstance(option, str):
+        return estimate_airlight(image, score(), pick=option, mask=mask)
+    return per_channel(option, image)
+
+
+def parse_exposure(exposure: Exposure) -> Exposure:
+    if exposure not in (None, "auto") and not (isinstance(exposure, Real) and 0 < exposure < math.inf):
+        raise ValueError(f"exposure must be a positive gain, 'auto' or None, not {exposure!r}")
+    return exposure

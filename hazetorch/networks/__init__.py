@@ -1,0 +1,1 @@
+"""The networks of `Adaptive`: architectures, and in `pretrained` the list of weights."""

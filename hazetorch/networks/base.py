@@ -1,0 +1,117 @@
+"""The interface and the layers that all architectures share."""
+
+from collections.abc import Callable
+from functools import cache
+from importlib.resources import files
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+import safetensors.numpy
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..contract.broadcast import Scalar
+from ..contract.masks import Mask
+from ..contract.smoothing import Smoother
+from ..functional.grid import cell_means, content_box
+from ..functional.thumbnail import THUMBNAIL_SIDE
+
+
+class Prediction(NamedTuple):
+    """The scattering model on a coarse grid, as `(N, C, h, w)` maps."""
+
+    color: Tensor  # the hazy image
+    transmission: Tensor
+    airlight: Tensor  # a network may return it on a coarser grid
+    valid: Mask = None  # the cells that have any valid pixel
+
+
+@cache
+def read_weights(version: str) -> dict[str, np.ndarray]:
+    file = files("hazetorch").joinpath(f"data/adaptive-{version}.safetensors")
+    return safetensors.numpy.load(file.read_bytes())
+
+
+def conv_or_linear(x: Tensor, weight: Tensor, bias: Tensor, stride: int = 1) -> Tensor:
+    if weight.ndim == 2:
+        return F.linear(x, weight, bias)
+    return F.conv2d(x, weight, bias, stride, 1 if weight.shape[-1] == 3 else 0)
+
+
+class Projection(nn.Module):
+    """A convolution, or without `size` a linear layer, computed in the input's dtype.
+
+    Neither its base class nor its name is that of `nn.Conv2d` or `nn.Linear`, so code that initialises those
+    leaves it alone.
+    """
+
+    source: tuple[str, str]  # the weights version, and this layer's name in that file
+
+    def __init__(self, inputs: int, outputs: int, size: int = 0, stride: int = 1) -> None:
+        super().__init__()
+        window = (size, size) if size else ()
+        self.weight = nn.Parameter(torch.empty(outputs, inputs, *window))
+        self.bias = nn.Parameter(torch.empty(outputs))
+        self.stride = stride
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Reload the pretrained weights."""
+        version, prefix = self.source
+        for name, parameter in self.named_parameters():
+            parameter.copy_(torch.tensor(read_weights(version)[f"{prefix}.{name}"], device="cpu"))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return conv_or_linear(x, self.weight.to(x), self.bias.to(x), self.stride)
+
+
+class Network(nn.Module):
+    """An architecture: its layers, and the steps around them that differ between architectures.
+
+    The attribute names of the layers are keys in released files, so they cannot be renamed.
+    """
+
+    grid: ClassVar[int]  # side of the predicted transmission, in cells
+    heads: ClassVar[tuple[str, ...]]  # the output layers, which use another optimizer
+    denoise: ClassVar[float]  # the default of that option
+    tileable: ClassVar[bool] = True  # whether `thumbnail` can be accumulated from tiles
+
+    @property
+    def version(self) -> str:
+        """The pretrained weights that it started from."""
+        return next(layer.source[0] for layer in self.modules() if isinstance(layer, Projection))
+
+    def assign_version(self, version: str) -> list[Projection]:
+        """Record in each layer which pretrained weights it resets to, and return the layers."""
+        layers = {name: layer for name, layer in self.named_modules() if isinstance(layer, Projection)}
+        for name, layer in layers.items():
+            layer.source = version, name
+        return list(layers.values())
+
+    def apply(self, fn: Callable[[nn.Module], None]) -> Self:
+        """Skip the layers, so that `model.apply(init_weights)` does not overwrite the pretrained weights."""
+        fn(self)
+        return self
+
+    def thumbnail(self, image: Tensor, mask: Mask) -> tuple[Tensor, Tensor]:
+        """The `cell_means` of the image's content, and the box around that content."""
+        box = content_box(image, mask)
+        return cell_means(image, mask, box, THUMBNAIL_SIDE), box
+
+    def forward(self, small: Tensor, valid_fraction: Tensor | None, smoother: Smoother) -> Prediction:
+        """Predict the haze from the results of `rgb_thumbnail`. `small` is not yet clipped to [0, 1]."""
+        raise NotImplementedError
+
+    def apply_strength(self, prediction: Prediction, strength: Scalar, smoother: Smoother) -> Tensor:
+        """The transmission to invert at this strength."""
+        raise NotImplementedError
+
+    def guided_coefficients(self, color: Tensor, transmission: Tensor) -> Tensor:
+        """The transmission as a locally affine function of colour, which follows edges at any image size."""
+        raise NotImplementedError
+
+
+def channels_last(*parts: Tensor) -> Tensor:
+    """Concatenate the channels in `channels_last` order, by permuting: `vmap` rejects memory formats."""
+    return torch.cat([part.permute(0, 2, 3, 1) for part in parts], 3).permute(0, 3, 1, 2)

@@ -1,0 +1,82 @@
+"""The default architecture: from a thumbnail to the transmission and the airlight."""
+
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..contract.broadcast import Scalar
+from ..contract.smoothing import Smoother
+from ..functional.thumbnail import THUMBNAIL_SIDE, cell_ranges, fit_grey_guide
+from .base import Network, Prediction, Projection
+from .unet import STATISTICS, decode_haze, encode_haze
+
+CELL = 4  # thumbnail pixels per side of a grid cell
+GRID = THUMBNAIL_SIDE // CELL
+_MIN_LEVEL = 0.03  # darker images are mostly noise, and are not normalised further
+_DARK_CHANNEL_WEIGHT = 0.6  # fraction of the dark channel's haze that each unit of strength above 1 removes
+
+
+def _dark_channel_transmission(prediction: Prediction) -> Tensor:
+    """The transmission by the dark channel prior, which finds some haze in any image."""
+    dark = (prediction.color / prediction.airlight.clamp(min=1e-3)).amin(1, keepdim=True)
+    dark = -F.max_pool2d(-dark.clamp(max=1), 3, 1, 1)
+    return 1 - _DARK_CHANNEL_WEIGHT * F.avg_pool2d(dark, 5, 1, 2, count_include_pad=False)
+
+
+def _weights(reference: Tensor, *layers: Any) -> list[Tensor]:
+    """The layers' weights and biases, in the dtype and on the device of `reference`."""
+    weights = [values for layer in layers for values in (layer.weight, layer.bias)]
+    if (weights[0].dtype, weights[0].device) == (reference.dtype, reference.device):
+        return weights
+    return [values.to(reference) for values in weights]
+
+
+class HazeNet(Network):
+    """A three-scale U-Net. A global MLP (`judge`) modulates its decoder (`rise`) by FiLM (`steer`)."""
+
+    grid = GRID
+    heads = ("steer", "to_transmission", "to_glow", "to_tint")
+    denoise = 1.0
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.fine = Projection(12, 16, 3)
+        self.middle = nn.ModuleList([Projection(16, 32, 3), Projection(32, 32, 3)])
+        self.coarse = nn.ModuleList([Projection(32 + 3, 64, 3), Projection(64, 64, 3)])
+        self.judge = nn.ModuleList([Projection(2 * (32 + 3 + 64) + STATISTICS, 96), Projection(96, 96)])
+        self.steer = Projection(96, 2 * 64)
+        self.rise = nn.ModuleList([Projection(64, 64, 3), Projection(64, 32, 1), Projection(32, 16, 3)])
+        self.to_transmission = Projection(16, 1, 1)
+        self.to_glow = Projection(64, 2, 1)
+        self.to_tint = Projection(96 + STATISTICS, 4)
+
+    def forward(self, small: Tensor, valid_fraction: Tensor | None, smoother: Smoother) -> Prediction:
+        ranges = cell_ranges(small, CELL)
+        color = ranges[:, :3]
+        cell_fraction = (
+            torch.ones_like(color[:, :1]) if valid_fraction is None else F.avg_pool2d(valid_fraction, CELL)
+        )
+        # The colour of the bright parts.
+        white = smoother.average((color.pow(4).mean((2, 3), keepdim=True) + _MIN_LEVEL**4).pow(0.25))
+        down = _weights(small, self.fine, *self.middle, *self.coarse, *self.judge)
+        up = _weights(small, self.steer, *self.rise, self.to_transmission, self.to_glow, self.to_tint)
+        *features, global_features = encode_haze(ranges, white, cell_fraction, *down)
+        transmission, airlight = decode_haze(color, white, *features, smoother.average(global_features), *up)
+        return Prediction(
+            color, transmission, airlight, None if valid_fraction is None else cell_fraction > 0
+        )
+
+    def apply_strength(self, prediction: Prediction, strength: Scalar, smoother: Smoother) -> Tensor:
+        """Scale the optical depth. Above 1, also remove haze that only the dark channel prior detects."""
+        predicted = prediction.transmission.clamp(max=1)
+        if not isinstance(strength, Tensor) and strength <= 1:
+            return predicted if strength == 1 else predicted**strength
+        excess = (strength - 1).clamp(min=0) if isinstance(strength, Tensor) else strength - 1
+        eased = excess * excess / (excess + 0.1)  # smooth at strength 1, for a learnable strength
+        undetected = (_dark_channel_transmission(prediction) / predicted).clamp(max=1)
+        return predicted**strength * undetected**eased
+
+    def guided_coefficients(self, color: Tensor, transmission: Tensor) -> Tensor:
+        return fit_grey_guide(color, transmission, 1e-3)

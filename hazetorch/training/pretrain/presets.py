@@ -1,0 +1,97 @@
+"""Presets of synthetic haze: ranges for the parameters of the scattering model and of the augmentation."""
+
+from typing import NamedTuple
+
+Range = tuple[float, float]
+
+
+class HazePreset(NamedTuple):
+    """Values are drawn uniformly and clamped. A range that passes a bound makes that bound likely."""
+
+    images: int  # per batch
+    near: Range  # optical depth at the nearest point
+    far: Range = (0, 0)  # additional optical depth at the farthest point
+    start: Range = (0, 0)  # the depth at which the optical depth starts to grow
+    span: Range = (1, 1)  # the depth interval over which it grows
+    upright: Range = (-0.6, 1.2)  # how much it follows the image row, and not the scene's depth
+    banks: Range = (0, 0)  # amplitude of smooth noise added to the depth
+    patchy: Range = (-0.1, 0.25)  # amplitude of multiplicative noise, as a logarithm
+
+    light: Range = (0.75, 1.02)  # the airlight's level
+    tint: Range = (0, 0)
+    blue: float = 0.6  # fraction of tints that are blue; the others are sandy
+    glow: float = 0  # spatial variation of the airlight
+    lamps: float = 0  # fraction of images with lamps
+    open_sky: float = 0  # fraction of images in which pixels brighter than the airlight stay so
+
+    sky: int = 0  # 1 prefers scenes with a sky, and -1 those without
+    zero_black: bool = False  # whether the scene's darkest parts are first made black
+    gamma: Range = (0.85, 1.25)  # of the scene
+    gain: Range = (0.88, 1.15)
+    black: Range = (-0.02, 0.02)  # offset added to the scene
+    pale: Range = (0, 0)  # aerial perspective of a clear day, which is not to be removed
+    warmth: float = 0  # colour cast of artificial light
+    lit: float = 0  # if the airlight illuminates the scene, the scene's maximum gain over it
+
+    removed: float = 1  # fraction of the optical depth that the target removes
+    highlights: float = 0.8  # minimum fraction of their brightness that highlights keep
+    floor: float = 0.15  # lower bound of the target transmission
+
+
+PRESETS = {
+    "clear": HazePreset(6, near=(0, 0), gamma=(0.75, 1.25), black=(-0.025, 0.06)),
+    "even": HazePreset(
+        4, near=(0.18, 0.8), far=(-0.2, 0.7), banks=(-0.2, 0.3), patchy=(0, 0.5),
+        light=(0.58, 1.08),
+        sky=-1, zero_black=True, gamma=(0.95, 1.4), gain=(0.92, 1.25), black=(-0.02, 0.03),
+        highlights=0.7,
+    ),
+    "outdoors": HazePreset(
+        8, near=(0.18, 0.8), far=(-0.4, 0.15), upright=(-1, 1), patchy=(0, 0.45),
+        light=(0.64, 1.11),
+        sky=1, gamma=(1.1, 1.7), gain=(1, 1.3), black=(-0.02, 0.03), pale=(0, 0.5),
+        highlights=0.65,
+    ),
+    "indoors": HazePreset(
+        5, near=(0.2, 0.8), far=(0.35, 1.3), upright=(-2, 0.6), banks=(0, 0.35), patchy=(0.3, 0.7),
+        light=(0.86, 1.08),
+        sky=-1, zero_black=True, gamma=(1.5, 2.5), gain=(0.95, 1.3), black=(-0.14, -0.02), warmth=0.38,
+        highlights=0.4,
+    ),
+    "tinted": HazePreset(
+        5, near=(0.3, 0.95), far=(-0.5, 0.45), patchy=(-0.15, 0.35),
+        light=(0.58, 1.02), tint=(0.06, 0.48), blue=0.72,
+        zero_black=True, gamma=(0.85, 1.3), gain=(0.88, 1.18),
+        highlights=0.68,
+    ),
+    "banks": HazePreset(
+        2, near=(-0.25, 0.2), far=(0.5, 1.3), start=(-0.1, 0.35), span=(0.25, 0.7), upright=(-2, 0.5),
+        banks=(0.15, 0.45),
+        light=(0.6, 1), tint=(-0.15, 0.25),
+        sky=-1, zero_black=True,
+        floor=0.3,
+    ),
+    "distant": HazePreset(
+        5, near=(-0.3, 0.08), far=(0.45, 1.3), start=(0.2, 0.65), span=(0.1, 0.5), upright=(-1.2, 1.2),
+        light=(0.63, 1), tint=(-0.15, 0.4), blue=0.9, open_sky=0.55,
+        floor=0.3,
+    ),
+    "smog": HazePreset(
+        3, near=(0.15, 0.9), far=(0.4, 2.5), start=(-0.2, 0.3), span=(0.5, 1), upright=(-1.5, 0.8),
+        light=(0.55, 0.98), tint=(0.06, 0.45), blue=0.45, glow=0.04,
+        sky=1, zero_black=True, gamma=(0.85, 1.3),
+        removed=0.92, highlights=0.95, floor=0.28,
+    ),
+    "fog": HazePreset(
+        5, near=(-0.2, 1.9), far=(0.8, 5), start=(-0.2, 0.3), span=(0.4, 1),
+        light=(0.3, 1), tint=(-0.1, 0.2), glow=0.08, lamps=0.5,
+        gamma=(0.6, 1.1), lit=1.35,
+        removed=0.87, highlights=1.04, floor=0.33,
+    ),
+    "night": HazePreset(
+        3, near=(0.1, 0.75), far=(0.2, 1),
+        light=(0.15, 0.75), tint=(0, 0.75), blue=0.35, glow=0.35, lamps=0.9,
+        zero_black=True, gamma=(1.2, 2.4), lit=5,
+        removed=0.9, highlights=0.8, floor=0.35,
+    ),
+}  # fmt: skip
