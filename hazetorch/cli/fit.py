@@ -22,7 +22,8 @@ from .options import (
 def fit(
     output: Annotated[Path, Option("--output", "-o", help="The model file to write.")],
     hazy: Annotated[
-        Path | None, Option(help="Hazy images; give --depth, --transmission or --clear with them.")
+        Path | None,
+        Option(help="Hazy images, with --depth, --transmission or --clear; or alone, also videos."),
     ] = None,
     clear: Annotated[
         Path | None,
@@ -34,7 +35,10 @@ def fit(
     depth_scale: DepthScale = 1.0,
     beta: Annotated[float | None, Option(help="Attenuation per unit of depth. Needed with --depth.")] = None,
     method: Annotated[
-        str | None, Option("--method", "-m", help=f"{METHOD_HELP} Default: color_attenuation.")
+        str | None,
+        Option(
+            "--method", "-m", help=f"{METHOD_HELP} Default: color_attenuation, or adaptive for --hazy alone."
+        ),
     ] = None,
     model: Model = None,
     holdout: Annotated[

@@ -18,6 +18,7 @@ from .decode import read_picture
 from .picture import Picture
 from .processes import isolated, retry_after_crash
 from .samples import SampleOptions, Samples, share_white
+from .video import sample_frames
 
 _SOTS_SIZE = (460, 620)
 _SOTS_BORDER = 10
@@ -92,6 +93,14 @@ class Reader:
         if mask is None:
             return image
         return fill_masked(image, mask, image.sum((1, 2), keepdim=True) / area(mask).clamp(min=1))
+
+    def frames(self, path: Path, count: int, max_side: int) -> list[Tensor]:
+        """At most `count` evenly spaced frames of a video."""
+        with _naming(path):
+            frames, notices = sample_frames(path, count, max_side)
+        for notice in notices:
+            self.notify(f"{path}: {notice}")
+        return [as_float(torch.from_numpy(frame)) for frame in frames]
 
     def pair(self, hazy_path: Path, clear_path: Path, max_side: int | None = None) -> ImagePair:
         """A hazy image and its ground truth. The border around the ground truth of SOTS indoor is cropped."""

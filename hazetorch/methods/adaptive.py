@@ -24,7 +24,7 @@ from ..layer.coarse import CoarseDehazer, CoarseHaze, CoarseMaps, Thumbnail
 from ..layer.options import Option, make_learnable
 from ..layer.temporal import smoother_of
 from ..networks.base import Prediction
-from ..networks.pretrained import DEFAULT_WEIGHTS, load_network, version_for
+from ..networks.pretrained import DEFAULT_WEIGHTS, PRETRAINED, load_network, version_for
 from .light import Exposure, parse_exposure
 
 _NOISE = 0.01  # the deviation of luma that `denoise=1` treats as noise; more would blur detail in dense haze
@@ -40,7 +40,7 @@ class Adaptive(CoarseDehazer):
 
     Args:
         strength: Scales the optical depth, so 0 returns the input. Above 1, it also removes haze that the
-            network did not detect.
+            network did not detect, but no more than each region's darkest pixels hold.
         t0: Lower bound of the transmission. A higher value amplifies less noise.
         exposure: A gain on the result, or "auto" to restore the mean brightness of the input.
         denoise: Keeps noise and JPEG artefacts from being amplified. 0 is off, and values above 1 treat
@@ -127,7 +127,7 @@ class Adaptive(CoarseDehazer):
 
     def _postprocess(self, raw: Prediction, channels: int, smoother: Smoother) -> Prediction:
         """The network's prediction on one grid, with the image's channels and at this layer's strength."""
-        color, t, airlight, valid = raw
+        color, t, airlight, valid, darkest = raw
         if channels == 1:
             color = color[:, :1]
             airlight = airlight.mean(1, keepdim=True)
@@ -137,7 +137,7 @@ class Adaptive(CoarseDehazer):
             faint = _CHROMA_NOISE * max(self._denoising, 1e-3)
             airlight = add_faint_chroma(color, airlight, faint, AIRLIGHT_FLOOR)
         strength = per_image(self.strength, t, "strength")
-        t = self.net.apply_strength(Prediction(color, t, airlight, valid), strength, smoother)
+        t = self.net.apply_strength(Prediction(color, t, airlight, valid, darkest), strength, smoother)
         return Prediction(color, t, airlight, valid)
 
     def _build_maps(self, prediction: Prediction, smoother: Smoother) -> Tensor:
@@ -148,7 +148,7 @@ class Adaptive(CoarseDehazer):
     def _exposure_gain(self, prediction: Prediction, smoother: Smoother) -> Tensor | None:
         if self.exposure != "auto":
             return None
-        color, t, airlight, valid = prediction
+        color, t, airlight, valid, _ = prediction
         return smoother.average(brightness_gain(color, invert_scattering(color, t, airlight, self.t0), valid))
 
     def _restore(self, image: Tensor, haze: CoarseHaze, mask: Mask) -> Tensor:
@@ -166,10 +166,12 @@ class Adaptive(CoarseDehazer):
         return restore_keeping_noise(image, maps, box, self.t0, mask, eps, min(denoise, 1.0))
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """Switch to the architecture whose weights were stored."""
-        keys = {key.removeprefix(f"{prefix}net.") for key in state}
-        version = version_for(keys, self.weights)
-        if version != self.weights:
+        """Switch to the version, and if need be the architecture, whose weights were stored."""
+        stored = {key.removeprefix(f"{prefix}net."): values for key, values in state.items()}
+        version = version_for(stored, self.weights)
+        if isinstance(self.net, PRETRAINED[version]):
+            self.net.assign_version(version)
+        else:
             self._replace_network(version)
         super()._load_from_state_dict(state, prefix, *rest)
 

@@ -61,7 +61,7 @@ class Visibility(Adaptive):
             make_learnable(self)
 
     def _build_maps(self, prediction: Prediction, smoother: Smoother) -> Tensor:
-        color, t, airlight, valid = prediction
+        color, t, airlight, valid, _ = prediction
         haze = smoother.average(image_mean(1 - t, valid))
         radiance = torch.lerp(airlight, color, clamp_transmission(t, self.t0).reciprocal())
         settings = ToneSettings(radius=self.net.grid // 16)  # a neighbourhood spans a quarter of the image

@@ -3,5 +3,17 @@
 from .blind import Visibility, contrast, entropy, visibility
 from .haziness import haze
 from .reference import ciede2000, psnr, ssim
+from .removal import HazeRemoval, haze_removal
 
-__all__ = ["Visibility", "ciede2000", "contrast", "entropy", "haze", "psnr", "ssim", "visibility"]
+__all__ = [
+    "HazeRemoval",
+    "Visibility",
+    "ciede2000",
+    "contrast",
+    "entropy",
+    "haze",
+    "haze_removal",
+    "psnr",
+    "ssim",
+    "visibility",
+]

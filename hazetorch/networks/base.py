@@ -25,6 +25,7 @@ class Prediction(NamedTuple):
     transmission: Tensor
     airlight: Tensor  # a network may return it on a coarser grid
     valid: Mask = None  # the cells that have any valid pixel
+    darkest: Tensor | None = None  # each channel's minimum in each cell, if `apply_strength` needs it
 
 
 @cache

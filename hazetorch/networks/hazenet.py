@@ -16,6 +16,7 @@ CELL = 4  # thumbnail pixels per side of a grid cell
 GRID = THUMBNAIL_SIDE // CELL
 _MIN_LEVEL = 0.03  # darker images are mostly noise, and are not normalised further
 _DARK_CHANNEL_WEIGHT = 0.6  # fraction of the dark channel's haze that each unit of strength above 1 removes
+_MAX_REMOVED = 0.92  # fraction of the darkest pixels' level that any strength may remove
 
 
 def _dark_channel_transmission(prediction: Prediction) -> Tensor:
@@ -23,6 +24,14 @@ def _dark_channel_transmission(prediction: Prediction) -> Tensor:
     dark = (prediction.color / prediction.airlight.clamp(min=1e-3)).amin(1, keepdim=True)
     dark = -F.max_pool2d(-dark.clamp(max=1), 3, 1, 1)
     return 1 - _DARK_CHANNEL_WEIGHT * F.avg_pool2d(dark, 5, 1, 2, count_include_pad=False)
+
+
+def _lowest_transmission(prediction: Prediction) -> Tensor:
+    """The boundary constraint J ≥ 0: no more veil can be removed than a region's darkest pixels hold."""
+    assert prediction.darkest is not None
+    veil = (prediction.darkest / prediction.airlight.clamp(min=1e-3)).mean(1, keepdim=True)
+    widened = F.max_pool2d(1 - _MAX_REMOVED * veil, 3, 1, 1)
+    return F.avg_pool2d(widened, 3, 1, 1, count_include_pad=False)
 
 
 def _weights(reference: Tensor, *layers: Any) -> list[Tensor]:
@@ -64,9 +73,8 @@ class HazeNet(Network):
         up = _weights(small, self.steer, *self.rise, self.to_transmission, self.to_glow, self.to_tint)
         *features, global_features = encode_haze(ranges, white, cell_fraction, *down)
         transmission, airlight = decode_haze(color, white, *features, smoother.average(global_features), *up)
-        return Prediction(
-            color, transmission, airlight, None if valid_fraction is None else cell_fraction > 0
-        )
+        valid = None if valid_fraction is None else cell_fraction > 0
+        return Prediction(color, transmission, airlight, valid, darkest=ranges[:, 3:6])
 
     def apply_strength(self, prediction: Prediction, strength: Scalar, smoother: Smoother) -> Tensor:
         """Scale the optical depth. Above 1, also remove haze that only the dark channel prior detects."""
@@ -76,7 +84,9 @@ class HazeNet(Network):
         excess = (strength - 1).clamp(min=0) if isinstance(strength, Tensor) else strength - 1
         eased = excess * excess / (excess + 0.1)  # smooth at strength 1, for a learnable strength
         undetected = (_dark_channel_transmission(prediction) / predicted).clamp(max=1)
-        return predicted**strength * undetected**eased
+        scaled = predicted**strength * undetected**eased
+        bound = torch.minimum(_lowest_transmission(prediction), predicted)
+        return torch.where(scaled < bound, bound, scaled)
 
     def guided_coefficients(self, color: Tensor, transmission: Tensor) -> Tensor:
         return fit_grey_guide(color, transmission, 1e-3)

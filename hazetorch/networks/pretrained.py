@@ -1,6 +1,11 @@
 """The pretrained weights. To add a version, add `data/adaptive-<version>.safetensors` and a line here."""
 
-from collections.abc import Collection
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+from torch.nn import Parameter
 
 from .base import Network, read_weights
 from .hazenet import HazeNet
@@ -23,6 +28,25 @@ def load_network(version: str = DEFAULT_WEIGHTS) -> Network:
     return net
 
 
-def version_for(keys: Collection[str], current: str) -> str:
-    """The version whose architecture has the most of these `state_dict` keys. `current` wins a tie."""
-    return max((current, *PRETRAINED), key=lambda version: len(read_weights(version).keys() & keys))
+def _distance(version: str, state: Mapping[str, Any]) -> float:
+    """How far the biases in `state` are from a version's. Meta and sharded tensors do not count."""
+    total = 0.0
+    for name, values in read_weights(version).items():
+        stored = state.get(name)
+        if name.endswith("bias") and type(stored) in (Tensor, Parameter):
+            assert stored is not None
+            if stored.shape == values.shape and not stored.is_meta:
+                total += float(np.abs(stored.detach().cpu().float().numpy() - values).sum())
+    return total
+
+
+def version_for(state: Mapping[str, Any], current: str) -> str:
+    """The version that a network's `state_dict` came from: by its keys, then by its values.
+
+    `current` wins a tie.
+    """
+
+    def similarity(version: str) -> tuple[int, float]:
+        return len(read_weights(version).keys() & state.keys()), -_distance(version, state)
+
+    return max((current, *PRETRAINED), key=similarity)

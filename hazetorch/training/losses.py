@@ -12,7 +12,7 @@ from ..functional.priors import dark_channel
 def dark_channel_loss(image: Tensor, *, patch_size: int | None = None) -> Tensor:
     """The mean absolute dark channel, which is near 0 for an outdoor image without haze.
 
-    A black image also minimises it, so combine it with a term that keeps the content.
+    A black image also minimises it, so on its own it trains the output to black. `veil_loss` does not.
 
     Args:
         image: `(..., C, H, W)` with C = 3 or 1, uint8 or floats in [0, 1].

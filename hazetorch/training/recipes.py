@@ -107,7 +107,9 @@ def on_photographs(
     if held.pairs:
         others = [pair.truth for pair in _shuffled(held.pairs, generator)[:_MAX_SCORED]]
         scenes = draw_scenes(others, _MAX_SCORED, seed, held.reader)
-        batches = [batch_for(scenes, seed, i).to(_device(layer)) for i in range(_VALIDATION_BATCHES)]
+        batches = [
+            batch_for({"clear": scenes}, seed, i).to(_device(layer)) for i in range(_VALIDATION_BATCHES)
+        ]
 
     @torch.no_grad()
     def score() -> float:

@@ -1,6 +1,7 @@
 """Holding out validation scenes, and keeping the state that scores best on them."""
 
 import copy
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
@@ -62,19 +63,26 @@ def keep_best(
 ) -> BestScore:
     """Take the steps of `training`, and leave `layer` in the state that had the highest `score`."""
     before = score()
-    global_features = BestScore(before, before, 0)
+    if math.isnan(before):
+        raise ValueError("the validation score is NaN before training; check the validation data for NaN")
+    kept = BestScore(before, before, 0)
     state = copy.deepcopy(layer.state_dict())
     for step in _checks(training, steps):
         now = score()
-        if now > global_features.best:
-            global_features = BestScore(before, now, step)
+        if now > kept.best:
+            kept = BestScore(before, now, step)
             state = copy.deepcopy(layer.state_dict())
     layer.load_state_dict(state)
-    return global_features
+    return kept
 
 
 def _checks(training: Iterable[object], steps: int) -> Iterator[int]:
     """Run the training, and pause at evenly spaced steps, including the last."""
+    step = 0
+    checked = 0
     for step, _ in enumerate(training, 1):
-        if step * _CHECKS // steps > (step - 1) * _CHECKS // steps:
+        if step * _CHECKS // steps > checked * _CHECKS // steps:
+            checked = step
             yield step
+    if checked < step:  # the training ended early
+        yield step

@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from skimage import data
 
 import hazetorch
+from hazetorch.networks.pretrained import DEFAULT_WEIGHTS
 from tests.images import CLEAR, chw, decibels, hazy_pair, photo
 
 
@@ -36,7 +37,7 @@ def test_strength(backend):
 
 
 TOO_BRIGHT = pytest.mark.xfail(reason="v2 takes a grey airlight for brighter than it is", strict=True)
-each_generation = pytest.mark.parametrize("weights", ["v1", pytest.param("v2", marks=TOO_BRIGHT), "v3"])
+each_version = pytest.mark.parametrize("weights", ["v1", pytest.param("v2", marks=TOO_BRIGHT), "v3"])
 
 
 def sky_ramp():
@@ -51,7 +52,7 @@ def test_sky_ramp_gains_no_bands():
     assert hazetorch.dehaze(sky_ramp())[:250].std(1).mean() < 2
 
 
-@each_generation
+@each_version
 def test_sky_ramp_keeps_its_level(weights):
     sky = hazetorch.dehaze(sky_ramp(), weights=weights)[:250]
     assert np.abs(sky.mean(1) - sky_ramp()[:250].mean(1)).max() < 8
@@ -69,7 +70,7 @@ def test_blown_patch_is_not_taken_for_the_airlight(weights):
     assert airlights(weights).diff(dim=0).abs().max() < 0.03
 
 
-@each_generation
+@each_version
 def test_airlight_of_a_grey_veil(weights):
     assert (airlights(weights)[1] - 0.7).abs().max() < 0.12
 
@@ -118,7 +119,21 @@ def test_strength_above_one_acts_where_no_haze_is_seen(kind):
     assert changes == sorted(changes, reverse=True) and changes[0] > 38 and changes[2] < 28
 
 
-def test_a_learnable_strength_insists_as_a_plain_one_does():
+@pytest.mark.parametrize("kind", [hazetorch.Adaptive, hazetorch.Visibility])
+@pytest.mark.parametrize("weights", ["v3", DEFAULT_WEIGHTS])
+@pytest.mark.parametrize("channels", [1, 3])
+def test_no_strength_turns_fog_black(kind, weights, channels):
+    fog = chw(photo(CLEAR, (320, 240)) * 0.25 + 120)[:channels] / 255
+    for strength in (2, 5):
+        result = kind(strength=strength, weights=weights)(fog)
+        assert (result.amax(0) < 12 / 255).float().mean() < 0.04
+    assert (
+        hazetorch.Adaptive(strength=2, weights=weights)(fog).std()
+        > hazetorch.dehaze(fog, weights=weights).std()
+    )
+
+
+def test_a_learnable_strength_acts_as_a_plain_one():
     image = chw(hazy_pair()[0] / 255)
     for strength in (0.6, 1.7):
         plain, learnable = (hazetorch.Adaptive(strength=strength, learnable=x) for x in (False, True))

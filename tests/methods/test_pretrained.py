@@ -28,4 +28,4 @@ def test_a_state_dict_brings_its_architecture(stored, built):
     layer.load_state_dict({"strength": torch.tensor(0.5)}, strict=False)
     assert layer.weights == built
     layer.load_state_dict(hazetorch.Adaptive(weights=stored).state_dict())
-    assert type(layer.net) is pretrained.PRETRAINED[stored]
+    assert type(layer.net) is pretrained.PRETRAINED[stored] and layer.weights == stored

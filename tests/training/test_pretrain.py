@@ -16,7 +16,8 @@ from tests.images import CLEAR, fill_folder
 
 def test_the_command_trains_and_a_stopped_run_goes_on_to_the_same_weights(tmp_path, monkeypatch):
     folders = [fill_folder(tmp_path / "photographs", 3)]
-    main(folders, tmp_path / "whole", steps=3, check_every=1)
+    real = {"hazy": folders[0], "haze_free": folders[0], "start": "v3", "steps": 3}
+    main(folders, tmp_path / "whole", check_every=1, **real)
     HazeNet().load_state_dict(safetensors.torch.load_file(tmp_path / "whole"))
 
     step = Trainer.step
@@ -28,19 +29,19 @@ def test_the_command_trains_and_a_stopped_run_goes_on_to_the_same_weights(tmp_pa
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Trainer, "step", stopping)
-        main(folders, tmp_path / "parts", steps=3, check_every=1)
+        main(folders, tmp_path / "parts", check_every=1, **real)
     with pytest.raises(typer.BadParameter, match="other seed"):
-        main(folders, tmp_path / "parts", steps=3, seed=1)
+        main(folders, tmp_path / "parts", seed=1, **real)
 
     resumed = []
     monkeypatch.setattr(Trainer, "step", lambda trainer: resumed.append(trainer.done) or step(trainer))
-    main(folders, tmp_path / "parts", steps=3, check_every=1)
+    main(folders, tmp_path / "parts", check_every=1, **real)
     assert resumed == [2] and (tmp_path / "parts").read_bytes() == (tmp_path / "whole").read_bytes()
     assert not list(tmp_path.glob("*.checkpoint"))
 
 
 @pytest.mark.parametrize("name", PRESETS)
-def test_no_lesson_asks_for_dusk(name):
+def test_every_target_keeps_the_highlights(name):
     clear, depth = (draw_scenes([CLEAR], 8, 0) / 255).split([3, 1], 1)
     hazy, t, light = add_preset_haze(
         PRESETS[name], clear, depth, Sampler(8, torch.Generator().manual_seed(0))
@@ -49,10 +50,10 @@ def test_no_lesson_asks_for_dusk(name):
     after = light + (before - light) / t
     kept = after.mean(1).flatten(1).quantile(0.93, 1) / before.mean(1).flatten(1).quantile(0.93, 1)
     assert kept.min() > PRESETS[name].highlights - 0.05
-    assert torch.allclose(after, before, atol=1e-5) == (name == "clear")
+    assert torch.allclose(after, before, atol=1e-5) == (name in ("clear", "haze-free", "clouds"))
 
 
-def test_fog_whose_highlights_are_clear_asks_for_a_real_airlight():
+def test_fog_whose_highlights_are_clear_has_a_real_airlight():
     preset = PRESETS["fog"]._replace(near=(0, 0.01), far=(0, 0))
     clear, depth = (draw_scenes([CLEAR], 8, 0) / 255).split([3, 1], 1)
     assert (
@@ -61,7 +62,7 @@ def test_fog_whose_highlights_are_clear_asks_for_a_real_airlight():
 
 
 @pytest.mark.parametrize("weights", ["v1", "v2"])
-def test_earlier_generations_can_still_be_tuned(weights):
+def test_earlier_versions_can_still_be_tuned(weights):
     layer = hazetorch.Adaptive(weights=weights)
     list(train_on_photographs(layer, [CLEAR], steps=1, lr=1e-3, seed=0))
     assert not any(map(torch.equal, layer.parameters(), hazetorch.Adaptive(weights=weights).parameters()))

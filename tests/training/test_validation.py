@@ -35,10 +35,10 @@ def test_some_are_held_out_but_never_all(count, share):
 def test_the_best_state_is_kept():
     layer = torch.nn.Linear(1, 1, bias=False).requires_grad_(False)
     layer.weight.zero_()
-    global_features = keep_best(
+    kept = keep_best(
         layer, (layer.weight.add_(1) for _ in range(50)), 50, lambda: -abs(layer.weight.item() - 21)
     )
-    assert global_features == (-21, -1, 20) and layer.weight.item() == 20
+    assert kept == (-21, -1, 20) and layer.weight.item() == 20
 
 
 def test_r2_of_given_coefficients_by_the_plain_formula():

@@ -21,6 +21,7 @@ from ...training.examples import Examples, Pair, Split, split
 from ...training.validation import keep_best
 from ..options import check_depth_options
 from ..terminal import say, track, warn
+from . import fit_hazy
 from .common import check_outputs, make_layer
 
 _SLIGHT_DECIBELS = 0.05
@@ -48,15 +49,27 @@ def run(
     overwrite: bool,
 ) -> None:
     has_maps = bool(depth or transmission)
-    if (depth, transmission, clear).count(None) != 2 or (has_maps and not hazy):
-        raise ValueError("give --hazy with one of --depth, --transmission and --clear; or --clear alone")
+    truths = sum(folder is not None for folder in (depth, transmission, clear))
+    if truths > 1 or not (hazy or clear):
+        raise ValueError(
+            "give --hazy, alone or with one of --depth, --transmission and --clear; or --clear alone"
+        )
     unit = check_depth_options(depth_unit, depth_scale, beta) if depth else None
     if not (method or model):
-        method = "color_attenuation"
+        method = "color_attenuation" if truths else "adaptive"
     where = pick_device(device)
     layer = make_layer(method, model, [], beta=beta).to(where)
     if has_maps and not isinstance(layer, ColorAttenuation):
         raise ValueError("only color_attenuation fits to depth or transmission; give this method --clear")
+
+    if hazy and not truths:
+        if type(layer) is not Adaptive:
+            raise ValueError("only adaptive fits to --hazy alone; give this method --clear too")
+        paths = fit_hazy.find_hazy(hazy)
+        check_outputs([output], paths, overwrite)
+        fit_hazy.run(layer.requires_grad_(), paths, reader, holdout, steps, lr, seed)
+        _write(layer, output)
+        return
 
     examples = _gather(hazy, clear, transmission, depth, unit, depth_scale, reader)
     check_outputs([output], (path for pair in examples.pairs for path in pair if path), overwrite)
@@ -71,6 +84,10 @@ def run(
         make_learnable(layer)
         layer.to(where).requires_grad_()
         _descend(layer, recipes.on_pairs(layer, parts.training, parts.held, steps, lr, seed), steps, parts)
+    _write(layer, output)
+
+
+def _write(layer: Dehazer, output: Path) -> None:
     freeze(layer)
     save(layer, output)
     say(f"Wrote {output}")
@@ -145,12 +162,12 @@ def _descend(layer: Dehazer, descent: recipes.Descent, steps: int, parts: Split)
         _say_losses(list(training))
         return
     training, losses = tee(training)
-    global_features = keep_best(layer, training, steps, descent.score)
+    kept = keep_best(layer, training, steps, descent.score)
     _say_losses(list(losses))
-    say(f"held-out PSNR: {global_features.before:.2f} dB before, {global_features.best:.2f} dB after")
-    if global_features.step == 0:
+    say(f"held-out PSNR: {kept.before:.2f} dB before, {kept.best:.2f} dB after")
+    if kept.step == 0:
         say("Nothing was gained on the held-out scenes, so the model is the one that you began with")
-    elif global_features.best < global_features.before + _SLIGHT_DECIBELS:
+    elif kept.best < kept.before + _SLIGHT_DECIBELS:
         say("Nothing was gained on the held-out scenes that is visible")
     else:
-        say(f"Keeping the weights of step {global_features.step} of {steps}")
+        say(f"Keeping the weights of step {kept.step} of {steps}")

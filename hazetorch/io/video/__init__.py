@@ -79,6 +79,14 @@ def transcode(*args: Any) -> list[str]:
     return transcode(*args)
 
 
+def sample_frames(*args: Any) -> Any:
+    """`sampling.sample_frames`."""
+    _need_extra()
+    from .sampling import sample_frames
+
+    return sample_frames(*args)
+
+
 def check_encoder(*args: Any) -> None:
     """`encoder.check`."""
     _need_extra()

@@ -9,42 +9,65 @@ from typing import Annotated, Any
 import safetensors.torch
 import torch
 import typer
-from torch import Tensor
 
 from ...io.atomic import atomic, write_bytes
 from ...io.folders import find
+from ...networks.base import Network
 from ...networks.hazenet import HazeNet
+from ...networks.pretrained import load_network
+from .batches import Scenes
 from .loop import Trainer, batch_for, initialise
 from .loss import errors
+from .presets import Source
 from .scenes import draw_scenes
 
-_SCENES = 6000
-_HELD_OUT = 12  # one photograph in this many, chosen by its name
+_SCENES: dict[Source, int] = {"clear": 4000, "hazy": 1500, "haze-free": 1500}
+_HELD_OUT = 8  # one photograph in this many, chosen by its name
 _CHECKS = 30  # validation batches
-_RATE = 2e-3
+
+Photographs = dict[Source, list[Path]]
 
 
-def _split(folders: list[Path]) -> tuple[list[Path], list[Path]]:
+def _split(folders: Photographs) -> tuple[Photographs, Photographs]:
     """The photographs to learn from, and those held out."""
-    paths = [path for folder in folders for path in find(folder)]
-    held = [path for path in paths if zlib.crc32(path.stem.encode()) % _HELD_OUT == 0] or paths[-1:]
-    if len(held) == len(paths):
-        raise typer.BadParameter("give more photographs: some are held out for validation")
-    return [path for path in paths if path not in held], held
+    training: Photographs = {}
+    validation: Photographs = {}
+    for source, own in folders.items():
+        paths = [path for folder in own for path in find(folder)]
+        held = [path for path in paths if zlib.crc32(path.stem.encode()) % _HELD_OUT == 0] or paths[-1:]
+        if len(held) == len(paths):
+            raise typer.BadParameter(f"give more {source} photographs: some are held out for validation")
+        training[source] = [path for path in paths if path not in held]
+        validation[source] = held
+    return training, validation
+
+
+def _draw(photographs: Photographs, limit: int, seed: int) -> Scenes:
+    return {
+        source: draw_scenes(paths, min(_SCENES[source], limit), seed) for source, paths in photographs.items()
+    }
 
 
 def _stored(checkpoint: Path, run: dict[str, Any]) -> dict[str, Any] | None:
     if not checkpoint.exists():
         return None
     state = torch.load(checkpoint, weights_only=True)
-    if differing := [name for name in run if state["run"][name] != run[name]]:
+    if differing := [name for name in run if state["run"].get(name) != run[name]]:
         what = " and ".join(differing)
         raise typer.BadParameter(f"{checkpoint} is of a run with other {what}; delete it, or change --output")
     return state
 
 
+def _network(start: str | None, seed: int) -> Network:
+    if start:
+        return load_network(start)
+    net = HazeNet()
+    initialise(net, seed)
+    return net
+
+
 @torch.no_grad()
-def _validate(net: HazeNet, scenes: Tensor, batches: int) -> float:
+def _validate(net: Network, scenes: Scenes, batches: int) -> float:
     return sum(float(errors(net, batch_for(scenes, 0, i)).total()) for i in range(batches)) / batches
 
 
@@ -54,27 +77,39 @@ def main(
     steps: Annotated[int, typer.Option(min=1)] = 11_000,
     seed: int = 0,
     check_every: Annotated[int, typer.Option(min=1, help="Steps between validating and saving.")] = 1000,
+    *,
+    hazy: Annotated[Path | None, typer.Option(help="Photographs in real haze.")] = None,
+    haze_free: Annotated[
+        Path | None, typer.Option(help="Skies, snow, sea and sand, which are to stay unchanged.")
+    ] = None,
+    start: Annotated[str | None, typer.Option(help="Fine-tune these pretrained weights, such as v3.")] = None,
+    lr: Annotated[float, typer.Option(min=0, help="The initial learning rate.")] = 2e-3,
 ) -> None:
-    """Train the weights of Adaptive from scratch, keeping the best on photographs that are held out.
+    """Train the weights of Adaptive, keeping the best on photographs that are held out.
 
     If it is stopped, the same command goes on from OUTPUT.checkpoint, to the same result.
     """
     torch.set_num_threads(1)  # so that the result does not depend on the number of cores
-    paths, held = _split(folders)
+    given: Photographs = {"clear": folders}
+    if hazy:
+        given["hazy"] = [hazy]
+    if haze_free:
+        given["haze-free"] = [haze_free]
+    training, validation = _split(given)
+    names = [path.name for paths in training.values() for path in paths]
     checkpoint = output.with_name(f"{output.name}.checkpoint")
-    run = {"photographs": [path.name for path in paths], "steps": steps, "seed": seed}
+    run = {"photographs": names, "steps": steps, "seed": seed, "start": start, "lr": lr}
     stored = _stored(checkpoint, run)
 
-    count = min(_SCENES, 4 * steps)
-    held_scenes = draw_scenes(held, count // _HELD_OUT + 1, seed + 1)
-    net = HazeNet()
-    initialise(net, seed)
-    trainer = Trainer(net, draw_scenes(paths, count, seed), steps=steps, lr=_RATE, seed=seed)
+    held_scenes = _draw(validation, min(steps, 500), seed + 1)
+    net = _network(start, seed)
+    trainer = Trainer(net, _draw(training, 4 * steps, seed), steps=steps, lr=lr, seed=seed)
     best = math.inf
     if stored:
         trainer.load_state_dict(stored["trainer"])
         best = stored["best"]
-    print(f"{len(paths)} photographs and {len(held)} held out; starting at step {trainer.done}", flush=True)
+    held = sum(map(len, validation.values()))
+    print(f"{len(names)} photographs and {held} held out; starting at step {trainer.done}", flush=True)
 
     while trainer.done < steps:
         losses = [trainer.step() for _ in range(min(check_every, steps - trainer.done))]

@@ -1,4 +1,4 @@
-"""Training batches: synthetic haze on clear scenes, augmented with pans, crops, occluders and noise."""
+"""Training batches: real and synthetic haze, augmented with pans, crops, occluders and noise."""
 
 from typing import NamedTuple
 
@@ -10,11 +10,12 @@ from ...functional.grid import cell_means
 from ...functional.thumbnail import THUMBNAIL_SIDE
 from ...networks.hazenet import GRID
 from .haze import HazyImages, add_preset_haze
-from .presets import PRESETS
+from .presets import PRESETS, HazePreset, Source
 from .sampler import AXIS, Sampler, cell_centres
 from .scenes import sky_share
 
-IMAGES = sum(preset.images for preset in PRESETS.values())
+Scenes = dict[Source, Tensor]  # the results of `draw_scenes`
+
 PANNED = 4  # second views that are slightly shifted
 OCCLUDED = 10  # second views that are cropped and have occluders
 VIEWS = PANNED + OCCLUDED
@@ -30,6 +31,8 @@ class Batch(NamedTuple):
     transmission: Tensor
     airlight: Tensor
     weight: Tensor  # of the loss; 0 at masks and at occluders too thin for the grid
+    supervision: Tensor  # for each image, the weight of the error from its target
+    veil: Tensor  # for each image but the second views, the weight of the veil loss
     sources: Tensor  # for each second view, the index of its source image
     sample_grid: Tensor  # where its cells lie in the source, for `grid_sample`
     shared: Tensor  # 1 where it has no occluder
@@ -130,55 +133,51 @@ def warp(maps: Tensor, sample_grid: Tensor) -> Tensor:
     return F.grid_sample(maps, sample_grid, padding_mode="border", align_corners=False)
 
 
-def _choose_scenes(scenes: Tensor, generator: torch.Generator) -> Tensor:
-    """For each image, the one of three random scenes that best suits its preset."""
-    three = torch.randint(len(scenes), (IMAGES, 3), generator=generator)
-    sky = sky_share(scenes[:, 3:].index_select(0, three.flatten()) > 230).view(IMAGES, 3)
-    preferences = torch.tensor([preset.sky for preset in PRESETS.values() for _ in range(preset.images)])
-    return three.gather(1, (sky * preferences[:, None]).argmax(1, keepdim=True)).flatten()
+def _choose_scenes(preset: HazePreset, scenes: Tensor, generator: torch.Generator) -> Tensor:
+    """For each of the preset's images, the one of three random scenes that suits it best, as floats."""
+    three = torch.randint(len(scenes), (preset.images, 3), generator=generator)
+    sky = sky_share(scenes[:, 3:].index_select(0, three.flatten()) > 230).view(-1, 3)
+    chosen = three.gather(1, (sky * preset.sky).argmax(1, keepdim=True)).flatten()
+    return scenes.index_select(0, chosen).float().mul_(1 / 255)
 
 
-def _hazy_images(clear: Tensor, depth: Tensor, generator: torch.Generator) -> HazyImages:
-    counts = [preset.images for preset in PRESETS.values()]
-    parts = zip(PRESETS.values(), clear.split(counts), depth.split(counts), strict=True)
+def make_batch(scenes: Scenes, generator: torch.Generator) -> Batch:
+    """A batch with each preset on its number of images. Presets whose source is missing are left out."""
+    presets = [preset for preset in PRESETS.values() if preset.source in scenes]
+    chosen = [_choose_scenes(preset, scenes[preset.source], generator) for preset in presets]
     made = [
-        add_preset_haze(preset, image, depths, Sampler(preset.images, generator))
-        for preset, image, depths in parts
+        add_preset_haze(preset, own[:, :3], own[:, 3:], Sampler(preset.images, generator))
+        for preset, own in zip(presets, chosen, strict=True)
     ]
-    return HazyImages(*map(torch.cat, zip(*made, strict=True)))
-
-
-def make_batch(scenes: Tensor, generator: torch.Generator) -> Batch:
-    """A batch from the result of `draw_scenes`, with each preset on its number of images."""
-    clear, depth = (
-        scenes.index_select(0, _choose_scenes(scenes, generator)).float().mul_(1 / 255).split([3, 1], 1)
-    )
-    first = _hazy_images(clear, depth, generator)
+    first = HazyImages(*map(torch.cat, zip(*made, strict=True)))
+    each = [preset for preset in presets for _ in range(preset.images)]
+    supervision = torch.tensor([float(preset.supervision) for preset in each])
 
     sampler = Sampler(VIEWS, generator)
-    sources = torch.randperm(IMAGES, generator=generator)[:VIEWS]
+    sources = torch.randperm(len(each), generator=generator)[:VIEWS]
     boxes = _crop_boxes(sampler)
     sample_grid = _sample_grid(boxes)
     crops = cell_means(first.hazy.index_select(0, sources), None, boxes, THUMBNAIL_SIDE)
-    second = _occlude(crops, clear[:VIEWS], sampler)
+    second = _occlude(crops, torch.cat(chosen)[-VIEWS:, :3], sampler)
     transmission = warp(first.transmission[sources], sample_grid)
     airlight = warp(first.airlight[sources], sample_grid)
     transmission = transmission + (1 - transmission) * cell_centres(second.large) * cell_centres(
         second.valid_fraction
     )
 
+    visible = cell_centres(second.valid_fraction - second.thin) > 0.95
     hazy = torch.cat([first.hazy, second.hazy])
     noise = torch.randn(3, THUMBNAIL_SIDE, THUMBNAIL_SIDE, generator=generator)
     hazy.addcmul_(noise, Sampler(len(hazy), generator).uniform(0, 1) ** 3 * 0.008 + 0.0005).clamp_(0, 1)
     return Batch(
         hazy=hazy,
-        valid_fraction=torch.cat([torch.ones_like(depth), second.valid_fraction]),
+        valid_fraction=torch.cat([torch.ones_like(first.hazy[:, :1]), second.valid_fraction]),
         color=cell_centres(hazy).contiguous(),
         transmission=torch.cat([first.transmission, transmission]),
         airlight=torch.cat([first.airlight, airlight]),
-        weight=torch.cat(
-            [torch.ones_like(first.transmission), cell_centres(second.valid_fraction - second.thin) > 0.95]
-        ),
+        weight=torch.cat([torch.ones_like(first.transmission), visible]),
+        supervision=torch.cat([supervision, supervision[sources]]),
+        veil=torch.tensor([float(preset.veil) for preset in each]),
         sources=sources,
         sample_grid=sample_grid,
         shared=(cell_centres(second.thin + second.large) < 0.05).float(),

@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ...contract.masks import image_mean
 from .presets import HazePreset
 from .sampler import AXIS, Sampler, cell_centres, upsample
-from .scenes import sky_share
 
 
 class HazyImages(NamedTuple):
@@ -85,24 +85,30 @@ def _remove_black_level(clear: Tensor, sampler: Sampler) -> Tensor:
 
 def _color_jitter(preset: HazePreset, clear: Tensor, colorful: Tensor, sampler: Sampler) -> Tensor:
     """Colour augmentation, which keeps the network from memorising the photographs."""
-    saturation = sampler.uniform(0.6, 1.4) * colorful
+    saturation = sampler.uniform(*preset.saturation) * colorful
     deviation = sampler.normal(1, 3) * 0.12 * colorful
     mixing = torch.eye(3) * saturation + (1 - saturation) / 3 + deviation - deviation.mean(3, keepdim=True)
     scene = (mixing[:, 0] @ clear.flatten(2)).view(clear.shape)
     scene.clamp_(min=1e-3).log_().mul_(sampler.uniform(*preset.gamma)).exp_()
-    lamplight = sampler.tint(sampler.uniform(0, preset.warmth) * colorful, 0) * (
-        1 + sampler.uniform(0, 2) * preset.warmth
-    )
-    gain = sampler.uniform(*preset.gain) * sampler.uniform(0.95, 1.05, 3) ** colorful * lamplight
+    gain = sampler.uniform(*preset.gain) * sampler.uniform(0.95, 1.05, 3) ** colorful
     return scene.mul_(gain).add_(sampler.uniform(*preset.black)).clamp_(0, 1)
 
 
-def _pale(preset: HazePreset, scene: Tensor, depth: Tensor, colorful: Tensor, sampler: Sampler) -> Tensor:
-    """Aerial perspective: under a sky, distant land is paler and bluer."""
-    far = torch.lerp(depth, 1 - AXIS[:, None], sampler.uniform(0, 1)).square()
-    distant = sampler.tint(sampler.uniform(0, 0.25) * colorful, 0.9) * 0.8
-    amount = sampler.uniform(*preset.pale) * (sky_share(depth) > 0.05)
-    return scene.add_((distant - scene).relu_() * (far * amount))
+def _cloud_texture(skies: Tensor, sampler: Sampler) -> Tensor:
+    """The detail of other skies and fractal noise, with unit variance. Crops of skies alone are too smooth."""
+    others = skies.roll(1, 0).flip(2).mean(1, keepdim=True)
+    detail = others - upsample(F.adaptive_avg_pool2d(others, 4))
+    octaves = (sampler.smooth_noise(cells) * cells ** -sampler.uniform(0.7, 1.3) for cells in (5, 11, 23, 47))
+    noise = _standardized(torch.stack(list(octaves)).sum(0))
+    billows = torch.lerp(noise, (2 * noise).tanh(), sampler.uniform(0, 1))
+    return _standardized(torch.lerp(_standardized(detail), billows, sampler.uniform(0.1, 0.8))).clamp(
+        -2.5, 2.5
+    )
+
+
+def _standardized(values: Tensor) -> Tensor:
+    deviation, mean = torch.std_mean(values, (2, 3), keepdim=True)
+    return (values - mean) / (deviation + 1e-3)
 
 
 def add_preset_haze(preset: HazePreset, clear: Tensor, depth: Tensor, sampler: Sampler) -> HazyImages:
@@ -111,8 +117,10 @@ def add_preset_haze(preset: HazePreset, clear: Tensor, depth: Tensor, sampler: S
     scene = _color_jitter(
         preset, _remove_black_level(clear, sampler) if preset.zero_black else clear, colorful, sampler
     )
-    if any(preset.pale):
-        scene = _pale(preset, scene, depth, colorful, sampler)
+    if any(preset.clouds):
+        scene.mul_((_cloud_texture(clear, sampler) * sampler.uniform(*preset.clouds).relu()).exp()).clamp_(
+            max=1
+        )
     tint = sampler.tint(sampler.uniform(*preset.tint).clamp(min=0) * colorful, preset.blue)
     light = sampler.uniform(*preset.light).clamp(max=1) * tint
     if preset.lit:

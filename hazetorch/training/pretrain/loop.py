@@ -10,7 +10,7 @@ from torch import Tensor
 from ...io.tensors import DEFAULT_READER, Reader
 from ...methods.adaptive import Adaptive
 from ...networks.base import Network
-from .batches import Batch, make_batch
+from .batches import Batch, Scenes, make_batch
 from .loss import errors
 from .muon import Muon
 from .scenes import draw_scenes
@@ -37,14 +37,14 @@ def initialise(net: Network, seed: int) -> None:
         parameter.copy_(values * gain / values.square().sum().div(len(values)).sqrt())
 
 
-def batch_for(scenes: Tensor, seed: int, step: int) -> Batch:
+def batch_for(scenes: Scenes, seed: int, step: int) -> Batch:
     return make_batch(scenes, torch.Generator().manual_seed(hash((seed, step))))
 
 
 class Trainer:
     """Muon trains the hidden layers and AdamW the rest, at a rate that falls to 0."""
 
-    def __init__(self, net: Network, scenes: Tensor, *, steps: int, lr: float, seed: int) -> None:
+    def __init__(self, net: Network, scenes: Scenes, *, steps: int, lr: float, seed: int) -> None:
         self.net = net.requires_grad_()
         self.scenes = scenes
         self.steps = steps
@@ -100,6 +100,6 @@ def train_on_photographs(
 ) -> Iterator[float]:
     """Fine-tune the layer's network under synthetic haze, yielding the loss of each step."""
     scenes = draw_scenes(paths[:_MAX_PHOTOGRAPHS], min(_MAX_SCENES, 4 * steps), seed, reader)
-    trainer = Trainer(layer.net, scenes, steps=steps, lr=lr, seed=seed)
+    trainer = Trainer(layer.net, {"clear": scenes}, steps=steps, lr=lr, seed=seed)
     for _ in range(steps):
         yield trainer.step()

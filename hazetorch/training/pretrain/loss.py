@@ -10,6 +10,7 @@ from ...functional.guided import evaluate_affine
 from ...functional.resample import resize
 from ...networks.base import Network
 from ...networks.hazenet import GRID
+from ..veil import veil_errors
 from .batches import PANNED, Batch, warp
 
 
@@ -18,15 +19,28 @@ class Errors(NamedTuple):
 
     result: Tensor  # RMS error of the dehazed image
     model: Tensor  # error of the transmission and the airlight, which the result alone does not determine
+    veil: Tensor  # the veil loss, times its weight
     jitter: Tensor  # inconsistency between an image and its pan
     occlusion: Tensor  # inconsistency between an image and its occluded crop
 
     def total(self) -> Tensor:
-        return self.result.mean() + self.model.mean() + 4 * self.jitter.mean() + 0.7 * self.occlusion.mean()
+        supervised = self.result.mean() + self.model.mean()
+        consistency = 4 * self.jitter.mean() + 0.7 * self.occlusion.mean()
+        return supervised + self.veil.mean() + consistency
 
 
 def _mean(values: Tensor, weight: Tensor) -> Tensor:
     return (values * weight).mean((1, 2, 3)) / weight.mean((1, 2, 3)).clamp(min=0.01)
+
+
+def _veil(batch: Batch, model: Tensor, airlight: Tensor) -> Tensor:
+    """The weighted veil loss. The result is not clipped, so that the loss has a gradient everywhere."""
+    chosen = batch.veil.nonzero().flatten()
+    hazy = batch.hazy[chosen]
+    t = evaluate_affine(hazy, resize(model[chosen], *hazy.shape[-2:])).clamp(min=0.1)
+    light = resize(airlight[chosen].contiguous(), *hazy.shape[-2:])
+    losses = veil_errors(light + (hazy - light) / t, hazy, batch.valid_fraction[chosen])
+    return batch.veil * torch.zeros_like(batch.veil).index_put((chosen,), losses)
 
 
 def errors(net: Network, batch: Batch) -> Errors:
@@ -53,4 +67,11 @@ def errors(net: Network, batch: Batch) -> Errors:
     gap = maps[views] - warp(maps[batch.sources], batch.sample_grid)
     gap = batch.color[views] * gap[:, :1] - gap[:, 1:]
     disagreement = _mean(gap.abs(), batch.shared) / exposure[views]
-    return Errors(result, model_error, disagreement[:PANNED], disagreement[PANNED:])
+    veil = _veil(batch, model, prediction.airlight)
+    return Errors(
+        result * batch.supervision,
+        model_error * batch.supervision,
+        veil,
+        disagreement[:PANNED],
+        disagreement[PANNED:],
+    )

@@ -21,7 +21,7 @@ _LAND = 0.8  # the largest depth other than sky
 _COORDINATES = torch.stack(torch.meshgrid(AXIS, AXIS, indexing="ij"))
 
 
-def _crop(photograph: Tensor, sampler: Sampler) -> Tensor:
+def random_crop(photograph: Tensor, sampler: Sampler) -> Tensor:
     """A thumbnail of most of the photograph, or now and then a close-up, which may have a single colour."""
     box = []
     share = torch.where(sampler.bernoulli(0.13), sampler.uniform(0.2, 0.45), sampler.uniform(0.55, 1.1))
@@ -73,6 +73,6 @@ def draw_scenes(paths: Sequence[Path], count: int, seed: int, reader: Reader = D
     for path, own in zip(paths, scenes, strict=True):
         photograph = reader.filled(path, _PHOTO_SIDE).expand(3, -1, -1)
         for scene in own:
-            image = _crop(photograph, sampler)
+            image = random_crop(photograph, sampler)
             scene.copy_(as_dtype(torch.cat([image, _depth(image, sampler)]), torch.uint8))
     return scenes.flatten(0, 1)
