@@ -95,7 +95,7 @@ def _color_jitter(preset: HazePreset, clear: Tensor, colorful: Tensor, sampler: 
 
 
 def _cloud_texture(skies: Tensor, sampler: Sampler) -> Tensor:
-    """The detail of other skies and fractal noise, with unit variance. Crops of skies alone are too smooth."""
+    """The detail of other skies and fractal noise, with unit variance. Crops of skies are too smooth."""
     others = skies.roll(1, 0).flip(2).mean(1, keepdim=True)
     detail = others - upsample(F.adaptive_avg_pool2d(others, 4))
     octaves = (sampler.smooth_noise(cells) * cells ** -sampler.uniform(0.7, 1.3) for cells in (5, 11, 23, 47))

@@ -48,27 +48,27 @@ PRESETS = {
         11, near=(-0.6, 0.55), far=(-0.8, 0.8),
         light=(0.45, 1), tint=(-0.2, 0.2), lamps=0.1,
         source="hazy", gamma=(0.7, 1.15), gain=(0.8, 1.1),
-        supervision=0, veil=1.3,
+        supervision=0, veil=1.5,
     ),
     "haze-free": HazePreset(
         5, near=(0, 0), source="haze-free", gamma=(0.8, 1.5), gain=(0.8, 1.15), saturation=(0.4, 1.4),
     ),
     "clouds": HazePreset(
         7, near=(0, 0), source="haze-free", sky=1, clouds=(-0.2, 0.45),
-        gamma=(0.9, 2.2), gain=(0.65, 1.15), saturation=(0, 1.2),
+        gamma=(0.9, 2.2), gain=(0.65, 1.15), saturation=(0, 1.2), supervision=1.4,
     ),
     "clear": HazePreset(6, near=(0, 0), gamma=(0.75, 1.25), black=(-0.025, 0.05)),
     "even": HazePreset(
         3, near=(0.18, 0.8), far=(-0.2, 0.7), banks=(-0.2, 0.3), patchy=(0, 0.5),
         light=(0.58, 1.08),
         sky=-1, zero_black=True, gamma=(0.95, 1.4), gain=(0.92, 1.25), black=(-0.02, 0.03),
-        highlights=0.8, veil=0.4,
+        highlights=0.85, veil=0.5,
     ),
     "outdoors": HazePreset(
         5, near=(0.18, 0.8), far=(-0.4, 0.3), upright=(-1, 1), patchy=(0, 0.45),
         light=(0.64, 1.11),
         sky=1, gamma=(1.1, 1.7), gain=(1, 1.3), black=(-0.02, 0.03),
-        highlights=0.8, veil=0.4,
+        highlights=0.85, veil=0.5,
     ),
     "tinted": HazePreset(
         4, near=(0.3, 0.95), far=(-0.5, 0.45), patchy=(-0.15, 0.35),
@@ -77,16 +77,16 @@ PRESETS = {
         highlights=0.75, veil=0.3,
     ),
     "banks": HazePreset(
-        1, near=(-0.25, 0.2), far=(0.5, 1.3), start=(-0.1, 0.35), span=(0.25, 0.7), upright=(-2, 0.5),
+        3, near=(-0.25, 0.2), far=(0.5, 1.3), start=(-0.1, 0.35), span=(0.25, 0.7), upright=(-2, 0.5),
         banks=(0.15, 0.45),
         light=(0.6, 1), tint=(-0.15, 0.25),
-        sky=-1, zero_black=True,
-        floor=0.3,
+        sky=-1, zero_black=True, gamma=(0.85, 1.5), saturation=(0.2, 1.1),
+        floor=0.3, supervision=0.7, veil=0.6,
     ),
     "distant": HazePreset(
         4, near=(-0.3, 0.08), far=(0.45, 1.3), start=(0.2, 0.65), span=(0.1, 0.5), upright=(-1.2, 1.2),
         light=(0.63, 1), tint=(-0.15, 0.4), blue=0.9, open_sky=0.55,
-        floor=0.3,
+        floor=0.3, veil=0.3,
     ),
     "smog": HazePreset(
         3, near=(0.15, 0.9), far=(0.4, 2.5), start=(-0.2, 0.3), span=(0.5, 1), upright=(-1.5, 0.8),
@@ -101,9 +101,9 @@ PRESETS = {
         removed=0.87, highlights=1.04, floor=0.28, supervision=0.25, veil=1.3,
     ),
     "night": HazePreset(
-        2, near=(0.1, 0.75), far=(0.2, 1),
+        3, near=(0.1, 0.75), far=(0.2, 1),
         light=(0.15, 0.75), tint=(0, 0.75), blue=0.35, glow=0.35, lamps=0.9,
         zero_black=True, gamma=(1.2, 2.4), lit=5,
-        removed=0.9, highlights=0.8, floor=0.35, veil=0.4,
+        removed=0.9, highlights=0.8, floor=0.35, supervision=0.7, veil=0.8,
     ),
 }  # fmt: skip
