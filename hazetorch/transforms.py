@@ -1,5 +1,6 @@
 """torchvision v2 transforms. Images and videos keep their type; boxes, masks and keypoints are unchanged."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from enum import IntEnum
 from typing import Any
@@ -13,13 +14,14 @@ from torchvision.transforms import v2
 
 from .api import dehaze
 from .contract.arrays import AnyMask, apply
-from .contract.checks import check_values
+from .contract.checks import check_positive, check_values
 from .defaults import DEFAULT_METHOD, TINT
 from .layer.base import Dehazer
 from .methods import build
-from .training.synthesis import AIRLIGHT, BETA, Range, bounds, synthesize
+from .training.synthesis import AIRLIGHT, BETA, Range, as_depth, bounds, synthesize
 
 __all__ = ["Dehaze", "RandomHaze"]
+_OPAQUE = 4.0  # an optical depth; it leaves 2% of the contrast
 
 
 def _on_picture(function: Callable[[Any], Any], item: Any) -> Any:
@@ -117,15 +119,23 @@ class RandomHaze(_OnPictures):
         beta: The attenuation coefficient per unit of depth, or a range to draw it from.
         airlight: The level of the atmospheric light in [0, 1], or a range to draw it from.
         tint: Each channel of the airlight is dimmed by a random fraction up to this.
-        depth_key: The key of the depth map in a sample that is a dict. Without one, depth is synthesised.
+        depth_key: The key of the depth map in any dict of the sample, as in `(image, target)`.
+            Without one, depth is synthesised. Wrap the map in `tv_tensors.Mask`, so that earlier transforms
+            flip and crop it with its image. Zero, negative and NaN values are holes, which are filled.
+        depth_scale: Multiplies the depth: 0.001 turns millimetres into metres.
 
     Returns:
         A torchvision v2 transform.
 
     Example:
-        >>> transforms.RandomHaze(p=0.5)(torch.rand(3, 48, 64)).shape
+        >>> from torchvision import tv_tensors
+        >>> target = {"depth": tv_tensors.Mask(torch.rand(48, 64) * 80)}  # in metres
+        >>> hazy, target = transforms.RandomHaze(beta=(0.005, 0.03))(torch.rand(3, 48, 64), target)
+        >>> hazy.shape
         torch.Size([3, 48, 64])
     """
+
+    depth_scale = 1.0  # the default for instances that were pickled without it
 
     def __init__(
         self,
@@ -135,6 +145,7 @@ class RandomHaze(_OnPictures):
         airlight: Range = AIRLIGHT,
         tint: float = TINT,
         depth_key: str = "depth",
+        depth_scale: float = 1.0,
     ) -> None:
         super().__init__()
         self.p = bounds(p, "p", 1)[0]
@@ -142,30 +153,59 @@ class RandomHaze(_OnPictures):
         self.beta = bounds(beta, "beta")
         self.airlight = bounds(airlight, "airlight", 1)
         self.depth_key = depth_key
+        check_positive(depth_scale, "depth_scale")
+        self.depth_scale = float(depth_scale)
 
     def forward(self, *inputs: Any) -> Any:
         sample = inputs if len(inputs) > 1 else inputs[0]
-        if not isinstance(sample, Mapping) or self.depth_key not in sample:
-            return super().forward(*inputs)
-        # Wrapped, or torchvision would take the depth map for one more image.
-        hazy = super().forward({**sample, self.depth_key: _Depth(sample[self.depth_key])})
-        return {**hazy, self.depth_key: sample[self.depth_key]}
+        # Hidden in `_Depth`, or torchvision would take the depth map for one more image.
+        return _with_depth(
+            super().forward(_with_depth(sample, self.depth_key, _Depth)), self.depth_key, _unwrap
+        )
 
     def check_inputs(self, flat_inputs: list[Any]) -> None:
-        if any(isinstance(x, _Depth) and not isinstance(x.values, Tensor | np.ndarray) for x in flat_inputs):
-            raise TypeError(f"sample[{self.depth_key!r}] must be a tensor or an array")
+        depths = [x.values for x in flat_inputs if isinstance(x, _Depth)]
+        if len(depths) > 1:
+            raise ValueError(
+                f"the sample has {len(depths)} {self.depth_key!r} maps; pass one sample at a time"
+            )
+        for depth in depths:
+            if not isinstance(depth, Tensor | np.ndarray):
+                raise TypeError(f"sample[{self.depth_key!r}] must be a tensor or an array")
+            if not isinstance(depth, tv_tensors.TVTensor):
+                warnings.warn(
+                    f"sample[{self.depth_key!r}] is a plain tensor or array, which torchvision does not "
+                    "flip or crop with its image; wrap it in tv_tensors.Mask",
+                    stacklevel=2,
+                )
 
     def _needs_transform_list(self, flat_inputs: list[Any]) -> list[bool]:
         wanted = super()._needs_transform_list(flat_inputs)
         return [needed or isinstance(x, _Depth) for needed, x in zip(wanted, flat_inputs, strict=True)]
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
-        depths = (torch.as_tensor(x.values).as_subclass(Tensor) for x in flat_inputs if isinstance(x, _Depth))
+        depths = (self._measured(x.values) for x in flat_inputs if isinstance(x, _Depth))
         return {
             "apply": float(torch.rand(())) < self.p,
             "seed": int(torch.randint(2**62, ())),
             "depth": next(depths, None),
         }
+
+    def _measured(self, values: Tensor | np.ndarray) -> Tensor:
+        """The depth in the unit of `beta`, with NaN in its holes."""
+        given = values.as_subclass(Tensor) if isinstance(values, Tensor) else torch.from_numpy(values.copy())
+        depth = as_depth(given[None])[0] * self.depth_scale
+        valid = depth[depth > 0]
+        if not valid.numel():
+            warnings.warn("a depth map has only holes, so its image gets no haze", stacklevel=2)
+        elif valid.isfinite().any() and valid[valid.isfinite()].median() * sum(self.beta) / 2 > _OPAQUE:
+            warnings.warn(
+                f"with this depth, beta={self.beta} makes the image blank: t = exp(−beta · depth), so "
+                "beta is per unit of depth. For metres try beta=(0.005, 0.05), and for millimetres also "
+                "depth_scale=0.001",
+                stacklevel=2,
+            )
+        return depth.where(depth > 0, torch.nan)
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if not params["apply"] or isinstance(inpt, _Depth):
@@ -201,3 +241,20 @@ def _depth_for(clear: Tensor, depth: Tensor | None) -> Tensor | None:
 class _Depth:
     def __init__(self, values: Tensor) -> None:
         self.values = values
+
+
+def _unwrap(depth: _Depth) -> Any:
+    return depth.values
+
+
+def _with_depth(sample: Any, key: str, function: Callable[[Any], Any]) -> Any:
+    """The sample, with `function` applied to the value of `key` in each of its dicts."""
+    if isinstance(sample, Mapping) and (key in sample or type(sample) is dict):
+        return {
+            name: function(x) if name == key else _with_depth(x, key, function) for name, x in sample.items()
+        }
+    if type(sample) in (list, tuple):
+        return type(sample)(_with_depth(item, key, function) for item in sample)
+    if isinstance(sample, tuple) and hasattr(sample, "_make"):  # a named tuple
+        return sample._make(_with_depth(item, key, function) for item in sample)
+    return sample

@@ -11,7 +11,18 @@ import hazetorch
 
 ROOT = Path(hazetorch.__file__).parent
 # From the bottom up. Each may import those before it.
-ORDER = ["defaults", "kernels", "contract", "functional", "layer", "networks", "methods", "api", "io"]
+ORDER = [
+    "defaults",
+    "signals",
+    "kernels",
+    "contract",
+    "functional",
+    "layer",
+    "networks",
+    "methods",
+    "api",
+    "io",
+]
 ORDER += ["metrics", "training", "transforms", "batch", "cli"]
 
 
@@ -108,7 +119,6 @@ def test_the_package_and_the_decoders_load_without_torch():
 def test_help_and_usage_errors_import_nothing_slow():
     program = """
 import sys
-from collections import defaultdict
 from typer.testing import CliRunner
 from hazetorch.cli import app
 lines = ["--help", "dehaze gone -o out", "dehaze . -o out -m dcp", "dehaze --nonsense"]

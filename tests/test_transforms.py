@@ -53,7 +53,7 @@ def test_random_haze_follows_torch_seed():
     assert torch.equal(draw(1, p=0), IMAGE)
 
 
-@pytest.mark.parametrize("wrap", [lambda d: d, lambda d: tv_tensors.Mask(d[0]), tv_tensors.Image])
+@pytest.mark.parametrize("wrap", [lambda d: tv_tensors.Mask(d[0]), tv_tensors.Image])
 def test_random_haze_uses_the_samples_depth(wrap):
     depth = torch.rand(1, 30, 40) * 20
     sample = {"depth": wrap(depth), "image": IMAGE / 255}

@@ -2,7 +2,8 @@
 
 `plan` makes a `Task` for each file, and `local` or `cluster` passes the tasks to a `Worker`. The worker
 processes a file as a `still` image, a `video`, or a `stream` of tiles. For many still images it runs in
-`forks`. The frames of a `sequence` are processed in order, and a `pipe` needs no plan.
+`forks`. The frames of a `sequence` are processed in order, and a `pipe` needs no plan. `outputs`
+decides which existing files are kept, by the `records` that were left with them.
 """
 
 import warnings
@@ -22,11 +23,11 @@ from ..io.tensors import read_mask
 from ..layer.base import Dehazer
 from ..methods import build
 from .collisions import protect_inputs
-from .job import check_machine, record, start
+from .job import FileJob, check_machine, follow
 from .pipe import PipeJob
 from .plan import plan
 from .report import Outcome, Report
-from .settings import Settings, compare_with_first_run
+from .settings import Settings
 
 __all__ = ["Outcome", "Report", "dehaze_files"]
 AnyPath = str | PathLike[str]
@@ -45,12 +46,14 @@ def dehaze_files(
     mask: AnyPath | AnyMask = None,
     bands: Sequence[int] | None = None,
     bit_depth: int | None = None,
+    linear: bool = False,
     include: str | Sequence[str] = (),
     exclude: str | Sequence[str] = (),
     copy_others: bool = False,
     save_transmission: bool = False,
     save_depth: bool = False,
     overwrite: bool = False,
+    redo_stale: bool = False,
     max_pixels: int = MAX_PIXELS,
     max_streamed_pixels: int = MAX_STREAMED_PIXELS,
     device: str = "auto",
@@ -64,7 +67,8 @@ def dehaze_files(
     """Dehaze images, videos and folders. This is the job behind `hazetorch dehaze`.
 
     A file that fails is recorded in the report, and the job continues. A plan that would overwrite an input
-    raises before anything is written. Running the same job again continues it.
+    raises before anything is written. Running the same job again continues it, and redoes the outputs
+    whose sources have changed.
 
     Args:
         inputs: Files and folders, or "-" for standard input.
@@ -78,12 +82,15 @@ def dehaze_files(
         mask: One mask for all inputs: an image file that is white at valid pixels, or a bool `(H, W)` map.
         bands: The bands that hold red, green and blue, or the one that holds grey, numbered from 1.
         bit_depth: The bits in use in 16-bit files. None infers them from each file.
+        linear: The images hold linear light, although no profile says so.
         include: Globs. Only matching files are dehazed.
         exclude: Globs. Matching files are not dehazed.
         copy_others: Copy the files that are not dehazed.
         save_transmission: Also write `NAME_transmission.png`.
         save_depth: Also write `NAME_depth.tiff`.
         overwrite: Replace existing outputs, in place of skipping them.
+        redo_stale: Replace only the outputs that an earlier job made with other settings, unless they were
+            edited since.
         max_pixels: The largest image to hold in memory.
         max_streamed_pixels: The largest TIFF to process in tiles.
         device: "auto", "cpu", "cuda", "cuda:1" or "mps".
@@ -106,12 +113,13 @@ def dehaze_files(
     settings = Settings(
         layer=build(method, **options),
         mask=_fixed_mask(mask),
-        sample_options=SampleOptions(None if bands is None else tuple(bands), bit_depth),
+        sample_options=SampleOptions(None if bands is None else tuple(bands), bit_depth, linear),
         quality=quality,
         codec=codec,
         encoder_preset=encoder_preset,
         sequence=sequence,
         overwrite=overwrite,
+        redo_stale=redo_stale,
         max_pixels=max_pixels,
         max_streamed_pixels=max_streamed_pixels,
         device=device,
@@ -125,10 +133,10 @@ def dehaze_files(
             raise ValueError(
                 "a pipe takes one input, and none of --ray, --include, --exclude and --copy-others"
             )
-        job = PipeJob(sources[0], output, format, settings, transmission=save_transmission, depth=save_depth)
-        return record(job.run(), Report(1), notify)
+        pipe = PipeJob(sources[0], output, format, settings, transmission=save_transmission, depth=save_depth)
+        return follow(pipe.run(), Report(1), notify)
 
-    tasks, ignored = plan(
+    tasks, ignored, unsupported = plan(
         [Path(source) for source in sources],
         Path(output),
         format,
@@ -144,14 +152,14 @@ def dehaze_files(
     if not ray:  # Ray's nodes may have devices and encoders that this machine lacks
         check_machine(settings, [task.target.suffix for task in tasks if task.is_video])
 
-    report = Report(len(tasks), len(ignored), ignored_files=list(map(str, ignored)))
-    if tasks[0].target != Path(output):  # the output is a folder
-        report.warnings = compare_with_first_run(Path(output), settings)
+    job = FileJob(tasks, settings, None if tasks[0].target == Path(output) else Path(output))
+    report = Report(len(tasks), len(ignored), files=job.skipped(), ignored_files=list(map(str, ignored)))
+    report.warnings = unsupported + job.warnings()
     if progress is None:  # otherwise the callback shows them
         for line in report.warnings:
             warnings.warn(line, stacklevel=2)
 
-    return record(start(tasks, settings, report, ray, file_progress), report, notify)
+    return follow(job.run(ray, file_progress), report, notify, job.unreported)
 
 
 def _as_list(one_or_many: Any) -> list[Any]:

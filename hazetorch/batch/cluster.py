@@ -14,6 +14,7 @@ from unittest.mock import patch
 
 import numpy as np
 
+from ..signals import keeping_sigterm_handler
 from .local import run_local
 from .report import Outcome
 from .settings import Settings
@@ -64,6 +65,7 @@ def _connect(ray: Any, address: str, gpus: int | None) -> None:
         patches.enter_context(patch("ray._private.node.Node.start_api_server"))
         if _is_loopback(address):
             patches.enter_context(patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False))
+        patches.enter_context(keeping_sigterm_handler())
         ray.init(address, **options)
 
 

@@ -11,10 +11,11 @@ from dataclasses import replace
 
 import torch
 
+from ..io.errors import DISK_FULL
 from ..io.processes import ChildDied, Fork
 from ..layer.base import Dehazer
 from .report import Outcome
-from .task import DISK_FULL, Task
+from .task import Task
 from .worker import PIXELS_PER_THREAD, Worker
 
 _FILES_PER_FORK = 8  # a fork then costs no more than a decoder process

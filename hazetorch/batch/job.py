@@ -1,21 +1,29 @@
 """Running a plan: skip what is done, run the rest, and keep the report."""
 
 import time
-from collections.abc import Callable, Generator
-from contextlib import closing, suppress
+from collections import Counter
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing
 from dataclasses import replace
+from pathlib import Path
 
-from ..io.atomic import partial_path
+from ..io.atomic import remove_abandoned
+from ..io.errors import DISK_FULL
 from ..io.processes import isolated
 from ..io.video import CONTAINERS, check_encoder
 from .cluster import RayStopped, run_on_ray
 from .devices import pick_device
+from .history import add_to_history, read_history, stale_warnings
 from .local import run_local
+from .outputs import State, finished_in_this_run, is_due, skipped, state_of, with_reason, with_source_states
+from .records import read_record
 from .report import Outcome, Report
 from .settings import Settings
 from .small_jobs import is_small_job
-from .task import DISK_FULL, Task, split_sequences
+from .task import Task, split_sequences
 from .worker import Worker
+
+INTERRUPTED = "interrupted"
 
 
 def check_machine(settings: Settings, suffixes: list[str]) -> None:
@@ -26,46 +34,74 @@ def check_machine(settings: Settings, suffixes: list[str]) -> None:
         isolated(check_encoder, settings.encoding, sorted(containers))
 
 
-def _clear_partials(tasks: list[Task]) -> None:
-    """Delete the temporary files of a run that was killed."""
-    for task in tasks:
-        for path in task.outputs:
-            with suppress(OSError):
-                partial_path(path).unlink()
+class FileJob:
+    """The constructor compares a plan with the outputs that exist. `folder` is None for a single output."""
+
+    def __init__(self, tasks: list[Task], settings: Settings, folder: Path | None) -> None:
+        self.settings = settings
+        self.folder = folder
+        self.tasks: list[Task] = []
+        self._kept: dict[Task, list[State]] = {}
+        for task in with_source_states(tasks):
+            states = [] if settings.overwrite else [state_of(task, path, settings) for path in task.outputs]
+            self.tasks.append(with_reason(task, states))
+            if states and not any(is_due(state, settings) for state in states):
+                self._kept[task] = states
+        self.pending = self._pending()
+
+    def _pending(self) -> list[Task]:
+        """The tasks with an output to write, and all earlier frames of their sequences."""
+        singles, sequences = split_sequences(self.tasks)
+        pending = [task for task in singles if task not in self._kept]
+        for frames in sequences:
+            while frames and frames[-1] in self._kept:
+                frames.pop()
+            pending += frames
+        return pending
+
+    def warnings(self) -> list[str]:
+        stale = Counter[str]()
+        unrecorded = 0
+        for task, states in self._kept.items():
+            unrecorded += State.UNRECORDED in states and not task.copy
+            if State.STALE in states:
+                record = read_record(task.outputs[states.index(State.STALE)], self.settings.run)
+                stale[record.settings if record else ""] += 1
+        history = read_history(self.folder) if self.folder else {}
+        return stale_warnings(history, stale, unrecorded, self.settings)
+
+    def skipped(self) -> list[Outcome]:
+        pending = set(self.pending)
+        return [skipped(task, self.settings) for task in self._kept if task not in pending]
+
+    def run(
+        self, ray: str | None, advance: Callable[[str, float], None] | None
+    ) -> Generator[Outcome, None, None]:
+        """The outcomes of the pending tasks, as they come."""
+        for folder in {task.target.parent for task in self.tasks}:
+            remove_abandoned(folder)
+        if not self.pending:
+            return
+        if self.folder:
+            add_to_history(self.folder, self.settings)
+        settings = replace(self.settings, small_job=is_small_job(self.tasks, self.settings.layer))
+        if ray:
+            yield from run_on_ray(self.pending, settings, ray)
+        else:
+            yield from run_local(self.pending, Worker(settings, advance), may_fork=True)
+
+    def unreported(self, report: Report) -> Iterator[Outcome]:
+        """The outcomes of the files that were finished while the job was stopping."""
+        reported = {outcome.source for outcome in report.files}
+        others = (task for task in self.pending if str(task.source) not in reported)
+        return filter(None, (finished_in_this_run(task, self.settings) for task in others))
 
 
-def _unfinished(tasks: list[Task]) -> list[Task]:
-    """The tasks whose outputs are missing, and all earlier frames of their sequences."""
-    singles, sequences = split_sequences(tasks)
-    pending = [task for task in singles if not task.exists]
-    for frames in sequences:
-        while frames and frames[-1].exists:
-            frames.pop()
-        pending += frames
-    return pending
-
-
-def start(
-    tasks: list[Task],
-    settings: Settings,
+def follow(
+    outcomes: Generator[Outcome, None, None],
     report: Report,
-    ray: str | None,
-    advance: Callable[[str, float], None] | None,
-) -> Generator[Outcome, None, None]:
-    """Record finished tasks as skipped, and return a generator of the outcomes of the others."""
-    _clear_partials(tasks)
-    pending = tasks if settings.overwrite else _unfinished(tasks)
-    to_run = set(pending)
-    report.files += [task.skipped() for task in tasks if task not in to_run]
-    if pending:
-        settings = replace(settings, small_job=is_small_job(tasks, settings.layer))
-    if ray and pending:
-        return run_on_ray(pending, settings, ray)
-    return run_local(pending, Worker(settings, advance), may_fork=True)
-
-
-def record(
-    outcomes: Generator[Outcome, None, None], report: Report, notify: Callable[[Report], None]
+    notify: Callable[[Report], None],
+    unreported: Callable[[Report], Iterable[Outcome]] = lambda report: (),
 ) -> Report:
     """Run a job, and keep its report up to date however it ends."""
     began = time.perf_counter()
@@ -80,9 +116,12 @@ def record(
     except RayStopped as error:
         report.stopped = str(error)
     except KeyboardInterrupt:
-        report.stopped = "interrupted"
+        report.stopped = INTERRUPTED
         raise
     finally:
+        for outcome in unreported(report) if report.stopped else ():
+            report.files.append(outcome)
+            notify(report)
         report.seconds = time.perf_counter() - began
         report.files.sort(key=lambda outcome: outcome.source)
     return report

@@ -4,14 +4,12 @@ An image goes through a temporary file, and is then processed like any other. A 
 frame.
 """
 
-import signal
-import threading
-from collections.abc import Generator, Iterator
-from contextlib import contextmanager
+from collections.abc import Generator
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 from ..defaults import PIPE
 from ..io.filetypes import MEDIA, check_format_matches, image_suffix, suffix_for
@@ -19,6 +17,8 @@ from ..io.formats import FORMATS
 from ..io.inputs import check_exists
 from ..io.pipes import StandardInput, StandardOutput
 from ..io.video import CONTAINERS, transcode
+from ..io.video.recording import Recording
+from ..signals import STOP_SIGNALS, handling
 from .collisions import protect_inputs
 from .job import check_machine
 from .plan import with_maps
@@ -38,25 +38,6 @@ def _check_output_file(path: Path, suffix: str, overwrite: bool) -> None:
     check_format_matches(suffix, path)
     if path.exists() and not overwrite:  # skipping, as a folder job does, would discard the stream
         raise FileExistsError(f"{path} exists; pass --overwrite to replace it")
-
-
-@contextmanager
-def _ending_on_interrupt(stdin: StandardInput) -> Iterator[None]:
-    """The first Ctrl-C ends the stream, so that a recording is finished and kept. A second one aborts."""
-    on_main_thread = threading.current_thread() is threading.main_thread()
-    if not on_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-
-    def end(*_: object) -> None:
-        stdin.end()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    signal.signal(signal.SIGINT, end)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 class PipeJob:
@@ -118,11 +99,33 @@ class PipeJob:
         settings = self.settings
         frames = FrameBatches(settings, Worker(settings).compute)
         at_once = settings.batch_size or 1  # a live frame must not wait for the next
-        rest = self.target, settings.encoding, settings.max_pixels, at_once, frames
+        rest = settings.encoding, settings.max_pixels, at_once, frames
         if isinstance(self.source, Path) or self.source.needs_seeking():
-            return self.names.done(transcode(self._saved(folder), *rest))
-        with _ending_on_interrupt(self.source):
-            return self.names.done(transcode(self.source, *rest))
+            return frames.done(self.names, transcode(self._saved(folder), self.target, *rest))
+        if isinstance(self.target, StandardOutput):
+            return self._live(self.source, self.target, frames, rest)
+        recording = Recording(self.target, settings.overwrite)
+        try:
+            return self._live(self.source, recording, frames, rest)
+        except Exception as error:
+            notices = ("what was recorded until then is kept",) if recording.is_kept else ()
+            return replace(self.names.failed(error), notices=notices)
+
+    def _live(
+        self,
+        source: StandardInput,
+        target: Recording | StandardOutput,
+        frames: FrameBatches,
+        rest: tuple[Any, ...],
+    ) -> Outcome:
+        """The first Ctrl-C or SIGTERM ends the stream, and finishes its output. A second one aborts."""
+        with handling(STOP_SIGNALS, lambda *_: source.end()):
+            notices = transcode(source, target, *rest)
+        if source.was_ended:  # the stream is cut anywhere, which is no damage
+            notices = [notice for notice in notices if "cut" not in notice] + [
+                "the stream was ended by a signal"
+            ]
+        return frames.done(self.names, notices)
 
     def run(self) -> Generator[Outcome, None, None]:
         try:

@@ -2,19 +2,27 @@
 
 from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
+from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
 from ..io.filetypes import MEDIA, check_format_matches, image_suffix, missing_suffix, suffix_for
-from ..io.folders import natural_order, walk
+from ..io.folders import naturally_sorted, walk
 from ..io.formats import FORMATS
 from ..io.inputs import check_exists
+from ..io.unsupported import unsupported, unsupported_warnings
 from ..io.video import CONTAINERS
 from .collisions import check_distinct, protect_inputs
 from .sidecars import SUFFIXES, sidecars
 from .task import Task
 
 Tasks = dict[Path, Task]  # by source
+
+
+class Plan(NamedTuple):
+    tasks: list[Task]
+    ignored: list[Path]
+    warnings: list[str]
 
 
 def _matches(name: Path, globs: Sequence[str]) -> bool:
@@ -60,6 +68,8 @@ def _task_for_file(inputs: list[Path], output: Path, suffix: str) -> Task:
     if not _is_one_file(inputs):
         raise ValueError(f"{output} names one file; for several inputs give an output folder")
     check_format_matches(suffix, output)
+    if output.suffix.lower() in CONTAINERS and (remedy := unsupported(inputs[0])):
+        raise ValueError(f"{inputs[0]}: {remedy}")
     if (inputs[0].suffix.lower() in CONTAINERS) != (output.suffix.lower() in CONTAINERS):
         raise ValueError(f"{inputs[0]} and {output} must both be images or both be videos")
     return Task(inputs[0], output)
@@ -80,7 +90,9 @@ def _tasks_for_folder(
     for source, name, ending, found in _entries(inputs, output):
         selected = (not include or _matches(name, include)) and not _matches(name, exclude)
         if ending is None or not selected:
-            others[source] = Task(source, output / name, copy=True)
+            others[source] = Task(
+                source, output / name, name=name.as_posix() if selected else None, copy=True
+            )
             continue
         target = output / name.with_name(name.name + ending)
         if suffix and target.suffix.lower() in FORMATS:
@@ -90,7 +102,8 @@ def _tasks_for_folder(
     if not media:
         places = ", ".join(map(str, inputs)) or "the empty list of inputs"
         narrowed = " that --include and --exclude leave" if include or exclude else ""
-        raise ValueError(f"found no images or videos in {places}{narrowed}")
+        reasons = "".join(f"; {line}" for line in unsupported_warnings(others))
+        raise ValueError(f"found no images or videos in {places}{narrowed}{reasons}")
     return media, others
 
 
@@ -113,8 +126,9 @@ def _may_have_sidecars(inputs: list[Path], others: Tasks) -> bool:
 
 def _as_sequences(tasks: list[Task]) -> list[Task]:
     """The images of each folder as its frames, in order."""
-    marked = [task._replace(is_frame=not task.is_video) for task in tasks]
-    return sorted(marked, key=lambda task: (task.source.parent, natural_order(task.source)))
+    by_source = {task.source: task._replace(is_frame=not task.is_video) for task in tasks}
+    folders = groupby(sorted(by_source, key=lambda path: path.parent), lambda path: path.parent)
+    return [by_source[path] for _, paths in folders for path in naturally_sorted(list(paths))]
 
 
 def plan(
@@ -128,8 +142,7 @@ def plan(
     exclude: Sequence[str] = (),
     copy_others: bool = False,
     sequence: bool = False,
-) -> tuple[list[Task], list[Path]]:
-    """The tasks of a job, and the files that it ignores."""
+) -> Plan:
     suffix = suffix_for(format, FORMATS)
     for path in inputs:
         check_exists(path)
@@ -154,4 +167,5 @@ def plan(
 
     protect_inputs([*used, *others], (path for task in tasks for path in task.outputs))
     check_distinct((task.source, path) for task in tasks for path in task.outputs)
-    return tasks, ignored
+    selected = (path for path, task in others.items() if task.name and path not in used)
+    return Plan(tasks, ignored, unsupported_warnings(selected))

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Literal
 
 Status = Literal["done", "skipped", "failed"]
+MEASURES = ("haze", "change", "black", "white")  # fields of `Outcome`
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,6 +22,11 @@ class Outcome:
         haze: For a dehazed image, the `metrics.haze` of the input. `Adaptive` and `Visibility` compute it
             with their own network, and all other methods run the default network for it.
         unchanged: Whether no pixel differs from the input.
+        change: The mean absolute difference of the result from the input, in levels from 0 to 255.
+        black: The fraction of the pixels that became black: their largest channel fell from over 24 levels to
+            under 12.
+        white: The fraction that became white: their smallest channel rose from under 243 to over 252. These
+            three are measured on a grid of about 12,000 pixels per image.
 
     Returns:
         An immutable record.
@@ -40,6 +46,9 @@ class Outcome:
     copied: bool = False
     haze: float | None = None
     unchanged: bool = False
+    change: float | None = None
+    black: float | None = None
+    white: float | None = None
 
 
 @dataclass
@@ -95,7 +104,7 @@ class Report:
         return len(self.files) == self.total and not self.count("failed")
 
     def to_json(self) -> str:
-        """Serialise the report, as `--report` writes it.
+        """Serialise the report, as `--report` writes it to a `.json` file.
 
         Returns:
             JSON text, with the version of its format under "format".

@@ -14,6 +14,7 @@ from ..io.picture import Picture
 from ..io.processes import retry_after_crash
 from . import still
 from .compute import Compute, Request, Result, results_for
+from .outputs import is_finished, skipped
 from .report import Outcome
 from .task import Task
 from .worker import Worker, check_is_file
@@ -78,8 +79,8 @@ def run_sequence(frames: list[Task], worker: Worker, pool: Executor) -> Iterator
         except Exception as error:  # one bad file must not end the job
             yield worker.fail(task, error)
             continue
-        if task.exists and not settings.overwrite:
-            yield task.skipped()
+        if is_finished(task, settings):
+            yield skipped(task, settings)
             continue
         writing.append((task, pool.submit(still.write, task, settings, picture, found)))
         if len(writing) > _AHEAD:

@@ -1,25 +1,20 @@
-"""A job's settings, and the record of them by which a resumed job notices a change."""
+"""A job's settings."""
 
 import hashlib
 import json
-import os
-from contextlib import suppress
-from dataclasses import asdict, dataclass
-from pathlib import Path
+import secrets
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from ..contract.checks import check_count
-from ..io.atomic import write_bytes
 from ..io.samples import SampleOptions
 from ..io.video import Encoding
 from ..layer.base import Dehazer
 from ..layer.options import Tunable
-
-_ATTRIBUTE = "user.hazetorch"
-_FILE = ".hazetorch.json"
+from .records import digest
 
 
 @dataclass(frozen=True)
@@ -32,18 +27,23 @@ class Settings:
     encoder_preset: str | None
     sequence: bool
     overwrite: bool
+    redo_stale: bool
     max_pixels: int
     max_streamed_pixels: int
     device: str
     batch_size: int | None
     workers: int | None
     small_job: bool = False  # see `small_jobs`
+    run: str = field(default_factory=lambda: secrets.token_hex(4))  # identifies this job in records
+    digest: str = ""  # of `describe`
 
     def __post_init__(self) -> None:
         for name in ("quality", "max_pixels", "max_streamed_pixels", "batch_size", "workers"):
             check_count(getattr(self, name), name, 1)
         if self.quality and self.quality > 100:
             raise ValueError(f"quality must be from 1 to 100, not {self.quality}")
+        if not self.digest:
+            object.__setattr__(self, "digest", digest(json.dumps(self.describe(), sort_keys=True)))
 
     @property
     def encoding(self) -> Encoding:
@@ -63,50 +63,19 @@ class Settings:
                 continue
             for name, value in module.options().items():
                 values[f"{prefix}.{name}".lstrip(".")] = value
-        values["parameters"] = _digest(*self.layer.parameters(), *self.layer.buffers())
+        values["parameters"] = _array_digest(*self.layer.parameters(), *self.layer.buffers())
         values |= {"mask": self.mask, **asdict(self.sample_options)}
         for name in ("quality", "codec", "encoder_preset", "sequence"):
             values[name] = getattr(self, name)
         return {name: _summary(value) for name, value in values.items()}
 
 
-def _digest(*values: Tensor | np.ndarray) -> str:
+def _array_digest(*values: Tensor | np.ndarray) -> str:
     arrays = (x.detach().cpu().float().numpy() if isinstance(x, Tensor) else x for x in values)
     return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:8]
 
 
 def _summary(value: Any) -> str:
     if isinstance(value, Tensor | np.ndarray):
-        return _digest(value)
+        return _array_digest(value)
     return type(value).__name__ if callable(value) else str(value)
-
-
-def _recorded(folder: Path) -> dict[str, str] | None:
-    for read in (lambda: os.getxattr(folder, _ATTRIBUTE), (folder / _FILE).read_bytes):
-        with suppress(AttributeError, KeyError, OSError, TypeError, ValueError):
-            return dict(json.loads(read())["settings"])
-    return None
-
-
-def compare_with_first_run(folder: Path, settings: Settings) -> list[str]:
-    """A warning if `folder` holds results of other settings. Otherwise these are recorded."""
-    now = settings.describe()
-    before = _recorded(folder)
-    if before and not settings.overwrite and any(not path.name.startswith(".") for path in folder.iterdir()):
-        names = [name for name in now if before.get(name, now[name]) != now[name]]
-        if before.get("method") != now["method"]:
-            names = ["method"]  # its options all differ too
-        if not names:
-            return []
-        changes = ", ".join(f"{name} was {before.get(name)} and is now {now[name]}" for name in names)
-        return [
-            f"{folder} was begun with other settings, so it will be a mix: {changes}; --overwrite redoes all"
-        ]
-    record = json.dumps({"format": 1, "settings": now}).encode()
-    with suppress(OSError):  # an output that cannot be written is reported file by file
-        folder.mkdir(parents=True, exist_ok=True)
-        try:  # prefer an extended attribute, so that the folder contains only results
-            os.setxattr(folder, _ATTRIBUTE, record)
-        except (AttributeError, OSError):
-            write_bytes(folder / _FILE, record)
-    return []

@@ -8,7 +8,7 @@ from ..io.formats import FORMATS
 from .task import Task
 
 _ANY_FORMAT = (".wld", ".prj", ".rpb")
-_AUX_XML = ".aux.xml"  # appended to the image's extension; the others replace it
+_APPENDED = (".aux.xml", ".msk")  # these follow the image's extension; the others replace it
 
 
 def _world_suffixes(image_suffix: str) -> tuple[str, str]:
@@ -18,11 +18,11 @@ def _world_suffixes(image_suffix: str) -> tuple[str, str]:
 
 
 _WORLD = tuple(dict.fromkeys(suffix for image in FORMATS for suffix in _world_suffixes(image)))
-SUFFIXES = (*_WORLD, *_ANY_FORMAT, _AUX_XML)
+SUFFIXES = (*_WORLD, *_ANY_FORMAT, *_APPENDED)
 
 
 def _beside(image: Path, suffix: str) -> Path:
-    base = str(image) if suffix == _AUX_XML else os.path.splitext(image)[0]
+    base = str(image) if suffix in _APPENDED else os.path.splitext(image)[0]
     return Path(base + suffix)
 
 
@@ -48,6 +48,6 @@ def _world_file(task: Task) -> Iterator[Task]:
 def sidecars(task: Task) -> Iterator[Task]:
     if not task.is_video:
         yield from _world_file(task)
-    for suffix in (*_ANY_FORMAT, _AUX_XML):
+    for suffix in (*_ANY_FORMAT, *_APPENDED):
         if found := _find(task.source, suffix):
             yield Task(found, _beside(task.target, suffix), copy=True)

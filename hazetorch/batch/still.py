@@ -16,7 +16,9 @@ from ..io.metadata.xmp import is_full_panorama
 from ..io.picture import Picture
 from ..io.processes import isolated
 from ..io.samples import Samples, share_white
+from .changes import Changes
 from .compute import Request, Result
+from .outputs import may_write, remember
 from .report import Outcome
 from .settings import Settings
 from .task import Task
@@ -28,6 +30,7 @@ _SEAM = "the left and right edges of this panorama may not meet: only adaptive a
 class Dehazed(NamedTuple):
     haze: float
     unchanged: bool
+    changes: Changes
     transmission: Tensor | None
     depth: Tensor | None
 
@@ -42,9 +45,11 @@ def read(task: Task, settings: Settings, admit: Callable[[int], None] | None = N
 
 
 def copy(task: Task, settings: Settings, notices: list[str]) -> Outcome:
-    if settings.overwrite or not task.target.exists():
+    outcome = task.done(notices, copied=True)
+    if may_write(task, task.target, settings):
         copy_file(task.source, task.target)
-    return task.done(notices, copied=True)
+        remember(task, task.target, settings, outcome)
+    return outcome
 
 
 def copy_label_map(task: Task, settings: Settings) -> Outcome:
@@ -59,34 +64,45 @@ def dehaze(task: Task, settings: Settings, picture: Picture, compute: Callable[[
     """Replace the picture's pixels with the result, so that the old ones are freed."""
     pixels = picture.pixels
     height, width, _ = pixels.shape
-    samples = Samples(pixels, settings.sample_options.bands_for(picture), settings.mask_for(height, width))
-    picture.notices += share_white([samples])
+    samples = Samples(
+        pixels, settings.sample_options.bands_for(picture), settings.mask_for(height, width), picture.valid
+    )
+    picture.notices += share_white([samples]) + samples.notices()
     panorama = is_full_panorama(picture.meta.xmp, width, height)
     if panorama and not settings.layer.capabilities.panoramas:
         picture.notices.append(_SEAM)
-    result = compute(Request(*samples.to_image(), maps=len(task.outputs) > 1, panorama=panorama))
+    image, mask = samples.to_image()
+    result = compute(Request(image, mask, maps=len(task.outputs) > 1, panorama=panorama))
+    changes = Changes()
+    changes.add(image, result.radiance, mask)
+    del image  # so that it is freed before the result is copied
     picture.pixels = samples.with_image(result.radiance)
     picture.stated = samples.bands
-    return Dehazed(float(result.score), _is_same(picture.pixels, pixels), result.transmission, result.depth)
+    unchanged = _is_same(picture.pixels, pixels)
+    return Dehazed(float(result.score), unchanged, changes, result.transmission, result.depth)
 
 
 def _is_same(new: np.ndarray, old: np.ndarray) -> bool:
     """Compare a few rows first, which is enough for most images."""
-    return np.array_equal(new[::32], old[::32]) and np.array_equal(new, old)
+    return all(np.array_equal(new[::step], old[::step], equal_nan=new.dtype.kind == "f") for step in (32, 1))
 
 
 def write(task: Task, settings: Settings, picture: Picture, found: Dehazed) -> Outcome:
     for path, values in ((task.transmission, found.transmission), (task.depth, found.depth)):
-        if path and values is not None and (settings.overwrite or not path.is_file()):
+        if path and values is not None and may_write(task, path, settings):
             write_map(path, values[0].float().numpy())
+            remember(task, path, settings)
 
+    facts = {"haze": found.haze, "unchanged": found.unchanged, **found.changes.measures()}
+    if not may_write(task, task.target, settings):
+        return task.done(["its output existed and was kept"], **facts)
     same_form = picture.meta.format_name == FORMATS[task.target.suffix.lower()].name and not picture.rotated
-    if task.target.is_file() and not settings.overwrite:
-        notices = ["its output existed and was kept"]
     # Copying saves time, and avoids another lossy encoding.
-    elif found.unchanged and same_form and not settings.quality:
+    if found.unchanged and same_form and not settings.quality:
         copy_file(task.source, task.target)
         notices = []
     else:
         notices = picture.notices + write_picture(task.target, picture, quality=settings.quality)
-    return task.done(notices, haze=found.haze, unchanged=found.unchanged)
+    outcome = task.done(notices + found.changes.notices(), **facts)
+    remember(task, task.target, settings, outcome)
+    return outcome

@@ -8,9 +8,10 @@ from dataclasses import replace
 import torch
 
 from ..io.atomic import atomic
+from ..io.decode import read_tiff_header
 from ..io.filetypes import first_bytes
 from ..io.formats import FORMATS, TIFF, identify
-from ..io.formats.tiff.reader import Header, read_header
+from ..io.formats.tiff.reader import Header
 from ..io.formats.tiff.writer import Writer
 from ..io.metadata.xmp import is_full_panorama
 from ..io.picture import check_size
@@ -19,7 +20,9 @@ from ..io.samples import Samples
 from ..io.tiled import TiledTiff
 from ..layer.base import Masked
 from ..layer.tiles import estimate_in_tiles, restore_tiles
+from .changes import Changes
 from .compute import Compute
+from .outputs import remember
 from .report import Outcome
 from .settings import Settings
 from .task import Task
@@ -32,7 +35,7 @@ def header_if_streamed(task: Task, settings: Settings, compute: Compute) -> Head
     """A large TIFF is streamed if the method can be tiled and the only output is a TIFF."""
     if not compute.capabilities.tiles or [FORMATS[path.suffix.lower()] for path in task.outputs] != [TIFF]:
         return None
-    header = isolated(read_header, task.source) if identify(first_bytes(task.source)) is TIFF else None
+    header = isolated(read_tiff_header, task.source) if identify(first_bytes(task.source)) is TIFF else None
     if header is None:
         return None
     _, height, width, rows_at_once = header
@@ -50,7 +53,8 @@ def dehaze_streamed(
     picture, height, width, _ = header
     source = TiledTiff(task.source, picture, settings.sample_options, settings.mask_for(height, width))
     layer = compute.layer_for(is_full_panorama(picture.meta.xmp, width, height))
-    unwritten = deque[Samples]()
+    unwritten = deque[tuple[Samples, Masked]]()
+    changes = Changes()
     progress = 0.0
 
     def read(last_pass: bool = False) -> Iterator[Masked]:
@@ -58,9 +62,9 @@ def dehaze_streamed(
         start = progress
         end = 1 if last_pass else (start + 2 * _ESTIMATING) / 3  # the number of passes is not known yet
         for bottom, samples in source.tiles():
-            if last_pass:
-                unwritten.append(samples)
             image, mask = samples.to_image()
+            if last_pass:
+                unwritten.append((samples, (image, mask)))
             yield image.to(compute.device), None if mask is None else mask.to(compute.device)
             progress = start + (end - start) * bottom / height
             advance(progress)
@@ -75,5 +79,10 @@ def dehaze_streamed(
     ):
         writer = Writer(file, replace(picture, stated=source.bands), height, width, pool)
         for result in restore_tiles(layer, read(last_pass=True), haze):
-            writer.add(unwritten.popleft().with_image(result))
-    return task.done(picture.notices + source.notices + writer.notices, haze=float(haze.score))
+            samples, (image, mask) = unwritten.popleft()
+            changes.add(image, result, mask)
+            writer.add(samples.with_image(result), samples.file_mask)
+    notices = picture.notices + source.notices + writer.notices + changes.notices()
+    outcome = task.done(notices, haze=float(haze.score), **changes.measures())
+    remember(task, task.target, settings, outcome)
+    return outcome

@@ -1,15 +1,14 @@
 """The work to be done for one file."""
 
-import errno
 from collections.abc import Iterable
 from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..io.errors import describe
 from ..io.video import CONTAINERS
+from .devices import is_out_of_memory
 from .report import Outcome
-
-DISK_FULL = "the disk is full"
 
 
 class Task(NamedTuple):
@@ -20,6 +19,8 @@ class Task(NamedTuple):
     name: str | None = None  # within its folder, if it was found and not named by the user
     copy: bool = False
     is_frame: bool = False  # whether its folder is a sequence
+    source_state: str = ""  # the fingerprint of the source when the job started
+    notices: tuple[str, ...] = ()  # those known before the file is read
 
     @property
     def outputs(self) -> list[Path]:
@@ -29,24 +30,15 @@ class Task(NamedTuple):
     def is_video(self) -> bool:
         return not self.copy and self.target.suffix.lower() in CONTAINERS
 
-    @property
-    def exists(self) -> bool:
-        return all(path.is_file() for path in self.outputs)
-
     def absolute(self) -> "Task":
         paths = {name: path.absolute() for name, path in self._asdict().items() if isinstance(path, Path)}
         return self._replace(**paths)  # type: ignore[arg-type]
 
     def done(self, notices: Iterable[str], **facts: Any) -> Outcome:
-        return Outcome(str(self.source), str(self.target), "done", notices=tuple(notices), **facts)
+        return Outcome(str(self.source), str(self.target), "done", notices=(*self.notices, *notices), **facts)
 
-    def skipped(self) -> Outcome:
-        return Outcome(str(self.source), str(self.target), "skipped")
-
-    def failed(self, error: BaseException) -> Outcome:
-        reason = str(error) or repr(error)
-        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
-            reason = DISK_FULL
+    def failed(self, error: Exception) -> Outcome:
+        reason = describe(MemoryError() if is_out_of_memory(error) else error)
         return Outcome(str(self.source), str(self.target), "failed", reason)
 
 

@@ -2,17 +2,22 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..api import VideoDehazer
-from ..io.atomic import partial_path
+from ..io.atomic import remove_abandoned
 from ..io.processes import isolated
 from ..io.samples import frame_to_image, image_to_frame
 from ..io.video import transcode
+from .changes import Changes
 from .compute import Compute
 from .devices import download, is_out_of_memory, upload
+from .outputs import remember
 from .report import Outcome
 from .settings import Settings
 from .task import Task
+
+_MEASURED = 8  # one frame in this many
 
 
 class FrameBatches:
@@ -22,6 +27,8 @@ class FrameBatches:
         self._settings = settings
         self._compute = compute
         self._video = VideoDehazer(compute.layer)
+        self._changes = Changes()
+        self._count = 0
 
     @torch.inference_mode()
     def __call__(self, frames: list[np.ndarray]) -> list[np.ndarray]:
@@ -35,13 +42,32 @@ class FrameBatches:
                     raise
                 self._compute.batch_size = len(batch) // 2
                 continue
-            results += map(image_to_frame, download([radiance])[0])
+            (dehazed,) = download([radiance])
+            self._measure(batch, dehazed)
+            results += map(image_to_frame, dehazed)
         return results
+
+    def _measure(self, frames: list[np.ndarray], results: Tensor) -> None:
+        valid = self._settings.mask
+        mask = None if valid is None else torch.from_numpy(valid)[None]
+        for index, (frame, result) in enumerate(zip(frames, results, strict=True), self._count):
+            if index % _MEASURED == 0:
+                self._changes.add(frame_to_image(frame), result, mask)
+        self._count += len(frames)
+
+    def done(self, task: Task, notices: list[str]) -> Outcome:
+        if self._settings.sample_options.linear:
+            notices = [*notices, "--linear applies only to images"]
+        return task.done(notices + self._changes.notices(), **self._changes.measures())
 
 
 def dehaze_video(task: Task, settings: Settings, compute: Compute) -> Outcome:
     arguments = task.source, task.target, settings.encoding, settings.max_pixels, compute.batch_size
+    frames = FrameBatches(settings, compute)
     try:
-        return task.done(isolated(transcode, *arguments, callback=FrameBatches(settings, compute)))
-    finally:
-        partial_path(task.target).unlink(missing_ok=True)  # left behind if the child died
+        outcome = frames.done(task, isolated(transcode, *arguments, callback=frames))
+    except BaseException:
+        remove_abandoned(task.target.parent)  # the child may have died
+        raise
+    remember(task, task.target, settings, outcome)
+    return outcome

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 
+from ..io.errors import DISK_FULL
 from ..io.processes import retry_after_crash
 from ..kernels.backends import fused_here
 from . import still
@@ -15,7 +16,7 @@ from .devices import pick_device
 from .report import Outcome
 from .settings import Settings
 from .stream import dehaze_streamed, header_if_streamed
-from .task import DISK_FULL, Task
+from .task import Task
 from .video import dehaze_video
 
 PIXELS_PER_THREAD = 12_000_000  # in memory at once; a larger image waits until it can run alone

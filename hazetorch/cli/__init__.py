@@ -1,6 +1,8 @@
 """The `hazetorch` command."""
 
+import signal
 import sys
+import warnings
 from collections.abc import Callable
 from functools import wraps
 from typing import Annotated, Any
@@ -8,6 +10,8 @@ from typing import Annotated, Any
 import typer
 
 from .. import __version__
+from ..io.errors import describe
+from ..signals import Terminated, raising_on_sigterm
 from .compare import compare
 from .dehaze import SECTIONS, dehaze
 from .evaluate import evaluate
@@ -29,13 +33,21 @@ def _about(version: Annotated[bool, typer.Option("--version", help="Print the ve
         raise typer.Exit
 
 
+def _print(line: str) -> None:
+    print(printable(line), file=sys.stderr)  # without Rich, which is slow to import
+
+
 def _with_plain_errors(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def run(**arguments: Any) -> None:
         try:
-            command(**arguments)
-        except (OSError, TypeError, ValueError) as error:
-            print(printable(f"error: {error}"), file=sys.stderr)  # without Rich, which is slow to import
+            with raising_on_sigterm(), warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_, **__: _print(f"warning: {message}")
+                command(**arguments)
+        except Terminated:
+            raise typer.Exit(128 + signal.SIGTERM) from None
+        except (MemoryError, OSError, TypeError, ValueError) as error:
+            _print(f"error: {describe(error)}")
             raise typer.Exit(2) from error
 
     return run

@@ -9,7 +9,7 @@ from typer import Argument, Option
 from ..defaults import DEFAULT_METHOD, MAX_PIXELS, MAX_STREAMED_PIXELS, PIPE, check_method
 from ..io.inputs import check_exists
 from ..io.processes import warm_up
-from .options import METHOD_HELP, Bands, BitDepth, Device, Model, Overwrite, parse_bands, parse_value
+from .options import METHOD_HELP, Bands, BitDepth, Device, Linear, Model, Overwrite, parse_bands, parse_value
 
 SECTIONS = {  # the sections of --help, by their first option
     "method": "The method",
@@ -18,6 +18,14 @@ SECTIONS = {  # the sections of --help, by their first option
     "include": "Which files",
     "max_pixels": "Limits and hardware",
 }
+
+
+def _how_to_continue(has_pipe: bool, overwrite: bool) -> str:
+    if has_pipe:
+        return ""
+    if overwrite:
+        return "; to continue, run the same command with --redo-stale in place of --overwrite"
+    return "; run the same command to continue"
 
 
 def dehaze(
@@ -55,7 +63,7 @@ def dehaze(
     format: Annotated[
         str | None,
         Option(
-            help="Output format of images: jpg, png, tiff, webp, bmp, avif or heic. "
+            help="Output format of images: jpg, png, tiff, webp, bmp, avif, heic, jxl or jp2. "
             "For a pipe also mkv, ts, nut and so on. Default: the input's."
         ),
     ] = None,
@@ -66,7 +74,12 @@ def dehaze(
         str | None, Option(help="FFmpeg's encoder for videos, such as libx265 or h264_nvenc.")
     ] = None,
     preset: Annotated[str | None, Option(help="Preset of that encoder, such as veryfast.")] = None,
-    report: Annotated[Path | None, Option(help="Write the outcome of each file to this .json file.")] = None,
+    report: Annotated[
+        list[Path] | None,
+        Option(
+            help="Write the outcomes to a .json file, or with before and after to an .html page. Repeatable."
+        ),
+    ] = None,
     sequence: Annotated[
         bool,
         Option("--sequence", help="Treat each folder as the frames of a video, with temporal smoothing."),
@@ -76,6 +89,7 @@ def dehaze(
     ] = None,
     bands: Bands = None,
     bit_depth: BitDepth = None,
+    linear: Linear = False,
     include: Annotated[
         list[str] | None, Option(help="Dehaze only files that match this glob. Repeatable.")
     ] = None,
@@ -86,6 +100,9 @@ def dehaze(
         bool, Option("--copy-others", help="Copy the files that are not dehazed.")
     ] = False,
     overwrite: Overwrite = False,
+    redo_stale: Annotated[
+        bool, Option("--redo-stale", help="Replace only the outputs that were made with other settings.")
+    ] = False,
     max_pixels: Annotated[int, Option(help="The largest image to hold in memory.")] = MAX_PIXELS,
     max_streamed_pixels: Annotated[
         int, Option(help="The largest TIFF to process in tiles.")
@@ -104,8 +121,10 @@ def dehaze(
             check_exists(Path(source))
     warm_up()
     from ..batch import dehaze_files
+    from ..io.samples import SampleOptions
     from .work.common import make_layer
-    from .work.progress import check_report_path, showing_progress
+    from .work.progress import showing_progress
+    from .work.report_files import check_report_path
 
     flags = {
         "strength": strength,
@@ -118,9 +137,11 @@ def dehaze(
         "exposure": exposure and parse_value(exposure),
     }
     layer = make_layer(method, model, settings or [], **flags)
-    if report:
-        check_report_path(report, overwrite)
-    with showing_progress(report, piped=output == PIPE) as display:
+    for path in report or []:
+        check_report_path(path, overwrite)
+    options = SampleOptions(parse_bands(bands), bit_depth, linear)
+    continuing = _how_to_continue(PIPE in (*inputs, output), overwrite)
+    with showing_progress(report or [], options, piped=output == PIPE, continuing=continuing) as display:
         result = dehaze_files(
             inputs,
             output,
@@ -131,14 +152,16 @@ def dehaze(
             encoder_preset=preset,
             sequence=sequence,
             mask=mask,
-            bands=parse_bands(bands),
+            bands=options.bands,
             bit_depth=bit_depth,
+            linear=linear,
             include=include or (),
             exclude=exclude or (),
             copy_others=copy_others,
             save_transmission=save_transmission,
             save_depth=save_depth,
             overwrite=overwrite,
+            redo_stale=redo_stale,
             max_pixels=max_pixels,
             max_streamed_pixels=max_streamed_pixels,
             device=device,

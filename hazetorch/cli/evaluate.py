@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option
 
-from .options import METHOD_HELP, Bands, BitDepth, Device, Model, Overwrite
+from .options import METHOD_HELP, Bands, BitDepth, Device, Linear, Model, Overwrite
 
 Format = Literal["table", "csv", "json"]
 
@@ -32,6 +32,7 @@ def evaluate(
     device: Device = "auto",
     bands: Bands = None,
     bit_depth: BitDepth = None,
+    linear: Linear = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Score methods on images, against their ground truth or with no-reference metrics."""
@@ -47,6 +48,6 @@ def evaluate(
         output=output,
         max_side=max_side,
         device=device,
-        reader=make_reader(bands, bit_depth),
+        reader=make_reader(bands, bit_depth, linear),
         overwrite=overwrite,
     )

@@ -13,6 +13,7 @@ from .options import (
     DepthScale,
     DepthUnit,
     Device,
+    Linear,
     Model,
     Overwrite,
     Seed,
@@ -33,7 +34,13 @@ def fit(
     depth: Depth = None,
     depth_unit: DepthUnit = None,
     depth_scale: DepthScale = 1.0,
-    beta: Annotated[float | None, Option(help="Attenuation per unit of depth. Needed with --depth.")] = None,
+    beta: Annotated[
+        str | None,
+        Option(
+            help="Attenuation per unit of depth; or a CSV file with the columns image, and beta or "
+            "visibility in metres. Needed with --depth."
+        ),
+    ] = None,
     method: Annotated[
         str | None,
         Option(
@@ -50,6 +57,7 @@ def fit(
     device: Device = "auto",
     bands: Bands = None,
     bit_depth: BitDepth = None,
+    linear: Linear = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Fit a method to your own data, or fine-tune the one in --model."""
@@ -72,6 +80,6 @@ def fit(
         lr=lr,
         seed=seed,
         device=device,
-        reader=make_reader(bands, bit_depth),
+        reader=make_reader(bands, bit_depth, linear),
         overwrite=overwrite,
     )

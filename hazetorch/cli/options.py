@@ -16,6 +16,9 @@ Bands = Annotated[str | None, typer.Option(help="Which bands are red, green and 
 BitDepth = Annotated[
     int | None, typer.Option(help="Bits in use in 16-bit files. Default: inferred from each file.")
 ]
+Linear = Annotated[
+    bool, typer.Option("--linear", help="The images hold linear light, although no profile says so.")
+]
 Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same result.")]
 Depth = Annotated[Path | None, typer.Option(help="Depth maps named like the images: PNG, TIFF, PFM or .npy.")]
 DepthUnit = Annotated[Unit | None, typer.Option(help="What the maps hold. Needed with --depth.")]

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ..defaults import TINT
-from .options import Bands, BitDepth, Depth, DepthScale, DepthUnit, Overwrite, Seed
+from .options import Bands, BitDepth, Depth, DepthScale, DepthUnit, Linear, Overwrite, Seed
 
 
 def synthesize(
@@ -29,6 +29,7 @@ def synthesize(
     seed: Seed = 0,
     bands: Bands = None,
     bit_depth: BitDepth = None,
+    linear: Linear = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Add synthetic haze to clear photographs, with their depth maps or a synthetic depth."""
@@ -46,6 +47,6 @@ def synthesize(
         tint=tint,
         count=count,
         seed=seed,
-        reader=make_reader(bands, bit_depth),
+        reader=make_reader(bands, bit_depth, linear),
         overwrite=overwrite,
     )

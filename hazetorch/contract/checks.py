@@ -67,7 +67,7 @@ def check_positive(value: float | Tensor, name: str) -> None:
         raise ValueError(f"{name} must be positive, not {value!r}")
 
 
-def range_problem(image: Tensor) -> str | None:
+def range_problem(image: Tensor, remedy: str | None = None) -> str | None:
     """Why floats are not an image in [0, 1], and how to fix that. It synchronises with the device."""
     if not image.is_floating_point() or image.numel() == 0:
         return None
@@ -75,6 +75,8 @@ def range_problem(image: Tensor) -> str | None:
     span = f"the image's values run from {low:.3g} to {high:.3g}, not 0 to 1"
     if not math.isfinite(high - low):
         return "the image holds NaN or infinite values; mask them, or replace them as with torch.nan_to_num"
+    if remedy and (low < -_OVERSHOOT or high > 1 + _OVERSHOOT):
+        return f"{span}: {remedy}"
     if low < -_OVERSHOOT:
         return (
             f"{span}: it looks normalised by mean and std; dehaze before normalising, "

@@ -2,27 +2,80 @@
 
 import logging
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 from ..defaults import MAX_PIXELS
-from .formats import identify, pillow
+from .errors import FileError, is_system_error
+from .formats import TIFF, ImageFormat, identify, pillow
 from .formats.tiff import reader as tiff
+from .formats.tiff.masks import MaskRows, sidecar_mask
+from .metadata import exif
+from .metadata.linear import is_linear
 from .picture import Picture, check_size, upright
+from .unsupported import RAW, unsupported, unsupported_content
 
-_RAW = ".3fr .arw .cr2 .cr3 .crw .dng .erf .iiq .nef .nrw .orf .pef .raf .rw2 .sr2 .srw".split()  # noqa: SIM905
-# libpng logs this for every interlaced file, and decodes it correctly.
-logging.getLogger("imagecodecs").addFilter(lambda record: "Interlace handling" not in record.getMessage())
+# These libraries log what they tolerate, or what they then raise. Without a handler, Python would print it.
+for _library in ("imagecodecs", "tifffile"):
+    logging.getLogger(_library).addHandler(logging.NullHandler())
+
+
+@contextmanager
+def plain_errors(format: ImageFormat) -> Iterator[None]:
+    """Replace the errors of decoders, which are of any type and mean little to users."""
+    try:
+        yield
+    except (FileError, MemoryError, _Counted):
+        raise
+    except Exception as error:
+        if is_system_error(error):
+            raise
+        raise FileError(
+            f"this {format.name} file is damaged, cut short, or of an unsupported kind"
+        ) from error
+
+
+def _format_of(path: Path) -> ImageFormat:
+    with path.open("rb") as file:
+        head = file.read(16)
+    if not head:
+        raise FileError("the file is empty")
+    format = identify(head)
+    remedy = unsupported_content(head) or unsupported(path)
+    if format is None or remedy == RAW:  # most raw files start like a TIFF
+        raise FileError(remedy or pillow.UNKNOWN)
+    return format
+
+
+def _add_sidecar_mask(path: Path, picture: Picture) -> None:
+    height, width, _ = picture.pixels.shape
+    with sidecar_mask(path, height, width) as page:
+        if page is not None and picture.valid is None:
+            picture.valid = MaskRows(page).take(height)
+
+
+def _make_upright(picture: Picture) -> None:
+    orientation = picture.orientation or exif.orientation(picture.meta.exif)
+    if 1 < orientation <= 8:
+        picture.pixels = upright(picture.pixels, orientation)
+        picture.valid = None if picture.valid is None else upright(picture.valid, orientation)
+        picture.meta = picture.meta.rotated(orientation)
+        picture.rotated = True
 
 
 def read_picture(
-    path: Path, max_pixels: int = MAX_PIXELS, admit: Callable[[int], None] | None = None
+    path: Path,
+    max_pixels: int = MAX_PIXELS,
+    admit: Callable[[int], None] | None = None,
+    *,
+    min_side: int | None = None,
 ) -> Picture:
     """Decode a file by its content, whatever its extension.
 
     After reading the header and before decoding, it rejects a file that is too large, and calls `admit` with
-    the pixel count.
+    the pixel count. With `min_side`, a decoder may reduce the image down to that long side.
     """
 
     def check(width: int, height: int) -> None:
@@ -30,21 +83,16 @@ def read_picture(
         if admit:
             admit(width * height)
 
-    if path.suffix.lower() in _RAW:
-        raise ValueError(tiff.RAW)
-    with path.open("rb") as file:
-        head = file.read(16)
-    format = identify(head)
-    if format is None:
-        raise ValueError(pillow.UNKNOWN if head else "the file is empty")
-    picture = format.read(path, check)
-    orientation = format.orientation(picture)
-
-    picture.meta.refuse_hdr()
-    if 1 < orientation <= 8:
-        picture.pixels = upright(picture.pixels, orientation)
-        picture.meta = picture.meta.rotated(orientation)
-        picture.rotated = True
+    format = _format_of(path)
+    with plain_errors(format):
+        if min_side and format.read_reduced and not Path(f"{path}.msk").exists():
+            picture = format.read_reduced(path, check, min_side)
+        else:
+            picture = format.read(path, check)
+            _add_sidecar_mask(path, picture)
+        picture.meta.refuse_hdr()
+        picture.stated = replace(picture.bands, linear=is_linear(picture.meta))
+        _make_upright(picture)
     return picture
 
 
@@ -64,3 +112,19 @@ def count_pixels(paths: list[Path]) -> int:
         with suppress(Exception):
             read_picture(path, sys.maxsize, stop)
     return sum(counts)
+
+
+def read_tiff_header(path: Path) -> tiff.Header | None:
+    """None if the file is not a TIFF, or can only be read whole."""
+    if _format_of(path) is not TIFF:
+        return None
+    with plain_errors(TIFF):
+        header = tiff.read_header(path)
+    if header:
+        header.picture.stated = replace(header.picture.bands, linear=is_linear(header.picture.meta))
+    return header
+
+
+def read_tiff_blocks(path: Path) -> Iterator[tiff.Block]:
+    with plain_errors(TIFF):
+        yield from tiff.read_blocks(path)

@@ -66,17 +66,3 @@ def read_transmission(path: Path) -> np.ndarray:
     if (values[np.isfinite(values)] > 1.001).any():
         raise ValueError(f"{path} has values above 1, so it is not a transmission map; is it depth?")
     return values
-
-
-def fill_holes(depth: np.ndarray) -> np.ndarray:
-    """Give each hole the farther of the nearest valid depths in its row, or else in its column.
-
-    Holes are mostly background that one camera could not see.
-    """
-    for _ in range(2):
-        sides = []
-        for values in (depth, depth[:, ::-1]):
-            last_valid = np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(values.shape[1])), 1)
-            sides.append(np.take_along_axis(values, last_valid, 1))
-        depth = np.fmax(sides[0], sides[1][:, ::-1]).T
-    return np.ascontiguousarray(depth)

@@ -7,11 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from .atomic import write_bytes
-from .formats import AVIF, FORMATS, PNG, ImageFormat
+from .errors import FileError
+from .formats import AVIF, FORMATS, JPEG_2000, PNG, ImageFormat
 from .formats.tiff.tags import as_exif
 from .metadata import NAMES, Metadata
 from .metadata.exif import with_preview
-from .picture import Picture, as_integers, full_scale
+from .metadata.xmp import without_attachments
+from .picture import Bands, Picture, as_integers, full_scale
 
 QUALITY = 95
 _MAX_EXIF_BYTES = 60_000
@@ -43,6 +45,12 @@ def _bits_used(picture: Picture) -> int:
     return 8 * picture.pixels.itemsize
 
 
+def _keeps_scale(picture: Picture, format: ImageFormat) -> bool:
+    """Whether 12-bit samples in 16 keep their values."""
+    is_stated = format is JPEG_2000 and picture.bands.alpha is None and picture.valid is None
+    return picture.pixels.dtype == np.uint16 and (format is PNG or is_stated)
+
+
 def _plain_pixels(picture: Picture, format: ImageFormat, notices: list[str]) -> np.ndarray:
     """The pixels for formats other than TIFF: grey or RGB, then straight alpha, in 8 or 16 bits."""
     pixels = picture.pixels
@@ -56,12 +64,13 @@ def _plain_pixels(picture: Picture, format: ImageFormat, notices: list[str]) -> 
     bits = _bits_held(format, picture.meta)
     if bits < _bits_used(picture):
         notices.append(f"stored with {bits} bits a channel in {format.name}")
+    if bands.linear and bits == 8 and pixels.dtype != np.uint8:
+        notices.append("it is still linear light, for which 8 bits are too few; TIFF or PNG would keep more")
 
     dtype = np.uint8 if bits == 8 or pixels.dtype == np.uint8 else np.uint16
     full = full_scale(pixels.dtype)
     white = bands.white or full
-    # In a 16-bit PNG, 12-bit values are not rescaled.
-    same_scale = pixels.dtype == dtype and (white == full or format is PNG)
+    same_scale = pixels.dtype == dtype and (white == full or _keeps_scale(picture, format))
     if same_scale and not bands.premultiplied:
         order = [*bands.color, *alpha]
         return pixels if order == list(range(pixels.shape[-1])) else pixels[..., order]
@@ -73,13 +82,33 @@ def _plain_pixels(picture: Picture, format: ImageFormat, notices: list[str]) -> 
     return np.dstack([color, as_integers(pixels[..., alpha], full, dtype)])
 
 
+def _with_internal_mask(
+    pixels: np.ndarray, picture: Picture, format: ImageFormat, notices: list[str]
+) -> np.ndarray:
+    """Formats other than TIFF store it as alpha."""
+    if picture.valid is None or not (picture.storage and picture.storage.masked):
+        return pixels
+    if not format.alpha:
+        notices.append(f"internal mask dropped: {format.name} cannot hold it")
+        return pixels
+    if pixels.shape[-1] % 2:
+        pixels = np.dstack([pixels, np.full(pixels.shape[:2], full_scale(pixels.dtype), pixels.dtype)])
+    return np.dstack([pixels[..., :-1], pixels[..., -1] * picture.valid])
+
+
 def _encode(picture: Picture, format: ImageFormat, quality: int | None) -> tuple[bytes, list[str]]:
     assert format.write
+    keeps_trailer = any(extra.trails for extra in picture.meta.extras_for(format.name))
+    if picture.meta.xmp and not keeps_trailer:
+        xmp = without_attachments(picture.meta.xmp, keep_clip=False)
+        picture = replace(picture, meta=replace(picture.meta, xmp=xmp))
     if format.bits is None:
         return format.write(picture, quality or QUALITY)
 
     notices: list[str] = []
-    pixels = np.ascontiguousarray(_plain_pixels(picture, format, notices))
+    pixels = _with_internal_mask(_plain_pixels(picture, format, notices), picture, format, notices)
+    # Flattening also gives axes of length 1 their usual strides, which some encoders require.
+    pixels = pixels.ravel().reshape(pixels.shape)
     meta = replace(picture.meta)
     if meta.exif:
         meta.exif, lost = with_preview(meta.exif, pixels)
@@ -88,7 +117,9 @@ def _encode(picture: Picture, format: ImageFormat, quality: int | None) -> tuple
         meta.exif, lost = as_exif(meta, _MAX_EXIF_BYTES)
         notices += lost
 
-    plain = replace(picture, pixels=pixels, meta=meta, stated=None)
+    white = picture.bands.white if _keeps_scale(picture, format) else None
+    bands = replace(Bands.usual(pixels.shape[-1], white), linear=picture.bands.linear)
+    plain = replace(picture, pixels=pixels, meta=meta, stated=bands)
     if quality:
         plain.jpeg = None  # an explicit quality overrides the source's settings
     data, lost = format.write(plain, quality or QUALITY)
@@ -100,14 +131,16 @@ def encode(picture: Picture, format: ImageFormat, quality: int | None = None) ->
     check_fits(picture, format)
     try:
         return _encode(picture, format, quality)
-    except Exception:  # encoders raise any type, and some parse the metadata
+    except (FileError, MemoryError):
+        raise
+    except Exception as error:  # encoders raise any type, and some parse the metadata
         meta = picture.meta
         lesser = {name: replace(meta, **{key: None}) for key, name in NAMES.items() if getattr(meta, key)}  # type: ignore[arg-type]
         for name, rest in (*lesser.items(), ("metadata", Metadata())):
             with suppress(Exception):
                 data, notices = _encode(replace(picture, meta=rest), format, quality)
                 return data, [*notices, f"{name} dropped: it is damaged, or too large for {format.name}"]
-        raise
+        raise FileError(f"it cannot be written as {format.name}; choose another --format") from error
 
 
 def write_picture(path: Path, picture: Picture, *, quality: int | None = None) -> list[str]:

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Collection, Iterator
+from decimal import Decimal
 from pathlib import Path
 
 from .formats import FORMATS
@@ -14,10 +15,21 @@ def _raise(error: OSError) -> None:
     raise error
 
 
-def natural_order(path: Path) -> tuple[list[str | int], str]:
-    """A key that sorts `f2` before `f10`."""
-    parts = re.split(r"([0-9]+)", path.name.casefold())
-    return [int(part) if i % 2 else part for i, part in enumerate(parts)], path.name
+def _has_decimals(paths: list[Path]) -> bool:
+    """Whether names such as `1.05` and `1.1` hold fractions. In `1.9` and `1.10`, the second part counts."""
+    parts = {match for path in paths for match in re.findall(r"[0-9]\.([0-9]+)", path.stem)}
+    return not any(len(part) > 1 and part.endswith("0") for part in parts) or len(set(map(len, parts))) == 1
+
+
+def naturally_sorted(paths: list[Path]) -> list[Path]:
+    """`f2` comes before `f10`, and the timestamp `1.05` before `1.1`."""
+    number = r"([0-9]+(?:\.[0-9]+)?)" if _has_decimals(paths) else r"([0-9]+)"
+
+    def key(path: Path) -> tuple[list[str | Decimal], str]:
+        parts = re.split(number, path.stem.casefold())
+        return [Decimal(part) if i % 2 else part for i, part in enumerate(parts)], path.name
+
+    return sorted(paths, key=key)
 
 
 def walk(folder: Path, *, skip: Path | None = None) -> Iterator[Path]:

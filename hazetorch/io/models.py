@@ -11,10 +11,10 @@ from typing import Any
 import safetensors
 import safetensors.torch
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..layer.base import Dehazer
-from ..layer.options import Tunable
+from ..layer.normalized import Normalized
 from ..layer.refiners import REFINERS
 from ..methods import METHODS, REGISTERED
 from .atomic import write_bytes
@@ -23,8 +23,8 @@ FORMAT = 2
 _ARGUMENT = "argument:"  # prefix of the tensors that are constructor arguments, and not state
 
 
-def _kinds() -> dict[str, type[Tunable]]:
-    return {**METHODS, **REFINERS, **REGISTERED}
+def _kinds() -> dict[str, type[nn.Module]]:
+    return {"hazetorch.Normalized": Normalized, **METHODS, **REFINERS, **REGISTERED}
 
 
 def _describe(value: Any, tensors: dict[str, Tensor]) -> dict[str, Any]:
@@ -38,7 +38,10 @@ def _describe(value: Any, tensors: dict[str, Tensor]) -> dict[str, Any]:
     if name is None:
         remedy = "register it with hazetorch.register_method, or " if isinstance(value, Dehazer) else ""
         raise TypeError(f"a model file cannot describe {kind.__name__}; {remedy}save a state_dict instead")
-    options = value.options()
+    if kind is Normalized:
+        options = {argument: getattr(value, argument) for argument in inspect.signature(kind).parameters}
+    else:
+        options = value.options()
     for argument in inspect.signature(kind).parameters.values():
         if argument.name not in options and argument.kind not in (
             argument.VAR_POSITIONAL,
@@ -69,11 +72,12 @@ def _checksum(description: str, tensors: dict[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
-def save(layer: Dehazer, path: str | PathLike[str]) -> None:
+def save(layer: Dehazer | Normalized, path: str | PathLike[str]) -> None:
     """Write a method, its options and its parameters to a safetensors file.
 
     Args:
-        layer: A built-in method, or an instance of a class that `register_method` knows.
+        layer: A built-in method, an instance of a class that `register_method` knows, or one of those in
+            `Normalized`.
         path: The file to write. It is replaced atomically.
 
     Returns:
@@ -93,14 +97,14 @@ def save(layer: Dehazer, path: str | PathLike[str]) -> None:
     write_bytes(Path(path), safetensors.torch.save(tensors, metadata))
 
 
-def load(path: str | PathLike[str]) -> Dehazer:
+def load(path: str | PathLike[str]) -> Any:
     """Read a model file written by `save` or `hazetorch fit`, of any release. Nothing is unpickled.
 
     Args:
         path: The model file.
 
     Returns:
-        The layer, on the CPU.
+        The layer that was saved, on the CPU.
 
     Example:
         >>> hazetorch.save(hazetorch.DarkChannel(omega=0.9), "mine.safetensors")

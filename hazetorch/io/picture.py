@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .errors import FileError
 from .metadata import Metadata
 
 SizeCheck = Callable[[int, int], None]
@@ -13,7 +14,7 @@ SizeCheck = Callable[[int, int], None]
 
 def check_size(width: int, height: int, limit: int, flag: str = "--max-pixels") -> None:
     if width * height > limit:
-        raise ValueError(f"{width}×{height} is above the limit of {limit:,} pixels; raise {flag}")
+        raise FileError(f"{width}×{height} is above the limit of {limit:,} pixels; raise {flag}")
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Bands:
     nodata: float | None = None
     white: float | None = None  # None if the file does not state its bit depth
     premultiplied: bool = False
+    linear: bool = False  # whether the samples are linear light
 
     @classmethod
     def usual(cls, count: int, white: float | None = None) -> "Bands":
@@ -47,6 +49,7 @@ class Storage(NamedTuple):
     compression: int
     predictor: bool
     rgb: bool  # otherwise it is tagged as grey with extra bands
+    masked: bool = False  # whether a further page holds `Picture.valid`
 
 
 @dataclass
@@ -60,6 +63,8 @@ class Picture:
     jpeg: JpegSettings | None = None
     storage: Storage | None = None
     palette: bool = False
+    valid: np.ndarray | None = None  # bool (H, W), from an internal mask or a `.msk` file
+    orientation: int | None = None  # if the format has its own, which overrides that of EXIF
     rotated: bool = False  # whether it was rotated upright
     bits: int | None = None  # the file's bit depth, if the samples were scaled to 16 bits
     notices: list[str] = field(default_factory=list)

@@ -1,18 +1,23 @@
 """Reading standard input and writing standard output, and detecting what a stream holds."""
 
+import mmap
 import os
-import re
 import shutil
 import sys
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
-from .formats import JPEG, PNG, identify, jpeg
+from .formats import JPEG, PNG, ImageFormat, identify, jpeg
+from .unsupported import unsupported_content
 
 _HEAD = 256  # bytes; every frame is longer
 _CHUNK = 2**16
 _LONGEST_JPEG = 2**28
+
+
+class _Ended(Exception):
+    pass
 
 
 class StandardInput:
@@ -23,14 +28,26 @@ class StandardInput:
             raise ValueError("- reads standard input, which is a terminal; pipe an image or a video into it")
         self._file: Any = sys.stdin.buffer
         self._ahead = bytearray()
-        self._ended = False
+        self._is_waiting = False
+        self.was_ended = False
 
     def end(self) -> None:
-        """Treat the stream as finished."""
-        self._ended = True
+        """For a signal handler: end the stream, even if it has stalled. A second call aborts."""
+        if self.was_ended:
+            raise KeyboardInterrupt
+        self.was_ended = True
+        if self._is_waiting:
+            raise _Ended  # otherwise Python would resume the read
 
     def _more(self, most: int = _CHUNK) -> bool:
-        data = b"" if self._ended else self._file.read1(most)
+        data = b""
+        with suppress(_Ended):
+            try:
+                self._is_waiting = True
+                if not self.was_ended:
+                    data = self._file.read1(most)
+            finally:
+                self._is_waiting = False
         self._ahead += data
         return bool(data)
 
@@ -52,6 +69,8 @@ class StandardInput:
         if not head:
             raise ValueError("standard input is empty")
         format = identify(head)
+        if format is None and (remedy := unsupported_content(head)):
+            raise ValueError(remedy)
         if format is None or (format is JPEG and self._is_mjpeg()):
             return None
         return (format if format.write else PNG).suffixes[0]
@@ -73,17 +92,24 @@ class StandardInput:
 
     def save(self, path: Path) -> None:
         """Write the whole stream to a file."""
-        head = self.peek(_HEAD)
-        format = identify(head)
-        header = re.match(format.frame_header, head, re.DOTALL) if format and format.frame_header else None
-        recent = b""
-        with path.open("wb") as file:
-            file.write(self.read(1))  # so that the search does not match the first header
+        format = identify(self.peek(_HEAD))
+        checked = 0
+        with path.open("w+b") as file:
             while data := self.read():
-                recent = recent[-_HEAD:] + data
-                if header and header[0] in recent:
-                    raise ValueError("standard input holds many images; send a video, as with ffmpeg -f nut")
                 file.write(data)
+                if file.tell() > 2 * checked:  # the stream may be endless
+                    checked = file.tell()
+                    _check_single(file, format)
+            _check_single(file, format)
+
+
+def _check_single(file: BinaryIO, format: ImageFormat | None) -> None:
+    if format is None or format.is_followed is None:
+        return
+    file.flush()
+    with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        if format.is_followed(data):
+            raise ValueError("standard input holds many images; send a video, as with ffmpeg -f nut")
 
 
 class StandardOutput:

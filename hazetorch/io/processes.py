@@ -20,6 +20,9 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar
 
+from ..signals import leave_stopping_to_parent
+from .errors import describe, is_system_error
+
 T = TypeVar("T")
 _START = """
 import sys
@@ -61,9 +64,9 @@ def _receive(pipe: Any) -> Any:
 
 
 def _picklable(error: Exception) -> Exception:
-    if isinstance(error, OSError) and (error.errno or 0) > 0:
-        return OSError(error.errno, error.strerror, error.filename)
-    return ValueError(str(error) or repr(error))
+    if isinstance(error, OSError) and is_system_error(error):
+        return OSError(error.errno, error.strerror, error.filename2 or error.filename)
+    return ValueError(describe(error))
 
 
 def _serve(requests: Any, replies: Any, inherited: Callable[..., Any] | None = None) -> None:
@@ -90,7 +93,7 @@ def _serve(requests: Any, replies: Any, inherited: Callable[..., Any] | None = N
 
 
 def serve_decoder() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent handles Ctrl-C
+    leave_stopping_to_parent()
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # a library's prints must not mix with the replies
     import_module(".decode", __package__)  # nearly every call needs it
@@ -169,7 +172,7 @@ def _gc_paused() -> Iterator[None]:
 def _serve_fork(requests: int, replies: int, function: Callable[..., Any]) -> None:
     global _in_fork
     _in_fork = True
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    leave_stopping_to_parent()
     sys.stdout = sys.stderr = open(2, "w", buffering=1, closefd=False)  # noqa: SIM115  # past any progress bar
     gc.freeze()
     gc.enable()

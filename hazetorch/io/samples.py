@@ -8,17 +8,23 @@ import torch
 from torch import Tensor
 
 from ..contract.arrays import to_array, to_tensor
-from ..contract.checks import check_count, check_values
-from ..contract.masks import Mask, fill_masked
+from ..contract.checks import check_count
+from ..contract.masks import Mask
+from .errors import FileError
 from .picture import Bands, Picture, full_scale
+
+_OVERSHOOT = 0.1  # resampling leaves values a little outside their range
+_ROUNDING = 1.001
+_MAX_FAR = 0.1  # fraction of the pixels that are not 0
 
 
 @dataclass(frozen=True)
 class SampleOptions:
-    """`--bands`, numbered from 1, and `--bit-depth`. None leaves the choice to the file."""
+    """`--bands`, numbered from 1, `--bit-depth` and `--linear`. None leaves the choice to the file."""
 
     bands: tuple[int, ...] | None = None
     bit_depth: int | None = None
+    linear: bool = False
 
     def __post_init__(self) -> None:
         if self.bit_depth not in (None, *range(8, 17)):
@@ -46,9 +52,11 @@ class SampleOptions:
             )
         dtype = picture.pixels.dtype
         white = bands.white or self._white(dtype)
+        if bands.linear:  # the profile says what white is, and linear samples are often all far below it
+            white = white or full_scale(dtype)
         if white and dtype.kind != "f":
             white = min(white, full_scale(dtype))
-        return replace(bands, white=white)
+        return replace(bands, white=white, linear=bands.linear or self.linear)
 
     def _white(self, dtype: np.dtype) -> float | None:
         if self.bit_depth:
@@ -66,19 +74,33 @@ def infer_white(brightest: float, dtype: np.dtype) -> tuple[int, list[str]]:
 
 
 class Samples:
-    """`(H, W, bands)` samples and their meaning. `valid` is `mask` without nodata and alpha 0."""
+    """`(H, W, bands)` samples and their meaning.
 
-    def __init__(self, pixels: np.ndarray, bands: Bands, mask: np.ndarray | None = None) -> None:
+    `valid` is where both the user's `mask` and the file's are true, without nodata, alpha 0 and floats that
+    are not finite or lie outside [0, 1].
+    """
+
+    def __init__(
+        self,
+        pixels: np.ndarray,
+        bands: Bands,
+        mask: np.ndarray | None = None,
+        file_mask: np.ndarray | None = None,
+    ) -> None:
         assert bands.color
         self.pixels = pixels
         self.bands = bands
         self._channels = list(bands.color)
-        parts = [] if mask is None else [mask]
+        self.file_mask = file_mask
+        self.outliers = 0
+        parts = [part for part in (mask, file_mask) if part is not None]
         if bands.alpha is not None:
             parts.append(pixels[..., bands.alpha] != 0)
         if bands.nodata is not None:
             parts.append(~self._is_nodata(bands.nodata))
         valid = np.logical_and.reduce(parts)
+        if pixels.dtype.kind == "f":
+            valid = self._without_outliers(valid & np.isfinite(self._color()).all(-1))
         self.valid: np.ndarray | None = None if valid.all() else valid
 
     def _is_nodata(self, nodata: float) -> np.ndarray:
@@ -86,6 +108,23 @@ class Samples:
         empty = [np.isnan(x) if np.isnan(nodata) else x == nodata for x in planes]
         # Shadows and highlights reach 0 and 255 in single bands, so those values count only in all bands.
         return np.logical_and.reduce(empty) if nodata in (0, 255) else np.logical_or.reduce(empty)
+
+    def _without_outliers(self, valid: np.ndarray) -> np.ndarray:
+        """Reflectance exceeds 1 in glints. But if many values are far outside, the scale is wrong."""
+        white = self.bands.white or 1
+        low = self._color().min(-1)
+        high = self._color().max(-1)
+        far = valid & ((low < -0.5 * white) | (high > 2.5 * white))
+        if far.sum() > _MAX_FAR * (valid & ((low != 0) | (high != 0))).sum():
+            raise FileError(_out_of_range(low[valid].min(), high[valid].max(), white))
+        outliers = valid & ((low < -_OVERSHOOT * white) | (high > _ROUNDING * white))
+        self.outliers = int(outliers.sum())
+        return valid & ~outliers
+
+    def notices(self) -> list[str]:
+        if self.valid is not None and not self.valid.any():
+            return ["every pixel is masked, transparent or nodata, so nothing was dehazed"]
+        return outlier_notices(self.outliers)
 
     def _color(self) -> np.ndarray:
         if self._channels in ([0], [0, 1, 2]):
@@ -103,12 +142,12 @@ class Samples:
         white = np.float32(self.bands.white or full)
         if self.bands.premultiplied and self.bands.alpha is not None:
             return np.maximum(self.pixels[..., self.bands.alpha, None] * (white / full), 1e-6)
-        if dtype == np.uint8 or (dtype == np.float32 and white == 1):
+        if not self.bands.linear and (dtype == np.uint8 or (dtype == np.float32 and white == 1)):
             return None
         return white
 
     def to_image(self) -> tuple[Tensor, Mask]:
-        """`(C, H, W)`, uint8 or float32, and its mask. Raises if valid values lie outside [0, 1]."""
+        """`(C, H, W)`, uint8 or float32, and its mask. Linear light is encoded as sRGB."""
         color = self._color()
         divisor = self._divisor()
         if divisor is not None:
@@ -117,16 +156,22 @@ class Samples:
                 color.clip(0, 1, out=color)
             elif self.pixels.dtype.kind == "i":
                 color.clip(0, None, out=color)
+        self._check_white()
         image = to_tensor(color)
         mask = None if self.valid is None else torch.from_numpy(self.valid)[None]
-        if image.is_floating_point():
-            check_values(fill_masked(image, mask))
-        return image, mask
+        return _to_srgb(image) if self.bands.linear else image, mask
+
+    def _check_white(self) -> None:
+        white = self.bands.white
+        if not white or self.pixels.dtype.kind == "f" or white >= full_scale(self.pixels.dtype):
+            return
+        if self.brightest() > (1 + _OVERSHOOT) * white:
+            raise FileError(_out_of_range(0, self.brightest(), white))
 
     def with_image(self, result: Tensor) -> np.ndarray:
         """A copy of the samples, with `result` in the colour bands of valid pixels."""
         old = self._color()
-        color = _as_samples(result, old, self._divisor())
+        color = _as_samples(_to_linear(result) if self.bands.linear else result, old, self._divisor())
         _preserve_nodata(color, old, self.bands)
         if self.valid is not None:
             np.copyto(color, old, where=~self.valid[..., None])
@@ -135,6 +180,28 @@ class Samples:
         out = self.pixels.copy()
         out[..., self._channels] = color
         return out
+
+
+def outlier_notices(count: int) -> list[str]:
+    return [f"{count:,} pixels below black or above white were left as they are"] if count else []
+
+
+def _out_of_range(low: float, high: float, white: float) -> str:
+    bits = max(int(high).bit_length(), 8)
+    remedy = (
+        f"if it has {bits} bits, give --bit-depth {bits}; otherwise scale"
+        if low >= 0 and bits <= 16
+        else "scale"
+    )
+    return f"its values run from {low:.6g} to {high:.6g}, not 0 to {white:g}; {remedy} or tone-map it first"
+
+
+def _to_srgb(linear: Tensor) -> Tensor:
+    return torch.where(linear > 0.0031308, 1.055 * linear ** (1 / 2.4) - 0.055, 12.92 * linear)
+
+
+def _to_linear(srgb: Tensor) -> Tensor:
+    return torch.where(srgb > 0.04045, ((srgb + 0.055) / 1.055) ** 2.4, srgb / 12.92)
 
 
 def share_white(images: Sequence[Samples]) -> list[str]:

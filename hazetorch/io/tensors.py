@@ -15,9 +15,11 @@ from ..contract.arrays import mask_from_pixels
 from ..contract.masks import Mask, area, fill_masked
 from ..contract.precision import as_float
 from .decode import read_picture
+from .errors import describe
 from .picture import Picture
+from .preview import read_preview
 from .processes import isolated, retry_after_crash
-from .samples import SampleOptions, Samples, share_white
+from .samples import SampleOptions, Samples, outlier_notices, share_white
 from .video import sample_frames
 
 _SOTS_SIZE = (460, 620)
@@ -30,7 +32,9 @@ class ImagePair(NamedTuple):
     mask: Mask  # the pixels that are valid in both
 
 
-def read_isolated(path: Path) -> Picture:
+def read_isolated(path: Path, preview_side: int | None = None) -> Picture:
+    if preview_side:
+        return retry_after_crash(lambda: isolated(read_preview, path, preview_side))
     return retry_after_crash(lambda: isolated(read_picture, path))
 
 
@@ -56,7 +60,7 @@ def _naming(path: Path) -> Iterator[None]:
     try:
         yield
     except Exception as error:  # decoders raise any type
-        raise ValueError(f"{path}: {error}") from error
+        raise ValueError(f"{path}: {describe(error)}") from error
 
 
 @dataclass(frozen=True)
@@ -65,13 +69,18 @@ class Reader:
 
     options: SampleOptions = SampleOptions()
     notify: Callable[[str], None] = lambda notice: None
+    preview_side: int | None = None  # if given, files are decoded faster, at no less than this long side
 
     def _read(self, *paths: Path) -> list[tuple[Tensor, Mask]]:
         files = []
         for path in paths:
             with _naming(path):
-                picture = read_isolated(path)
-                files.append(Samples(picture.pixels, self.options.bands_for(picture)))
+                picture = read_isolated(path, self.preview_side)
+                files.append(
+                    Samples(picture.pixels, self.options.bands_for(picture), file_mask=picture.valid)
+                )
+            for notice in outlier_notices(files[-1].outliers):
+                self.notify(f"{path}: {notice}")
         for notice in share_white(files):
             self.notify(f"{paths[0]}: {notice}")
         images = []
@@ -127,7 +136,7 @@ def read_mask(path: Path) -> np.ndarray:
     try:
         mask = mask_from_pixels(read_isolated(path).pixels)
     except (OSError, ValueError) as error:
-        raise ValueError(f"the mask {path} cannot be read: {error}") from error
+        raise ValueError(f"the mask {path} cannot be read: {describe(error)}") from error
     if not mask.any():
         raise ValueError(f"the mask {path} is all black, so nothing would be dehazed; valid pixels are white")
     return mask

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from .formats.tiff.reader import read_blocks
+from .decode import read_tiff_blocks
 from .picture import Picture
 from .processes import isolated_items
-from .samples import SampleOptions, Samples, infer_white
+from .samples import SampleOptions, Samples, infer_white, outlier_notices
 
 
 class TiledTiff:
@@ -30,14 +30,20 @@ class TiledTiff:
     def tiles(self) -> Iterator[tuple[int, Samples]]:
         """Each tile, after the number of the row below it."""
         top = 0
-        for pixels in isolated_items(read_blocks, self._path):
+        outliers = 0
+        for pixels, valid in isolated_items(read_tiff_blocks, self._path):
             bottom = top + len(pixels)
-            samples = Samples(pixels, self.bands, None if self._mask is None else self._mask[top:bottom])
+            samples = Samples(
+                pixels, self.bands, None if self._mask is None else self._mask[top:bottom], valid
+            )
+            outliers += samples.outliers
             if self._inferring:
                 self._update_white(samples)
             yield bottom, samples
             top = bottom
         self._inferring = False
+        if outliers:  # only floats have them, whose white is never inferred
+            self.notices = outlier_notices(outliers)
 
     def _update_white(self, samples: Samples) -> None:
         brightest = max(self._brightest, samples.brightest())

@@ -205,11 +205,15 @@ class Dehazer(Tunable, FxLeaf):
         check_image(image)
         mask = mask_for(image, mask)
         pixels = planar(upcast(fill_masked(image, mask)))
-        if image.is_floating_point() and can_read(image) and not self._range_checked:
-            self._range_checked = True  # only once, because it synchronises with the device
-            if problem := range_problem(pixels):
-                warnings.warn(f"{type(self).__name__} will give wrong results: {problem}", stacklevel=2)
+        self._check_range_once(pixels)
         return (pixels if self._takes_uint8 else as_float(pixels)), mask
+
+    def _check_range_once(self, image: Tensor, remedy: str | None = None) -> None:
+        """Only once, because it synchronises with the device."""
+        if image.is_floating_point() and can_read(image) and not self._range_checked:
+            self._range_checked = True
+            if problem := range_problem(image, remedy):
+                warnings.warn(f"{type(self).__name__} will give wrong results: {problem}", stacklevel=3)
 
     def _check_transmission_once(self, t: Any) -> None:
         """For a user's method. In a uint8 result, NaN would become an arbitrary level."""

@@ -11,8 +11,9 @@ from torch.fx import Proxy
 from ..contract.broadcast import per_channel
 from ..contract.checks import check_image
 from ..contract.layout import match_memory_format
-from ..contract.masks import Mask, each_with_mask, fill_masked
+from ..contract.masks import Mask, each_with_mask, fill_masked, mask_for
 from ..contract.precision import working_dtype
+from ..kernels.tracing import can_read
 from .base import Dehazer
 from .symbolic import FxLeaf
 
@@ -66,11 +67,15 @@ class Normalized(FxLeaf):
     def _as_rgb(self, image: Tensor) -> Tensor:
         return image.flip(-3) if self.channels == "bgr" else image
 
-    def _plain(self, image: Tensor) -> Tensor:
+    def _plain(self, image: Tensor, mask: Mask) -> Tensor:
         check_image(image)
         mean = per_channel(self.mean, image, "mean")
         std = per_channel(self.std, image, "std")
-        return self._as_rgb(torch.addcmul(mean, image.to(working_dtype(image)), std))
+        plain = self._as_rgb(torch.addcmul(mean, image.to(working_dtype(image)), std))
+        if isinstance(self.layer, Dehazer) and can_read(plain) and not self.layer._range_checked:
+            remedy = f"they are `input · std + mean`, so check {self.extra_repr()} against your input"
+            self.layer._check_range_once(fill_masked(plain, mask_for(image, mask)), remedy)
+        return plain
 
     def _normalized(self, result: Tensor, image: Tensor, mask: Mask) -> Tensor:
         result = (self._as_rgb(result) - per_channel(self.mean, image)) / per_channel(self.std, image)
@@ -95,7 +100,7 @@ class Normalized(FxLeaf):
             return [self.forward(one, mask=valid) for one, valid in each_with_mask(image, mask)]
         if isinstance(image, Proxy):
             return self._record("forward", image, mask=mask)
-        return self._normalized(self.layer(self._plain(image), mask=mask), image, mask)
+        return self._normalized(self.layer(self._plain(image, mask), mask=mask), image, mask)
 
     def decompose(self, image: Any, *, mask: Any = None) -> Any:
         """Dehaze a normalised image, and also return its transmission, airlight and depth.
@@ -115,7 +120,7 @@ class Normalized(FxLeaf):
             return [self.decompose(one, mask=valid) for one, valid in each_with_mask(image, mask)]
         if isinstance(image, Proxy):
             return self._record("decompose", image, mask=mask)
-        scene = self.layer.decompose(self._plain(image), mask=mask)
+        scene = self.layer.decompose(self._plain(image, mask), mask=mask)
         return scene._replace(radiance=self._normalized(scene.radiance, image, mask))
 
     def extra_repr(self) -> str:

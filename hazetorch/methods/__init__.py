@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from ..defaults import check_method
 from ..layer.base import Dehazer
+from ..layer.normalized import Normalized
 from ..layer.refiners import REFINERS
 from .adaptive import Adaptive
 from .brightness_map import BrightnessMap
@@ -70,6 +71,8 @@ def build(method: str | Dehazer, /, **options: Any) -> Dehazer:
                 f"{', '.join(options)} cannot be combined with a ready layer; set it on the layer"
             )
         return method
+    if isinstance(method, Normalized):
+        raise TypeError("a Normalized layer takes normalised tensors: call it directly, or pass its .layer")
     if isinstance(method, str) and method in REGISTERED:
         return REGISTERED[method](**options)
     check_method(method)

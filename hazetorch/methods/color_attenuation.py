@@ -1,5 +1,7 @@
 """Zhu, Mai, Shao: Single Image Dehazing Using Color Attenuation Prior, BMVC 2014, and its 2015 version."""
 
+import math
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -130,7 +132,8 @@ class ColorAttenuation(Dehazer):
 
         Args:
             batches: Yields `(hazy, map)` or `(hazy, map, valid)`, the last two as `(..., 1, H, W)` or
-                `(..., H, W)`. Pixels where the map is not finite are ignored too.
+                `(..., H, W)`. Pixels where the map is not finite are ignored too, and so is 0 in a depth
+                of 16-bit or wider integers.
             target: What the maps hold. Depth must be in the unit that `beta` is per.
 
         Returns:
@@ -152,8 +155,21 @@ class ColorAttenuation(Dehazer):
             moments = moments.to(self.theta.device if dist.get_backend() == "nccl" else "cpu")
             dist.all_reduce(moments)
         report = solve_moments(moments.cpu())
+        warn_if_opaque(self, moments)
         self.theta.copy_(torch.tensor(report.theta))
         return report
+
+
+def warn_if_opaque(layer: ColorAttenuation, moments: Tensor) -> None:
+    """Warn if `beta` does not suit the unit of the depth in these `depth_moments`."""
+    depth = float(moments[0, 3] / moments[0, 0])
+    beta = layer.options()["beta"]
+    if beta * depth > -math.log(min(layer.options()["t0"], 0.1)):
+        warnings.warn(
+            f"the mean depth is {depth:.3g} and beta is {beta:.3g}, so t = exp(−beta · depth) is at its "
+            "lower bound nearly everywhere. beta is per unit of depth: for metres, it is 3 / visibility",
+            stacklevel=4,
+        )
 
 
 @torch.no_grad()
@@ -164,6 +180,8 @@ def batch_moments(layer: ColorAttenuation, batch: Sequence[Tensor], target: str)
     check_image(batch[0], "hazy")
     hazy, *maps = (x.to(layer.theta.device) for x in batch)
     depth, *valid = (x.unsqueeze(-3) if x.ndim == hazy.ndim - 1 else x for x in maps)
+    if target == "depth" and not depth.is_floating_point() and depth.dtype != torch.uint8:
+        depth = depth.float().where(depth.float() > 0, torch.nan)  # a sensor's integers, with 0 in holes
     check_aligned(hazy, depth, "depth", channels=1)
     depth = as_float(depth)
     if valid:

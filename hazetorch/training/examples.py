@@ -21,6 +21,7 @@ _HAZES = 4  # per clear photograph, for least squares
 class Pair(NamedTuple):
     hazy: Path | None  # None if synthetic haze is added to the ground truth
     truth: Path  # a clear photograph, or a map
+    density: float = 1.0  # this image's β over the layer's, which scales its depth
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Examples:
         if pair.hazy and self.read_map:
             image, mask = self.reader.image(pair.hazy)
             values = map_for(image, self.read_map(pair.truth), pair.hazy, pair.truth)
-            return image, fill_masked(values, mask, torch.nan)
+            return image, fill_masked(values * pair.density, mask, torch.nan)
         clear, mask = self.reader.image(pair.truth, _SIDE)
         made = synthesize(clear.expand(_HAZES, -1, -1, -1), generator=generator)
         return made.hazy, fill_masked(made.transmission, mask, torch.nan)

@@ -12,7 +12,7 @@ from ..functional.attenuation import FitReport, explained, solve_moments
 from ..io.tensors import ImagePair
 from ..layer.base import Dehazer
 from ..methods import Adaptive, ColorAttenuation
-from ..methods.color_attenuation import batch_moments
+from ..methods.color_attenuation import batch_moments, warn_if_opaque
 from ..metrics import psnr
 from .descent import descend
 from .examples import Examples, Pair
@@ -60,6 +60,7 @@ def least_squares(
 
     before = explained(unseen, layer.theta.tolist())
     report = solve_moments(seen + unseen)
+    warn_if_opaque(layer, seen + unseen)
     with torch.no_grad():
         layer.theta.copy_(torch.tensor(report.theta))
     try:

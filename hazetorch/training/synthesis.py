@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..contract.checks import check_aligned, check_image
+from ..contract.checks import check_aligned, check_image, check_map
 from ..contract.precision import as_float, full_precision, working_dtype
 from ..defaults import TINT
 from ..functional.color import luma
 from ..functional.guided import apply_affine, fit_affine
 from ..functional.resample import resize, thumbnail
 from ..functional.scattering import add_haze, transmission_from_depth
+from ..kernels.tracing import can_read
 
 Range = float | tuple[float, float]
 BETA = (0.5, 2.0)
@@ -62,6 +63,30 @@ def _synthetic_depth(clear: Tensor, noise: Tensor) -> Tensor:
     return apply_affine(grey, fit_affine(thumbnail(grey, _SIDE), smooth, 6, 3e-3, None)).clamp(0, 1)
 
 
+def _nearest_on_the_left(depth: Tensor) -> Tensor:
+    """Each NaN replaced by the last value before it in its row, if there is one."""
+    columns = torch.arange(depth.shape[-1], device=depth.device)
+    return depth.gather(-1, torch.where(depth.isnan(), 0, columns).cummax(-1).values)
+
+
+def _fill_holes(depth: Tensor) -> Tensor:
+    """Give each NaN the farther of the nearest valid depths in its row, or else in its column.
+
+    Holes are mostly background that the sensor could not see. A map without any valid depth becomes 0.
+    """
+    for _ in range(2):
+        depth = torch.fmax(_nearest_on_the_left(depth), _nearest_on_the_left(depth.flip(-1)).flip(-1)).mT
+    return depth.masked_fill(depth.isnan(), 0).contiguous()
+
+
+def as_depth(depth: Tensor) -> Tensor:
+    """As floats. uint8 spans [0, 1] as in an image, and other integers keep their values."""
+    is_plain = not isinstance(depth, Tensor) or depth.is_floating_point() or depth.dtype == torch.uint8
+    values = depth if is_plain else depth.float()
+    check_map(values, "depth")
+    return as_float(values)
+
+
 def synthesize(
     clear: Tensor,
     depth: Tensor | None = None,
@@ -75,8 +100,8 @@ def synthesize(
 
     Args:
         clear: `(..., C, H, W)`, uint8 or floats in [0, 1].
-        depth: `(..., 1, H, W)`, in the unit that `beta` is per. None synthesises a depth in [0, 1] that
-            follows the image's edges.
+        depth: `(..., 1, H, W)`, in the unit that `beta` is per. NaN is a hole, and gets the farther of
+            its neighbours. None synthesises a depth in [0, 1] that follows the image's edges.
         beta: The attenuation coefficient per unit of depth, or a range to draw it from.
         airlight: The level of the atmospheric light in [0, 1], or a range to draw it from.
         tint: Each channel of the airlight is dimmed by a random fraction up to this.
@@ -99,8 +124,13 @@ def synthesize(
 
     density = draw(bounds(beta, "beta"), 1, 1, 1)
     light = draw(bounds(airlight, "airlight", 1), 1, 1, 1) * draw((1 - tint, 1), clear.shape[-3], 1, 1)
-    with full_precision(clear):
-        depth = _synthetic_depth(clear, draw((0, 1), 1, 4, 4)) if depth is None else depth
-    check_aligned(clear, depth, "depth", channels=1)
-    t = transmission_from_depth(as_float(depth), beta=density)
+    if depth is None:
+        with full_precision(clear):
+            depth = _synthetic_depth(clear, draw((0, 1), 1, 4, 4))
+    else:
+        depth = as_depth(depth)
+        check_aligned(clear, depth, "depth", channels=1)
+        if not can_read(depth) or depth.isnan().any():
+            depth = _fill_holes(depth)
+    t = transmission_from_depth(depth, beta=density)
     return Synthetic(add_haze(clear, t, light), t, light, depth, density)

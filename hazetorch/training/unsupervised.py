@@ -76,9 +76,9 @@ def _measure(layer: Adaptive, images: list[Tensor]) -> HazeRemoval:
 def _score(now: HazeRemoval, before: HazeRemoval) -> float:
     """A lower veil counts only if the other measures stay good, or about as good as they were."""
     damaged = (
-        now.crushed > max(before.crushed + 0.005, 0.02)
-        or now.highlights < min(before.highlights - 0.02, 0.9)
-        or now.tint > max(before.tint + 1, 7)
+        now.crushed > (before.crushed + 0.005).clamp(min=0.02)
+        or now.highlights < (before.highlights - 0.02).clamp(max=0.9)
+        or now.tint > (before.tint + 1).clamp(min=7)
     )
     gain = float(before.veil - now.veil)
     return 0 if damaged or gain < _MIN_GAIN else gain

@@ -64,7 +64,7 @@ def test_a_resumed_job_names_what_changed(tmp_path, monkeypatch, attributes):
         with pytest.warns(UserWarning, match=message):
             dehaze_files(photos, out, **options)
     with warnings.catch_warnings(action="error"):
-        for options in ({"method": "dark_channel"}, {"overwrite": True}, {}):
+        for options in ({"overwrite": True}, {}):
             dehaze_files(photos, out, **options)
 
 

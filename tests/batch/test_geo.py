@@ -125,7 +125,7 @@ def test_streaming_equals_holding_it_whole(tmp_path, dtype, storage, options):
 
 def in_tiles(monkeypatch, pixels, rows):
     def tiles(function, path):
-        return (pixels[top : top + rows].copy() for top in range(0, len(pixels), rows))
+        return ((pixels[top : top + rows].copy(), None) for top in range(0, len(pixels), rows))
 
     monkeypatch.setattr("hazetorch.io.tiled.isolated_items", tiles)
 

@@ -1,9 +1,6 @@
 import errno
 import os
 import shutil
-import signal
-import subprocess
-import sys
 import time
 
 import numpy as np
@@ -131,42 +128,3 @@ def test_equal_sizes_are_batched_and_shrink_after_running_out_of_memory(tmp_path
     assert (
         contents(tmp_path / "batched") == contents(tmp_path / "single") and torch.get_num_threads() == threads
     )
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
-@pytest.mark.parametrize("workers", ["1", "3"], ids=["thread", "forks"])
-def test_rerun_after_a_kill_equals_an_unbroken_run(tmp_path, how, workers):
-    photos = fill_folder(tmp_path / "in", 60, (400, 300))
-    out = tmp_path / "out"
-    command = [
-        sys.executable,
-        "-m",
-        "hazetorch",
-        "dehaze",
-        photos,
-        "-o",
-        out,
-        "--save-transmission",
-        "--device",
-        "cpu",
-        "--workers",
-        workers,
-    ]
-    with subprocess.Popen(
-        command,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
-        while process.poll() is None and len(list(out.glob("*.png"))) < 10:
-            time.sleep(0.002)
-        process.send_signal(how)
-        said = process.communicate()[0]
-    if how == signal.SIGINT:
-        assert process.returncode == 130 and "interrupted" in said and "Traceback" not in said
-        assert not list(out.glob(".*"))
-    assert 0 < dehaze_files(photos, out, save_transmission=True, device="cpu").count("skipped") < 60
-    dehaze_files(photos, tmp_path / "whole", save_transmission=True, device="cpu")
-    assert contents(out) == contents(tmp_path / "whole")

@@ -1,5 +1,6 @@
 """`-` as the input and the output."""
 
+import errno
 import io
 import json
 import os
@@ -7,6 +8,8 @@ import signal
 import subprocess
 import sys
 import threading
+import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -203,13 +206,76 @@ def test_a_closed_pipe_ends_an_endless_stream_quietly():
 
 
 @pytest.mark.slow
-def test_ctrl_c_finishes_a_recording():
-    with start("-", "-o", "a.mp4", stdout=subprocess.DEVNULL) as process:
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("stalled", [False, True])
+def test_a_signal_finishes_a_recording(how, stalled):
+    with start("-", "-o", "a.mp4", "--report", "r.json", stdout=subprocess.DEVNULL) as process:
         flowing = threading.Event()
         feeder = threading.Thread(target=feed_for_ever, args=(process, flowing))
-        feeder.start()
-        flowing.wait()
-        process.send_signal(signal.SIGINT)
-        assert process.wait() == 0, process.stderr.read()
-        feeder.join()
-    assert len(decode("a.mp4")) >= 25
+        if stalled:
+            process.stdin.write(encode(pictures(30, (320, 240)), "yuv4mpegpipe", "rawvideo"))
+        else:
+            feeder.start()
+            flowing.wait()
+        time.sleep(1)
+        process.send_signal(how)
+        assert process.wait(60) == 0, process.stderr.read()
+        if not stalled:
+            feeder.join()
+    with open("r.json") as report:
+        assert json.load(report)["done"] == 1 and len(decode("a.mp4")) >= 25
+
+
+@pytest.mark.slow
+def test_a_killed_recording_plays():
+    with start("-", "-o", "a.mp4", stdout=subprocess.DEVNULL) as process:
+        process.stdin.write(encode(pictures(200, (320, 240)), "yuv4mpegpipe", "rawvideo"))
+        time.sleep(3)
+        process.kill()
+    assert len(decode("a.mp4")) >= 75
+
+
+class SmallDisk(io.FileIO):
+    room = 0
+
+    def write(self, data):
+        if self.tell() >= self.room:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return super().write(data[: self.room - self.tell()])
+
+
+@pytest.mark.parametrize("format", ["mp4", "mov", "mkv", "ts", "avi", "nut", "y4m", "mjpeg"])
+def test_a_recording_that_fills_the_disk_stays_and_plays(monkeypatch, format):
+    frames = pictures(150)
+    data = encode(frames, "nut", "rawvideo")
+    run(f"- -o whole.{format} --strength 0", data)
+    monkeypatch.setattr(SmallDisk, "room", os.path.getsize(f"whole.{format}") * 7 // 10)
+    opened = Path.open
+    monkeypatch.setattr(
+        Path,
+        "open",
+        lambda path, mode="r", *a, **k: (
+            SmallDisk(path, mode) if mode == "xb" else opened(path, mode, *a, **k)
+        ),
+    )
+    result = run(f"- -o a.{format} --strength 0", data, status=1)
+    kept = decode(f"a.{format}")
+    assert (
+        "the disk is full" in result.stderr and "is kept" in result.stderr and "continue" not in result.output
+    )
+    assert 50 <= len(kept) < 150 and decibels(kept[:50], frames[:50]) > 28
+
+
+@pytest.mark.parametrize("family", ["TIFF", "WEBP", "PNG", "BMP", "PPM", "AVIF", "JPEG2000"])
+def test_several_images_are_refused_whatever_their_sizes(family):
+    Image.fromarray(HAZY[:30, :20]).save(other := io.BytesIO(), family)
+    for second in (image_bytes(family), other.getvalue()):
+        assert "many images" in run("- -o a.png", image_bytes(family) + second, 1).stderr
+    assert not os.listdir()
+    run("- -o a.png", image_bytes(family))
+
+
+def test_a_tiff_header_in_the_pixels_is_no_second_image():
+    pixels = np.frombuffer((b"II*\0\x08\0\0\0" + bytes(range(40))) * 64, np.uint8).reshape(32, 32, 3)
+    Image.fromarray(pixels).save(data := io.BytesIO(), "TIFF")
+    run("- -o a.png", data.getvalue())

@@ -79,6 +79,6 @@ def test_mixing_it_with_single_frames_is_warned_of(frames, tmp_path):
 
 
 def test_an_actor_gets_a_sequence_whole(frames, tmp_path):
-    tasks, _ = plan([frames], tmp_path / "out", None, transmission=False, depth=False, sequence=True)
+    tasks, *_ = plan([frames], tmp_path / "out", None, transmission=False, depth=False, sequence=True)
     names = [[task.name for task in chunk] for chunk in _chunks(tasks, actors=8)]
     assert names == [[f"{camera}/f{i}.png" for i in range(12)] for camera in ("left", "right")]

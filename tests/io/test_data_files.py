@@ -7,7 +7,7 @@ import safetensors.torch
 import torch
 
 import hazetorch
-from hazetorch.io.depth import fill_holes, read_depth, read_transmission
+from hazetorch.io.depth import read_depth, read_transmission
 from tests.images import chw, hazy_pair
 
 METRES = np.array([[1, 2, 0], [4, 5, 8]], np.float32)
@@ -28,7 +28,6 @@ def test_depth_files(tmp_path, name, stored, unit, scale):
     (np.save if name.endswith("npy") else cv2.imwrite)(str(tmp_path / name), stored)
     depth = read_depth(tmp_path / name, unit, scale)
     assert np.allclose(depth, np.where(METRES > 0, METRES, np.nan), equal_nan=True)
-    assert fill_holes(depth)[0, 2] == pytest.approx(2)
 
 
 def test_bad_maps_are_named(tmp_path):

@@ -23,6 +23,7 @@ SOURCES = {
     "vp9": ("webm", "libvpx-vp9", "yuv420p", 1, 2),
     "mpeg2": ("mpeg", "mpeg2video", "yuv420p", 1, 1),
     "jpeg": ("mjpeg", "mjpeg", "yuvj422p", 2, 2),
+    "wmv": ("asf", "wmv2", "yuv420p", 2, 0),
     "raw": ("nut", "rawvideo", "bgr24", 2, 0),
     "y4m": ("yuv4mpegpipe", "rawvideo", "yuv444p", 2, 2),
 }
@@ -73,6 +74,10 @@ def test_every_input_to_every_output(tmp_path, name):
 )
 def test_odd_sizes_and_other_rates(tmp_path_factory, name, suffix, size, rate):
     source = write(tmp_path_factory.mktemp("clip"), name, size, rate)
+    if suffix in (".asf", ".wmv") and size[0] % 2:
+        with pytest.raises(ValueError, match="odd width"):
+            convert(source, suffix)
+        return
     assert_same_colors(source, convert(source, suffix)[0])
 
 

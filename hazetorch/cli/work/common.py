@@ -11,6 +11,7 @@ from ...io.models import load
 from ...io.samples import SampleOptions
 from ...io.tensors import Reader
 from ...layer.base import Dehazer
+from ...layer.normalized import Normalized
 from ...layer.options import Option
 from ...layer.refiners import REFINERS
 from ...methods import METHODS, build
@@ -31,8 +32,16 @@ def make_layer(method: str | None, model: Path | None, settings: list[str], **fl
     return build(method or DEFAULT_METHOD, **_with_refiner(options))
 
 
-def _stored_layer(model: Path, method: str | None, options: dict[str, Any]) -> Dehazer:
+def load_method(model: Path) -> Dehazer:
+    """The method in a model file. Image files are not normalised, so `Normalized` is unwrapped."""
     layer = load(model)
+    while isinstance(layer, Normalized):
+        layer = layer.layer
+    return layer
+
+
+def _stored_layer(model: Path, method: str | None, options: dict[str, Any]) -> Dehazer:
+    layer = load_method(model)
     kind = type(layer)
     if method and kind is not METHODS.get(method):
         raise ValueError(f"{model} holds a {kind.__name__} model, not {method}; leave out --method")
@@ -61,9 +70,9 @@ def _with_refiner(options: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def make_reader(bands: str | None, bit_depth: int | None) -> Reader:
+def make_reader(bands: str | None, bit_depth: int | None, linear: bool) -> Reader:
     """It prints each notice once, however often a file is read."""
-    return Reader(SampleOptions(parse_bands(bands), bit_depth), cache(warn))
+    return Reader(SampleOptions(parse_bands(bands), bit_depth, linear), cache(warn))
 
 
 def check_outputs(outputs: list[Path], inputs: Iterable[Path], overwrite: bool) -> None:

@@ -13,14 +13,13 @@ from rich.cells import cell_len
 from ...batch.devices import pick_device
 from ...defaults import DEFAULT_METHOD
 from ...io.atomic import write_bytes
-from ...io.models import load
 from ...io.tensors import Reader
 from ...layer.base import Dehazer
 from ...methods import METHODS, build
 from ...metrics.folder import METRICS, Row, match, means, score
 from ..terminal import track, warn
 from ..text import printable
-from .common import check_outputs
+from .common import check_outputs, load_method
 
 
 def run(
@@ -73,7 +72,7 @@ def _layers(names: list[str], model: Path | None) -> dict[str, Dehazer | None]:
         for name in ("none", *METHODS) if given == "all" else (given,):
             layers[name] = None if name == "none" else build(name)
     if model:
-        layers[model.name] = load(model)
+        layers[model.name] = load_method(model)
     return layers
 
 

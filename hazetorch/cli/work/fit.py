@@ -1,5 +1,7 @@
 """The work of `hazetorch fit`."""
 
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from itertools import tee
 from pathlib import Path
@@ -8,6 +10,7 @@ from typing import Literal
 
 from ...batch.devices import pick_device
 from ...defaults import Unit
+from ...io.attenuation import read_betas
 from ...io.depth import SUFFIXES, read_depth, read_transmission
 from ...io.folders import find
 from ...io.models import save
@@ -37,7 +40,7 @@ def run(
     depth: Path | None,
     depth_unit: Unit | None,
     depth_scale: float,
-    beta: float | None,
+    beta: str | None,
     method: str | None,
     model: Path | None,
     holdout: float,
@@ -58,7 +61,8 @@ def run(
     if not (method or model):
         method = "color_attenuation" if truths else "adaptive"
     where = pick_device(device)
-    layer = make_layer(method, model, [], beta=beta).to(where)
+    table = _beta_table(beta, has_depth=bool(depth))
+    layer = make_layer(method, model, [], beta=None if table or not beta else float(beta)).to(where)
     if has_maps and not isinstance(layer, ColorAttenuation):
         raise ValueError("only color_attenuation fits to depth or transmission; give this method --clear")
 
@@ -72,7 +76,10 @@ def run(
         return
 
     examples = _gather(hazy, clear, transmission, depth, unit, depth_scale, reader)
-    check_outputs([output], (path for pair in examples.pairs for path in pair if path), overwrite)
+    inputs = [table, *(path for pair in examples.pairs for path in (pair.hazy, pair.truth))]
+    check_outputs([output], filter(None, inputs), overwrite)
+    if table and isinstance(layer, ColorAttenuation):
+        examples, layer.beta = _with_betas(examples, table)
     parts = _hold_out(examples, holdout, seed)
 
     if isinstance(layer, ColorAttenuation) and (has_maps or not hazy):
@@ -118,6 +125,35 @@ def _gather(
     for line in unmatched:
         warn(line)
     return Examples([Pair(*pair) for pair in pairs], reader, read_map)
+
+
+def _beta_table(beta: str | None, has_depth: bool) -> Path | None:
+    """The file that `--beta` names, or None if it is a number or absent."""
+    with suppress(ValueError):
+        float(beta or 0)
+        return None
+    if not Path(str(beta)).is_file():
+        raise ValueError(f"--beta takes a number or a CSV file, and {beta} is neither")
+    if not has_depth:
+        raise ValueError("a CSV file for --beta needs --depth")
+    return Path(str(beta))
+
+
+def _with_betas(examples: Examples, table: Path) -> tuple[Examples, float]:
+    """The examples that the table lists, each with its density relative to the median β; and that median."""
+    betas = read_betas(table, [pair.hazy for pair in examples.pairs if pair.hazy])
+    typical = median(betas.values())
+    pairs = []
+    for pair in examples.pairs:
+        if pair.hazy in betas:
+            pairs.append(pair._replace(density=betas[pair.hazy] / typical))
+        else:
+            warn(f"{pair.hazy}: left out, because {table} has no value for it")
+    say(
+        f"beta from {min(betas.values()):.4g} to {max(betas.values()):.4g}; "
+        f"the model gets the median, {typical:.4g}"
+    )
+    return replace(examples, pairs=pairs), typical
 
 
 def _hold_out(examples: Examples, share: float, seed: int) -> Split:

@@ -1,6 +1,5 @@
 """The work of `hazetorch fit --hazy` without ground truth."""
 
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -60,11 +59,9 @@ def run(
     lr: float | None,
     seed: int,
 ) -> None:
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: warn(f"warning: {message}")
-        fit = fit_hazy(
-            layer, _images(paths, reader), steps=steps, lr=lr, holdout=holdout, seed=seed, progress=track
-        )
+    fit = fit_hazy(
+        layer, _images(paths, reader), steps=steps, lr=lr, holdout=holdout, seed=seed, progress=track
+    )
     if fit.held_out:
         say(f"On {fit.held_out} held-out images:")
     else:

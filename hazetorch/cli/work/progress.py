@@ -1,17 +1,17 @@
 """Showing a job's progress, and its summary however it ends."""
 
-import json
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import replace
+from contextlib import contextmanager
 from pathlib import Path
 
 from rich.progress import Progress
 
-from ...batch import Report
+from ...batch import Outcome, Report
+from ...batch.outputs import NOTICES, State
 from ...batch.pipe import CLOSED
-from ...io.atomic import write_bytes
+from ...io.samples import SampleOptions
 from ..terminal import progress_bar, say, warn
+from .report_files import write_report
 
 _NAMED = 10  # of the ignored files
 
@@ -26,10 +26,13 @@ class ProgressDisplay:
         if self.report is None:
             for line in report.warnings:
                 warn(f"warning: {line}")
+            for outcome in report.files:
+                _show_notices(outcome)
         elif not _was_closed(report):
             last = report.files[-1]
-            for line in (f"failed: {last.error}",) if last.error else last.notices:
-                warn(f"{last.source}: {line}")
+            if last.error:
+                warn(f"{last.source}: failed: {last.error}")
+            _show_notices(last)
         self.report = report
         self._bar.update(self._line, total=report.total, completed=len(report.files))
 
@@ -38,12 +41,18 @@ class ProgressDisplay:
         self._bar.update(self._line, completed=finished + min(share, 0.999))
 
 
+def _show_notices(outcome: Outcome) -> None:
+    for line in outcome.notices:
+        if line != NOTICES[State.STALE]:  # one warning counts those
+            warn(f"{outcome.source}: {line}")
+
+
 def _was_closed(report: Report) -> bool:
     """Whether the reader closed the pipe, as `head` does. Nothing is printed then."""
     return bool(report.files) and CLOSED in report.files[-1].notices
 
 
-def _summary(report: Report) -> str:
+def _summary(report: Report, continuing: str) -> str:
     copied = sum(file.copied for file in report.files)
     named = ", ".join(Path(file).name for file in report.ignored_files[:_NAMED])
     if report.ignored > _NAMED:
@@ -57,33 +66,21 @@ def _summary(report: Report) -> str:
     }
     parts = [f"{report.count('done') - copied} dehazed in {report.seconds:.1f} s"]
     parts += [f"{count} {what}" for what, count in counts.items() if count]
-    ending = f". Stopped: {report.stopped}; run the same command to continue" if report.stopped else ""
-    return ", ".join(parts) + ending + "."
-
-
-def check_report_path(path: Path, overwrite: bool) -> None:
-    if path.suffix.lower() != ".json" or path.is_dir():
-        raise ValueError(f"--report must name a .json file, not {path}")
-    # A rerun of the same command must be able to replace its own report.
-    if path.exists() and not overwrite and not path.read_bytes().startswith(b'{\n "format": 1,\n "done"'):
-        raise FileExistsError(f"{path} exists and is not an earlier report; pass --overwrite to replace it")
-
-
-def _write_report(report: Report, path: Path) -> None:
-    """A file that was skipped keeps the haze that the last report gave it."""
-    earlier = {}
-    with suppress(KeyError, OSError, TypeError, ValueError):
-        earlier = {file["source"]: file["haze"] for file in json.loads(path.read_bytes())["files"]}
-    files = [
-        replace(file, haze=earlier.get(file.source)) if file.status == "skipped" else file
-        for file in report.files
-    ]
-    write_bytes(path, replace(report, files=files).to_json().encode())
+    if left := report.total - len(report.files):
+        parts.append(f"{left} not done")
+    if not report.stopped:
+        return ", ".join(parts) + "."
+    return f"{', '.join(parts)}. Stopped: {report.stopped}{continuing}."
 
 
 @contextmanager
-def showing_progress(report_path: Path | None, *, piped: bool) -> Iterator[ProgressDisplay]:
-    """If the result is `piped` to standard output, the summary goes to standard error."""
+def showing_progress(
+    report_paths: list[Path], options: SampleOptions, *, piped: bool, continuing: str
+) -> Iterator[ProgressDisplay]:
+    """If the result is `piped` to standard output, the summary goes to standard error.
+
+    `continuing` is the advice for a job that stopped.
+    """
     bar = progress_bar()
     display = ProgressDisplay(bar)
     try:
@@ -92,6 +89,7 @@ def showing_progress(report_path: Path | None, *, piped: bool) -> Iterator[Progr
     finally:
         report = display.report
         if report and not _was_closed(report):
-            (warn if piped else say)(_summary(report))
-        if report and report_path:
-            _write_report(report, report_path)
+            (warn if piped else say)(_summary(report, continuing))
+        if report:
+            for path in report_paths:
+                write_report(report, path, options)

@@ -13,7 +13,7 @@ from ...contract.masks import Mask, fill_masked
 from ...contract.precision import as_dtype
 from ...defaults import Unit
 from ...io.atomic import write_bytes
-from ...io.depth import SUFFIXES, fill_holes, read_depth
+from ...io.depth import SUFFIXES, read_depth
 from ...io.encode import encode, write_map
 from ...io.folders import find
 from ...io.formats import PNG
@@ -87,7 +87,7 @@ def run(
             image, mask = reader.image(path)
             distance = None
             if map_path and unit:
-                distance = map_for(image, fill_holes(read_depth(map_path, unit, depth_scale)), path, map_path)
+                distance = map_for(image, read_depth(map_path, unit, depth_scale), path, map_path)
         except ValueError as error:
             problems.append(str(error))
             failed = True

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..metadata import exif, ifd
+from ..metadata import ifd
 from ..picture import Picture, SizeCheck
-from . import heif, jpeg, pillow, png
+from . import concatenated, heif, jpeg, jpeg2000, jpegxl, pillow, png
 from .tiff import reader as tiff_reader
 from .tiff import writer as tiff_writer
 
@@ -23,10 +23,13 @@ class ImageFormat:
     alpha: bool = True
     longest_side: int | None = None
     check_fits: Callable[[Picture], None] | None = None  # for other limits
-    orientation: Callable[[Picture], int] = lambda picture: exif.orientation(picture.meta.exif)
+    read_reduced: Callable[[Path, SizeCheck, int], Picture] | None = None  # takes the least long side
     any_suffix: bool = False  # whether a folder job recognises it under an unknown extension
-    frame_header: bytes | None = None  # a regular expression for what repeats in FFmpeg's image2pipe
+    is_followed: concatenated.IsFollowed | None = None  # by another image, in a stream
 
+
+_HEIF_HEADER = b"....ftyp(he[iv][cxms]|mif1|msf1)"
+_AVIF_HEADER = b"....ftypavi[fs]"
 
 JPEG = ImageFormat(
     "JPEG",
@@ -36,6 +39,7 @@ JPEG = ImageFormat(
     jpeg.write,
     alpha=False,
     longest_side=65_500,
+    read_reduced=jpeg.read,
     any_suffix=True,
 )
 TIFF = ImageFormat(
@@ -45,35 +49,72 @@ TIFF = ImageFormat(
     tiff_reader.read,
     tiff_writer.write,
     bits=None,
-    orientation=tiff_reader.orientation,
+    is_followed=concatenated.tiff,
 )
 HEIF = ImageFormat(
     "HEIF",
     (".heic", ".heif", ".hif"),
-    b"....ftyp(he[iv][cxms]|mif1|msf1)",
+    _HEIF_HEADER,
     heif.read,
     heif.write_heic,
     bits=10,
     longest_side=262_144,
     check_fits=heif.check_heic_fits,
+    is_followed=concatenated.repeating(_HEIF_HEADER),
 )
 PNG = ImageFormat(
-    "PNG", (".png",), png.MAGIC, png.read, png.write, bits=16, any_suffix=True, frame_header=rb"\x89PNG.{20}"
+    "PNG", (".png",), png.MAGIC, png.read, png.write, bits=16, any_suffix=True, is_followed=concatenated.png
 )
 WEBP = ImageFormat(
-    "WEBP", (".webp",), b"RIFF....WEBP", pillow.read_webp, pillow.write_webp, longest_side=16_383
+    "WEBP",
+    (".webp",),
+    b"RIFF....WEBP",
+    pillow.read_webp,
+    pillow.write_webp,
+    longest_side=16_383,
+    is_followed=concatenated.webp,
 )
 BMP = ImageFormat(
-    "BMP", (".bmp",), b"BM", pillow.read_bmp, pillow.write_bmp, alpha=False, frame_header=b"BM.{24}"
+    "BMP", (".bmp",), b"BM", pillow.read_bmp, pillow.write_bmp, alpha=False, is_followed=concatenated.bmp
 )
 AVIF = ImageFormat(
-    "AVIF", (".avif",), b"....ftypavi[fs]", heif.read, heif.write_avif, bits=10, longest_side=65_536
+    "AVIF",
+    (".avif",),
+    _AVIF_HEADER,
+    heif.read,
+    heif.write_avif,
+    bits=10,
+    longest_side=65_536,
+    is_followed=concatenated.repeating(_AVIF_HEADER),
+)
+JPEG_XL = ImageFormat(
+    "JPEG XL",
+    (".jxl",),
+    b"|".join(map(re.escape, (jpegxl.MAGIC, jpegxl.CODESTREAM))),
+    jpegxl.read,
+    jpegxl.write,
+    bits=16,
+    is_followed=concatenated.jpeg_xl,
+)
+JPEG_2000 = ImageFormat(
+    "JPEG 2000",
+    (".jp2",),
+    b"|".join(map(re.escape, (jpeg2000.MAGIC, jpeg2000.CODESTREAM))),
+    jpeg2000.read,
+    jpeg2000.write,
+    bits=16,
+    is_followed=concatenated.repeating(b"\xff\xd9(\0\0\0\x0cjP  |\xff\x4f\xff\x51)"),
 )
 NETPBM = ImageFormat(
-    "PPM", (), rb"P[1-6f]\s", pillow.read_netpbm, None, frame_header=rb"P[1-6]\s+\d+\s+\d+\s+\d*"
+    "PPM",
+    (),
+    rb"P[1-6f]\s",
+    pillow.read_netpbm,
+    None,
+    is_followed=concatenated.repeating(rb"P[1-6f]\s\d+ \d+\s"),
 )
 
-_ALL = JPEG, TIFF, HEIF, PNG, WEBP, BMP, AVIF, NETPBM
+_ALL = JPEG, TIFF, HEIF, PNG, WEBP, BMP, AVIF, JPEG_XL, JPEG_2000, NETPBM
 FORMATS = {suffix: format for format in _ALL for suffix in format.suffixes}
 
 

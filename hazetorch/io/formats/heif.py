@@ -9,6 +9,7 @@ from typing import Any
 import imagecodecs
 import numpy as np
 
+from ..errors import FileError
 from ..metadata import Cicp, exif
 from ..picture import Bands, Picture, SizeCheck
 from . import pillow
@@ -85,7 +86,7 @@ def _read_avif(image: Any, data: bytes) -> Picture:
 def read(path: Path, check: SizeCheck) -> Picture:
     data = path.read_bytes()
     if not pillow.has_heif() and b"av1C" not in data:
-        raise ValueError("HEIC needs an extra: install hazetorch[heic]")
+        raise FileError("HEIC needs an extra: install hazetorch[heic]")
     notices = []
     try:
         image = pillow.open_image(data, lambda width, height: None, "AVIF", "HEIF")
@@ -105,12 +106,12 @@ def check_heic_fits(picture: Picture) -> None:
     height, width, _ = picture.pixels.shape
     needs_grid = height * width > _HEVC_PIXELS or max(height, width) > _HEVC_LONGEST
     if needs_grid and picture.bands.alpha is not None:
-        raise ValueError(f"HEIC cannot hold {width}×{height} pixels with alpha; choose another --format")
+        raise FileError(f"HEIC cannot hold {width}×{height} pixels with alpha; choose another --format")
 
 
 def write_heic(picture: Picture, quality: int) -> tuple[bytes, list[str]]:
     if not pillow.has_heif():
-        raise ValueError("HEIC needs an extra: install hazetorch[heic], or choose another --format")
+        raise FileError("HEIC needs an extra: install hazetorch[heic], or choose another --format")
     import pillow_heif
 
     pixels = picture.pixels
@@ -129,7 +130,7 @@ def write_heic(picture: Picture, quality: int) -> tuple[bytes, list[str]]:
     try:
         pillow_heif.encode(modes[channels - 1], (width, height), pixels.tobytes(), buffer, **settings)
     except RuntimeError as error:  # for example with alpha, just within the limits
-        raise ValueError(f"the HEIC encoder refuses it ({error}); choose another --format") from error
+        raise FileError(f"the HEIC encoder refuses it ({error}); choose another --format") from error
     return buffer.getvalue(), meta.losses("HEIF", _HELD)
 
 

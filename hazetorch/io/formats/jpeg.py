@@ -4,7 +4,7 @@ Pillow gets only the segments that decoding needs, so metadata that it cannot pa
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ import numpy as np
 from PIL import JpegImagePlugin
 
 from ..metadata import Extra, Metadata
+from ..metadata.xmp import without_attachments
 from ..picture import JpegSettings, Picture, SizeCheck
 from . import pillow
 
@@ -35,7 +36,9 @@ _XMP = b"http://ns.adobe.com/xap/1.0/\0"
 _ICC = b"ICC_PROFILE\0"
 _PHOTOSHOP = b"Photoshop 3.0\0"
 _FURTHER_IMAGES = b"MPF\0"
-_REBUILT = (b"JFXX\0", _ADOBE, _ICC, _FURTHER_IMAGES)  # these describe the encoding, or are written anew
+_GAIN_MAP = b"urn:iso:std:iso:ts:21496:-1\0"
+# These describe the encoding or the dropped images, or are written anew.
+_REBUILT = (b"JFXX\0", _ADOBE, _ICC, _FURTHER_IMAGES, _GAIN_MAP)
 _IPTC = b"\x04\x04"  # Photoshop's numbers for the record and its digest
 _IPTC_DIGEST = b"\x04\x25"
 _SUBSAMPLINGS = {0: "444", 1: "422", 2: "420"}
@@ -68,7 +71,11 @@ def end_of_image(data: bytes | bytearray, start: int = 0) -> int | None:
 
 
 def lists_further_images(data: bytes | bytearray) -> bool:
-    return any(segment.content.startswith(_FURTHER_IMAGES) for segment in _segments(data))
+    return _lists_further_images(_segments(data))
+
+
+def _lists_further_images(segments: Iterable[_Segment]) -> bool:
+    return any(segment.content.startswith(_FURTHER_IMAGES) for segment in segments)
 
 
 def _without_metadata(data: bytes, segments: list[_Segment]) -> bytes:
@@ -138,7 +145,7 @@ def _metadata(segments: list[_Segment], dpi: Any, notices: list[str]) -> Metadat
 def _trailer(data: bytes, segments: list[_Segment], notices: list[str]) -> list[Extra]:
     """The data after the image, without any further images."""
     end = segments[-1].end if segments[-1].marker == _END else len(data)
-    if any(segment.content.startswith(_FURTHER_IMAGES) for segment in segments):
+    if _lists_further_images(segments):
         notices.append("embedded images (preview, gain map or depth) dropped")
         while data[end:].lstrip(b"\0").startswith(MAGIC):
             end = end_of_image(data, end) or len(data)
@@ -174,7 +181,8 @@ def _decode_quickly(image: Any, data: bytes, segments: list[_Segment]) -> np.nda
         return None
 
 
-def read(path: Path, check: SizeCheck) -> Picture:
+def read(path: Path, check: SizeCheck, min_side: int | None = None) -> Picture:
+    """With `min_side`, the decoder may reduce the image by up to 8."""
     data = path.read_bytes()
     segments = list(_segments(data))
     bare = _without_metadata(data, segments)
@@ -182,7 +190,11 @@ def read(path: Path, check: SizeCheck) -> Picture:
     notices: list[str] = []
     meta = _metadata(segments, image.info.get("dpi") if image.info.get("jfif_unit") else None, notices)
     meta.extras += _trailer(data, segments, notices)
-    picture = pillow.decode(image, meta, _decode_quickly(image, bare, segments))
+    if meta.xmp and _lists_further_images(segments):
+        meta.xmp = without_attachments(meta.xmp, keep_clip=True)
+    if min_side:
+        image.draft(None, [max(side * min_side // max(image.size), 1) for side in image.size])
+    picture = pillow.decode(image, meta, None if min_side else _decode_quickly(image, bare, segments))
     picture.jpeg = _settings(image)
     picture.notices += notices
     return picture

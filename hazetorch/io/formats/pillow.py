@@ -10,6 +10,7 @@ import numpy as np
 from PIL import Image, ImageCms
 
 from ...contract.pil import pil_pixels
+from ..errors import FileError
 from ..metadata import Metadata
 from ..picture import Picture, SizeCheck
 
@@ -44,7 +45,7 @@ def open_image(data: bytes, check: SizeCheck, *plugins: str) -> Any:
             continue
         check(*image.size)
         return image
-    raise ValueError(UNKNOWN)
+    raise FileError(UNKNOWN)
 
 
 def from_cmyk(image: Image.Image, picture: Picture) -> Image.Image:

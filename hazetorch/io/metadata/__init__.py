@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from ..errors import FileError
 from . import exif as exif_block
 from . import xmp as xmp_block
 from .ifd import Directory
@@ -63,7 +64,7 @@ class Metadata:
 
     def refuse_hdr(self) -> None:
         if self.cicp and (kind := _HDR.get(self.cicp.transfer)):
-            raise ValueError(f"it is HDR ({kind}), which the methods misread; tone-map it to SDR first")
+            raise FileError(f"it is HDR ({kind}), which the methods misread; tone-map it to SDR first")
 
     def rotated(self, orientation: int) -> "Metadata":
         """The metadata after the pixels were rotated upright."""

@@ -115,7 +115,9 @@ def read(file: BinaryIO, start: int | None = None, depth: int = 0) -> Directory:
     return out
 
 
-def pack(directory: Directory, start: int, big: bool, note_at: int | None = None) -> bytes:
+def pack(
+    directory: Directory, start: int, big: bool, note_at: int | None = None, following: int = 0
+) -> bytes:
     """Serialise a directory for the offset `start`. `note_at` is a maker note's fixed offset."""
     order = directory.order
     word = directory.order + ("Q" if big else "I")
@@ -140,4 +142,4 @@ def pack(directory: Directory, start: int, big: bool, note_at: int | None = None
                 tail += value + bytes(len(value) % 2)
                 value = struct.pack(word, offset)
         head += struct.pack(f"{order}HH{word[1]}", tag, kind, count) + value.ljust(size, b"\0")
-    return head + bytes(size) + tail
+    return head + struct.pack(word, following) + tail

@@ -1,7 +1,8 @@
 """Streaming a video through a function of RGB frames, keeping its timing, colours, tags and audio.
 
 `source` decodes, `frames` converts to RGB and back, `encoder` chooses how the result is stored, `tracks`
-copies the other streams, and `transcoding` connects them. Only this file can be imported without PyAV.
+copies the other streams, and `transcoding` connects them. Only this file and `recording` can be
+ imported without PyAV.
 """
 
 from collections.abc import Callable
@@ -52,6 +53,7 @@ _ALL = (
     Container("webm", (".webm",), "libvpx-vp9", holds_chapters=True, audio_codec="libopus"),
     Container("avi", (".avi",), holds_ffv1=True, counts_frames=True),
     Container("nut", (".nut",), holds_ffv1=True, holds_chapters=True, shared_suffix=(".nut", b"nut/")),
+    Container("asf", (".wmv", ".asf"), "wmv2", audio_codec="wmav2"),
     Container("yuv4mpegpipe", (".y4m",), "rawvideo", counts_frames=True, audio_codec=None),
 )
 CONTAINERS = {suffix: container for container in _ALL for suffix in container.suffixes}

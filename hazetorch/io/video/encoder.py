@@ -8,18 +8,20 @@ import av
 import numpy as np
 
 from . import MUXERS, Encoding
-from .colors import colors_for, is_grey, is_rgb
+from .colors import chroma_location_for, colors_for, is_grey, is_rgb
 
 _LOSSLESS = ("ffv1", "rawvideo")
 _PLANAR = ("yuv420p", "yuv422p", "yuv444p")
 _Y4M_FORMATS = [name + depth for name in (*_PLANAR, "gray") for depth in ("", "10le", "12le", "16le")]
 _RAW_FORMATS = [*_Y4M_FORMATS, "rgb24", "bgr24", "rgb48le"]
+# These store the pixel aspect ratio themselves. PyAV cannot give it to a container.
+_WITH_ASPECT = ("h264", "hevc", "mjpeg", "mpeg2video", "mpeg4", "prores", "wmv2")
 _HDR_TRANSFERS = (16, 18)  # PQ and HLG
 _PROGRESSIVE = 1  # these two are FFmpeg's field orders
 TOP_FIRST = (2, 4)
 
 _DEFAULT_QUALITY = 87  # CRF 17
-_BY_QUANTISER = ("mpeg2video", "mpeg4", "mjpeg")
+_BY_QUANTISER = ("mpeg2video", "mpeg4", "mjpeg", "wmv2")
 # By the suffix of an encoder's name: its constant-quality option, and its options for low latency.
 _QUALITY_OPTIONS = {"nvenc": "cq", "qsv": "global_quality"}
 _LOW_LATENCY_OPTIONS = {
@@ -136,12 +138,26 @@ def add_stream(
     """Add a stream like `source`, whose first frame is `first`. If `live`, the encoder buffers no frames."""
     container = output.format.name
     codec = av.Codec(encoding.codec or _codec(source, first, container), "w")
+    if codec.name == "wmv2" and first.width % 2:
+        raise ValueError("WMV cannot hold an odd width; write .mkv or .mp4")
     format = _pixel_format(first, codec, container)
     order = source.codec_context.field_order
     options = _options(codec, encoding, live) | _field_options(codec, order, notices)
     if container == "avi":  # AVI has no presentation times, so reordered frames would lag the audio
         options["bf"] = "0"
+    options["chroma_sample_location"] = chroma_location_for(first, codec.canonical_name, container)
     _report_losses(source, first, format, notices)
+    aspect = source.sample_aspect_ratio
+    if (
+        aspect
+        and aspect != 1
+        and codec.canonical_name not in _WITH_ASPECT
+        and container not in ("mp4", "mov")
+    ):
+        notices.append(
+            f"its pixel aspect ratio of {aspect.numerator}:{aspect.denominator} was dropped, so it will play "
+            "stretched; H.264 and ProRes keep it"
+        )
 
     stream = output.add_stream(codec.name, _rate(source, codec), options=options)
     stream.width = first.width
@@ -159,8 +175,8 @@ def add_stream(
     )
     context.color_primaries = source.codec_context.color_primaries
     context.color_trc = source.codec_context.color_trc
-    if source.sample_aspect_ratio:
-        context.sample_aspect_ratio = source.sample_aspect_ratio
+    if aspect:
+        context.sample_aspect_ratio = aspect
     if not MUXERS[container].counts_frames:
         stream.time_base = context.time_base = source.time_base
     # Frame threading delays the output by one frame per thread.
@@ -201,7 +217,7 @@ def _try_encoder(codec: Any, encoding: Encoding, container: str) -> None:
             stream.codec_context.open()
         except av.FFmpegError as error:
             preset = f" with the preset {encoding.preset!r}" if encoding.preset else ""
-            raise ValueError(f"the encoder {codec.name} does not start{preset} ({error.strerror})") from None
+            raise ValueError(f"the encoder {codec.name} does not start{preset}") from error
         try:
             trial.start_encoding()
         except av.FFmpegError:

@@ -1,22 +1,18 @@
 """From a decoded frame to an array, and from an array to a frame that the encoder takes."""
 
+from fractions import Fraction
 from typing import Any
 
 import av
 import numpy as np
-from av.video.reformatter import Interpolation, VideoReformatter
 
-from .colors import Colors, colors_of, is_grey
+from .colors import Colors, chroma_location_for, chroma_location_of, colors_of, is_grey
 from .encoder import TOP_FIRST, bits_of
 
 # swscale's fast default rounds down, which would darken every frame by a level. Its bilinear mode garbles
-# 16-bit output.
-_EXACT = (
-    Interpolation.BICUBIC
-    | Interpolation.ACCURATE_RND
-    | Interpolation.FULL_CHR_H_INT
-    | Interpolation.FULL_CHR_H_INP
-)
+# 16-bit output. With `interl=-1`, the fields of an interlaced frame are converted separately.
+_EXACT = "flags=bicubic+accurate_rnd+full_chroma_int+full_chroma_inp:interl=-1"
+Filter = tuple[str, str]  # its name and its options
 
 
 def _planes(frame: Any) -> list[np.ndarray]:
@@ -26,54 +22,112 @@ def _planes(frame: Any) -> list[np.ndarray]:
     return [plane[:, : frame.width] for plane in (rows[-1], *rows[:-1])]
 
 
+def _limited_range(dtype: np.dtype) -> tuple[int, float]:
+    """The level of black, and the fraction of the full range that is used."""
+    unit = 1 << 8 * (dtype.itemsize - 1)
+    return 16 * unit, 219 * unit / np.iinfo(dtype).max
+
+
+class Scaler:
+    """FFmpeg's filters. Unlike PyAV's `reformat`, they can place chroma and mark fields."""
+
+    def __init__(self) -> None:
+        self._key: object = None
+        self._graph: Any = None
+        self._chroma_location: str | None = None  # of the first frame
+
+    def run(self, frame: Any, *filters: Filter) -> Any:
+        key = frame.width, frame.height, frame.format.name, filters
+        if key != self._key:
+            self._key = key
+            self._graph = graph = av.filter.Graph()
+            source = graph.add_buffer(
+                width=frame.width, height=frame.height, format=frame.format, time_base=Fraction(1)
+            )
+            graph.link_nodes(source, *(graph.add(*x) for x in filters), graph.add("buffersink")).configure()
+        self._graph.vpush(frame)
+        return self._graph.vpull()
+
+    def to_array(self, frame: Any, width: int, height: int, format: str) -> np.ndarray:
+        """Full-range `(C, H, W)`, in a planar RGB or grey format."""
+        colors = colors_of(frame)
+        # swscale takes all grey for full range.
+        is_limited_grey = is_grey(frame.format) and colors.levels_name == "limited"
+        levels = "full" if is_limited_grey else colors.levels_name
+        self._chroma_location = self._chroma_location or chroma_location_of(frame)
+        options = (
+            f"{width}:{height}:in_color_matrix={colors.matrix_name}:in_range={levels}:out_range=full:"
+            f"in_chroma_loc={self._chroma_location}"
+        )
+        pixels = np.stack(_planes(self.run(frame, ("scale", f"{options}:{_EXACT}"), ("format", format))))
+        if not is_limited_grey:
+            return pixels
+        black, used = _limited_range(pixels.dtype)
+        stretched = (pixels.astype(np.float32) - black) / used
+        return np.rint(stretched.clip(0, np.iinfo(pixels.dtype).max)).astype(pixels.dtype)
+
+
 class Converter:
     """Arrays are `(C, H, W)` at the size of the encoder's `stream`: RGB or grey, in 8 or 16 bits.
 
     swscale makes exact planes three times as fast as interleaved pixels, and the kernels want planes too.
     """
 
-    def __init__(self, stream: Any, first: Any) -> None:
+    def __init__(self, stream: Any, first: Any, notices: list[str]) -> None:
         self.context = stream.codec_context
         self.colors = Colors(self.context.colorspace, self.context.color_range)
         self.plain = "gbrp16le" if bits_of(first.format) > 8 else "gbrp"
         if is_grey(self.context.format):
             self.plain = "gray16le"
-        self._inward: Any = VideoReformatter()
-        self._outward: Any = VideoReformatter()
+        codec = self.context.codec.canonical_name
+        self._chroma_location = chroma_location_for(first, codec, stream.container.format.name)
+        self._notices = notices
+        self._has_changed_size = False
+        self._inward = Scaler()
+        self._outward = Scaler()
 
     def to_array(self, frame: Any) -> np.ndarray:
-        colors = colors_of(frame)
-        plain = self._inward.reformat(
-            frame,
-            self.context.width,
-            self.context.height,
-            self.plain,
-            src_colorspace=colors.matrix_name,
-            dst_colorspace=colors.matrix_name,
-            src_color_range=colors.levels_name,
-            dst_color_range="JPEG",
-            interpolation=_EXACT,
-        )
-        return np.stack(_planes(plain))
+        """A frame of another size is scaled to fit, between black bars."""
+        width = self.context.width
+        height = self.context.height
+        if (frame.width, frame.height) == (width, height):
+            return self._inward.to_array(frame, width, height, self.plain)
+        if not self._has_changed_size:
+            self._has_changed_size = True
+            self._notices.append(
+                f"its size changes from {width}×{height} to {frame.width}×{frame.height}; "
+                "such frames keep their shape within the first size"
+            )
+        scale = min(width / frame.width, height / frame.height)
+        wide, tall = (max(round(side * scale), 1) for side in (frame.width, frame.height))
+        left = (width - wide) // 2
+        top = (height - tall) // 2
+        bars = (0, 0), (top, height - tall - top), (left, width - wide - left)
+        return np.pad(self._inward.to_array(frame, wide, tall, self.plain), bars)
 
     def to_frame(self, pixels: np.ndarray, original: Any) -> Any:
         """A frame for the encoder, with the timestamp and field order of `original`."""
+        levels = self.colors.levels_name
+        if is_grey(self.context.format) and levels == "limited":
+            black, used = _limited_range(pixels.dtype)
+            pixels = np.rint(pixels * used + black).astype(pixels.dtype)
+            levels = "full"
         plain = av.VideoFrame(self.context.width, self.context.height, self.plain)
         for plane, values in zip(_planes(plain), pixels, strict=True):
             plane[:] = values
-        frame = self._outward.reformat(
-            plain,
-            format=self.context.format,
-            src_colorspace=self.colors.matrix_name,
-            dst_colorspace=self.colors.matrix_name,
-            src_color_range="JPEG",
-            dst_color_range=self.colors.levels_name,
-            interpolation=_EXACT,
+        options = (
+            f"in_range=full:out_range={levels}:out_color_matrix={self.colors.matrix_name}:"
+            f"out_chroma_loc={self._chroma_location}:{_EXACT}"
         )
-        if original.interlaced_frame:
-            frame = self._interlaced(frame, original)
+        frame = self._outward.run(
+            plain,
+            ("setfield", self._fields(original)),
+            ("scale", options),
+            ("format", self.context.format.name),
+        )
         # Some encoders write the frame's tags, and not the stream's.
         frame.colorspace = self.colors.matrix
+        frame.color_range = self.colors.levels
         frame.color_primaries = self.context.color_primaries
         frame.color_trc = self.context.color_trc
         frame.pts = original.pts
@@ -81,13 +135,7 @@ class Converter:
         frame.duration = original.duration
         return frame
 
-    def _interlaced(self, frame: Any, original: Any) -> Any:
-        """Only a filter can mark a frame's fields."""
-        graph = av.filter.Graph()
-        source = graph.add_buffer(
-            width=frame.width, height=frame.height, format=frame.format, time_base=original.time_base
-        )
-        marker = graph.add("setfield", "tff" if self.context.field_order in TOP_FIRST else "bff")
-        graph.link_nodes(source, marker, graph.add("buffersink")).configure()
-        graph.vpush(frame)
-        return graph.vpull()
+    def _fields(self, original: Any) -> str:
+        if not original.interlaced_frame:
+            return "prog"
+        return "tff" if self.context.field_order in TOP_FIRST else "bff"

@@ -7,8 +7,10 @@ from typing import Any
 import av
 
 # Only the video containers: a playlist under a video's name could make FFmpeg open other files or URLs.
-_DEMUXERS = "mov,matroska,avi,mpegts,mpeg,mjpeg,jpeg_pipe,nut,yuv4mpegpipe,flv,h264,hevc"
+_DEMUXERS = "mov,matroska,avi,mpegts,mpeg,mjpeg,jpeg_pipe,nut,yuv4mpegpipe,asf,flv,h264,hevc"
 _PROBE_MICROSECONDS = 500_000  # of a live stream; by default FFmpeg watches five seconds before it starts
+_STATE_DURATION = ("matroska", "flv")  # for others, FFmpeg estimates it from what is there
+_ASF_PROPERTIES = bytes.fromhex("a1dcab8c47a9cf118ee400c00c205365")  # the object that states the file's size
 ANY_BYTES: dict[str, Any] = {"metadata_errors": "surrogateescape"}  # keeps tags in any encoding
 
 
@@ -22,9 +24,9 @@ def open_video(source: Any) -> Any:
     try:
         return av.open(source, "r", options=options, **ANY_BYTES)
     except av.FFmpegError as error:
-        raise ValueError(
-            f"not a supported video, or it is damaged or cut short ({error.strerror})"
-        ) from error
+        if isinstance(error, PermissionError | FileNotFoundError):
+            raise
+        raise ValueError("not a supported video, or it is damaged or cut short") from error
 
 
 def _packets(reader: Any, notices: list[str]) -> Iterator[Any]:
@@ -36,6 +38,14 @@ def _packets(reader: Any, notices: list[str]) -> Iterator[Any]:
         last = av.Packet()
         last.stream = reader.streams.video[0]
         yield last
+
+
+def _is_short_asf(reader: Any) -> bool:
+    if not reader.name.startswith("file:"):
+        return False
+    with open(reader.name.removeprefix("file:"), "rb") as file:
+        _, _, properties = file.read(2**16).partition(_ASF_PROPERTIES)
+    return bool(int.from_bytes(properties[24:32], "little") > reader.size)
 
 
 def contents(reader: Any, notices: list[str]) -> Iterator[Any]:
@@ -50,7 +60,10 @@ def contents(reader: Any, notices: list[str]) -> Iterator[Any]:
     packets = 0
     damaged = 0
     last = None
+    end = 0.0  # of all streams, in seconds
     for packet in _packets(reader, notices):
+        if packet.pts is not None and packet.time_base:
+            end = max(end, float((packet.pts + (packet.duration or 0)) * packet.time_base))
         if packet.stream.index != video.index:
             yield packet
             continue
@@ -70,5 +83,12 @@ def contents(reader: Any, notices: list[str]) -> Iterator[Any]:
 
     if damaged:
         notices.append(f"{damaged} damaged or cut-off frames were left out")
-    if reader.format.name.startswith("mov") and packets < video.frames:
+    stated = (reader.duration or 0) / av.time_base
+    lacks_frames = reader.format.name.startswith("mov") and packets < video.frames
+    # AVI also counts the empty frames that stand for a pause, so its count is compared with the time.
+    if lacks_frames or (is_avi and end < (video.frames - 2) * video.time_base):
         notices.append(f"it is cut short: it lists {video.frames} frames, but holds {packets}")
+    elif reader.format.name == "asf" and _is_short_asf(reader):
+        notices.append("it is cut short: it is smaller than its header states")
+    elif reader.format.name.startswith(_STATE_DURATION) and end < stated - 2 * period * video.time_base - 0.1:
+        notices.append(f"it is cut short: it states {stated:.1f} s, but holds {end:.1f} s")

@@ -9,6 +9,7 @@ import av
 from . import MUXERS
 
 Copier = Callable[[Any], None]
+_HANDLERS = {"GoPro MET": "GoPro telemetry", "DJI": "DJI telemetry", "CameraMetadataMotion": "camera motion"}
 
 
 def _fits(stream: Any, container: str) -> bool:
@@ -50,6 +51,22 @@ def _converter(output: Any, stream: Any, codec: str) -> Copier:
     return write
 
 
+def _content_of(stream: Any) -> str:
+    """What a stream says of itself, so that people know what they lose."""
+    tags = {name.lower(): text.strip(" \t\x0b") for name, text in stream.metadata.items()}
+    handler = tags.get("handler_name", "")
+    known = next((kind for word, kind in _HANDLERS.items() if word in handler), None)
+    names = [
+        known,
+        "timecode" if "timecode" in tags else None,
+        tags.get("title"),
+        tags.get("filename"),
+        handler,
+    ]
+    described = ", ".join(dict.fromkeys(filter(None, names))) or getattr(stream, "name", None)
+    return f": {described}" if described else ""
+
+
 def add_tracks(output: Any, source: Any, video: Any, notices: list[str]) -> dict[int, Copier]:
     """A function for each stream that is kept. It takes the stream's packets, and finally None."""
     tracks = {}
@@ -65,5 +82,5 @@ def add_tracks(output: Any, source: Any, video: Any, notices: list[str]) -> dict
             tracks[stream.index] = _converter(output, stream, codec)
             notices.append(f"its {stream.name} sound was converted to {codec}")
         else:
-            notices.append(f"{stream.type} stream {stream.index} dropped")
+            notices.append(f"{stream.type} stream {stream.index} dropped{_content_of(stream)}")
     return tracks

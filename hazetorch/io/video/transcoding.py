@@ -1,7 +1,7 @@
 """One video from a file or a pipe to a file or a pipe."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from fractions import Fraction
 from itertools import chain, islice
 from pathlib import Path
@@ -11,14 +11,18 @@ import av
 import numpy as np
 
 from ..atomic import atomic
+from ..errors import is_system_error
 from ..picture import check_size
 from ..pipes import StandardInput, StandardOutput
 from . import CONTAINERS, MUXERS, Encoding
 from .encoder import add_stream
 from .frames import Converter
 from .pipeline import run_pipeline
+from .recording import Recording
 from .source import ANY_BYTES, contents, open_video
 from .tracks import add_tracks
+
+Target = Path | Recording | StandardOutput
 
 _OWN_TAGS = {"major_brand", "minor_version", "compatible_brands", "encoder", "software"}
 _PACKETS_BEFORE_A_FRAME = 100_000  # audio packets, which wait in memory
@@ -31,6 +35,13 @@ _LIVE_OPTIONS = {
     "cluster_size_limit": "0",
     "write_index": "0",  # an index would grow as long as the stream runs
     "omit_video_pes_length": "0",
+}
+# Each second of a recording is complete on the disk, and needs no index at the end of the file to play.
+_RECORDING_OPTIONS = {
+    "flush_packets": "1",
+    "max_interleave_delta": "1000000",
+    "cluster_time_limit": "1000",
+    "frag_duration": "1000000",
 }
 
 
@@ -73,7 +84,7 @@ class _VideoTrack:
         frame.time_base = tick
 
 
-def _container_for(target: Path | StandardOutput, reader: Any) -> str:
+def _container_for(target: Target, reader: Any) -> str:
     if target.suffix:
         return CONTAINERS[target.suffix.lower()].name
     demuxer = reader.format.name.partition(",")[0]
@@ -81,13 +92,16 @@ def _container_for(target: Path | StandardOutput, reader: Any) -> str:
     return container if container in MUXERS else "matroska"
 
 
-def _muxer_options(target: Path | StandardOutput, container: str, tags: dict[str, str]) -> dict[str, str]:
+def _muxer_options(target: Target, container: str, tags: dict[str, str]) -> dict[str, str]:
     options = {"fflags": "+bitexact", "movflags": ""}
     if any("." in tag for tag in tags):  # as phones write place, make and model
         options["movflags"] += "+use_metadata_tags"
     if isinstance(target, StandardOutput):
         options |= _LIVE_OPTIONS
         options["movflags"] += "+frag_every_frame+delay_moov+default_base_moof+skip_trailer"
+    if isinstance(target, Recording):
+        options |= _RECORDING_OPTIONS
+        options["movflags"] += "+delay_moov+default_base_moof"
     if target.suffix.lower() in (".mts", ".m2ts"):
         options["mpegts_m2ts_mode"] = "1"
     if container == "yuv4mpegpipe":
@@ -96,7 +110,7 @@ def _muxer_options(target: Path | StandardOutput, container: str, tags: dict[str
 
 
 @contextmanager
-def _writing(target: Path | StandardOutput, reader: Any, notices: list[str]) -> Iterator[Any]:
+def _writing(target: Target, reader: Any, notices: list[str]) -> Iterator[Any]:
     """The output, with the tags and the chapters of `reader`."""
     container = _container_for(target, reader)
     tags = {tag: text for tag, text in reader.metadata.items() if tag.lower() not in _OWN_TAGS}
@@ -115,6 +129,10 @@ def _writing(target: Path | StandardOutput, reader: Any, notices: list[str]) -> 
         with opened(target) as writer:
             yield writer
         return
+    if isinstance(target, Recording):
+        with target, opened(target) as writer:
+            yield writer
+        return
     with atomic(target) as partial, opened(f"file:{partial}") as writer:
         yield writer
     if tags:
@@ -122,6 +140,16 @@ def _writing(target: Path | StandardOutput, reader: Any, notices: list[str]) -> 
             lost = {tag.lower() for tag in tags} - {tag.lower() for tag in written.metadata}
         if lost:
             notices.append(f"tags dropped, which {container} cannot hold: {', '.join(sorted(lost))}")
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    try:
+        yield
+    except av.FFmpegError as error:
+        if is_system_error(error):
+            raise OSError(error.errno, error.strerror) from error
+        raise ValueError("it is damaged, or FFmpeg cannot store it in this container; try .mkv") from error
 
 
 def _up_to_first_frame(items: Iterator[Any]) -> list[Any]:
@@ -147,7 +175,7 @@ def _chunks(items: Iterable[Any], converter: Converter, at_once: int) -> Iterato
 
 def transcode(
     source: Path | StandardInput,
-    target: Path | StandardOutput,
+    target: Target,
     encoding: Encoding,
     max_pixels: int,
     at_once: int,
@@ -155,7 +183,7 @@ def transcode(
 ) -> list[str]:
     """Write `source` to `target`, with its `(C, H, W)` frames through `function`; return the notices."""
     notices: list[str] = []
-    with open_video(source) as reader:
+    with _plain_errors(), open_video(source) as reader:
         if not reader.streams.video:
             raise ValueError("the file has no video stream")
         video = reader.streams.video[0]
@@ -168,7 +196,7 @@ def transcode(
         with _writing(target, reader, notices) as writer:
             stream = add_stream(writer, video, first, encoding, isinstance(target, StandardOutput), notices)
             picture = _VideoTrack(stream)
-            converter = Converter(stream, first)
+            converter = Converter(stream, first, notices)
             tracks = add_tracks(writer, reader, video, notices)
 
             def process(chunk: _Chunk) -> _Chunk:
@@ -181,8 +209,16 @@ def transcode(
                         picture.write(converter.to_frame(next(pixels), item))
                     elif item.stream.index in tracks:
                         tracks[item.stream.index](item)
+                    if isinstance(target, Recording):
+                        target.checkpoint()
 
-            run_pipeline(_chunks(chain(early, items), converter, at_once), process, write)
+            try:
+                run_pipeline(_chunks(chain(early, items), converter, at_once), process, write)
+            except BaseException:
+                if isinstance(target, Recording):  # the encoder holds some seconds of it
+                    with suppress(Exception):
+                        picture.write(None)
+                raise
             for finish in (picture.write, *tracks.values()):
                 finish(None)
     return notices

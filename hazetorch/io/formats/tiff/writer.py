@@ -1,13 +1,15 @@
 """Writing a TIFF as rows arrive. tifffile would re-encode tags, and cannot keep a maker note's offset."""
 
 import io
+from collections.abc import Callable
 from concurrent.futures import Executor
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, BinaryIO
 
 import imagecodecs
 import numpy as np
-from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG, PREDICTOR, SAMPLEFORMAT
+from tifffile import COMPRESSION, EXTRASAMPLE, FILETYPE, PHOTOMETRIC, PLANARCONFIG, PREDICTOR, SAMPLEFORMAT
 
 from ...metadata import ifd
 from ...metadata.ifd import LONG, LONG8, SHORT
@@ -26,6 +28,14 @@ _CODECS: dict[int, Any] = {
 _SAMPLE_FORMATS = {"u": SAMPLEFORMAT.UINT, "i": SAMPLEFORMAT.INT, "f": SAMPLEFORMAT.IEEEFP}
 _STRIP_BYTES = 2**18
 _CLASSIC_BYTES = 2**31 + 2**29  # LZW can grow its input by half
+_LAYOUT = {TAG[name] for name in ("ImageWidth", "ImageLength", "TileWidth", "TileLength", "RowsPerStrip")}
+
+
+@dataclass
+class _Page:
+    waiting: list[np.ndarray] = field(default_factory=list)  # rows that do not fill a strip or tile yet
+    offsets: list[int] = field(default_factory=list)
+    sizes: list[int] = field(default_factory=list)
 
 
 class Writer:
@@ -53,10 +63,9 @@ class Writer:
         self._describe_layout(height, width)
         self._describe_samples(picture)
 
-        self.waiting: list[np.ndarray] = []  # rows that do not fill a strip or tile yet
+        self.image = _Page()
+        self.mask = _Page()
         self.rows_left = height
-        self.offsets: list[int] = []
-        self.sizes: list[int] = []
         self.end = len(self.tags.header(0))
 
     def _storage_like(self, picture: Picture) -> Storage:
@@ -103,14 +112,22 @@ class Writer:
                 "ExtraSamples", *(alpha if i == bands.alpha else EXTRASAMPLE.UNSPECIFIED for i in extras)
             )
 
+    def _padded(self, piece: np.ndarray) -> np.ndarray:
+        """Tiles are whole even at the edge."""
+        if not self.storage.tile:
+            return piece
+        height, width, _ = piece.shape
+        return np.pad(piece, ((0, self.rows - height), (0, self.columns - width), (0, 0)))
+
     def _encode(self, piece: np.ndarray) -> bytes:
-        if self.storage.tile:  # tiles are whole even at the edge
-            height, width, _ = piece.shape
-            piece = np.pad(piece, ((0, self.rows - height), (0, self.columns - width), (0, 0)))
+        piece = self._padded(piece)
         if self.storage.predictor:
             piece = imagecodecs.delta_encode(np.ascontiguousarray(piece), axis=1)
         compress = _CODECS[self.storage.compression]
         return bytes(compress(piece.astype(self.dtype, copy=False).tobytes()))
+
+    def _encode_mask(self, piece: np.ndarray) -> bytes:
+        return bytes(_deflate(np.packbits(self._padded(piece), axis=1).tobytes()))
 
     def _seek_free(self, size: int) -> int:
         """Seek to the next even offset that has `size` bytes outside the maker note."""
@@ -122,43 +139,60 @@ class Writer:
         self.end = start + size
         return start
 
-    def _write_pieces(self, pixels: np.ndarray) -> None:
-        height, width, _ = pixels.shape
-        pieces = (
-            pixels[y : y + self.rows, x : x + self.columns]
-            for y in range(0, height, self.rows)
-            for x in range(0, width, self.columns)
-        )
-        for data in self.map(self._encode, pieces):
-            self.offsets.append(self._seek_free(len(data)))
-            self.sizes.append(self.file.write(data))
-
-    def add(self, pixels: np.ndarray) -> None:
-        """Add the next rows. The last of them finish the file."""
-        self.rows_left -= len(pixels)
-        last = self.rows_left == 0
-        self.waiting.append(pixels)
-        ready = sum(map(len, self.waiting))
-        if not last:
+    def _write_ready(self, page: _Page, rows: np.ndarray, encode: Callable[[np.ndarray], bytes]) -> None:
+        """Add rows to a page, and write the strips or tiles that are complete."""
+        page.waiting.append(rows)
+        ready = sum(map(len, page.waiting))
+        if self.rows_left:
             ready -= ready % self.rows
-        if ready:
-            pixels = np.concatenate(self.waiting) if len(self.waiting) > 1 else pixels
-            self.waiting = [pixels[ready:].copy()] if ready < len(pixels) else []
-            self._write_pieces(pixels[:ready])
-        if last:
+        if not ready:
+            return
+        rows = np.concatenate(page.waiting) if len(page.waiting) > 1 else rows
+        page.waiting = [rows[ready:].copy()] if ready < len(rows) else []
+        pieces = (
+            rows[y : y + self.rows, x : x + self.columns]
+            for y in range(0, ready, self.rows)
+            for x in range(0, rows.shape[1], self.columns)
+        )
+        for data in self.map(encode, pieces):
+            page.offsets.append(self._seek_free(len(data)))
+            page.sizes.append(self.file.write(data))
+
+    def add(self, pixels: np.ndarray, valid: np.ndarray | None = None) -> None:
+        """Add the next rows, with those of the internal mask. The last of them finish the file."""
+        self.rows_left -= len(pixels)
+        self._write_ready(self.image, pixels, self._encode)
+        if self.storage.masked and valid is not None:
+            self._write_ready(self.mask, valid[..., None], self._encode_mask)
+        if self.rows_left == 0:
             self._finish()
 
-    def _finish(self) -> None:
-        piece = "Tile" if self.storage.tile else "Strip"
-        kind = LONG8 if self.tags.big else LONG
-        self._put(f"{piece}Offsets", *self.offsets, kind=kind)
-        self._put(f"{piece}ByteCounts", *self.sizes, kind=kind)
+    def _mask_tags(self) -> ifd.Directory:
+        """As GDAL writes them: one bit a pixel, in the layout of the image."""
+        tags = ifd.Directory(self.tags.order, self.tags.big)
+        tags.entries = {tag: entry for tag, entry in self.tags.entries.items() if tag in _LAYOUT}
+        tags.put(TAG["NewSubfileType"], LONG, FILETYPE.MASK)
+        tags.put(TAG["PhotometricInterpretation"], SHORT, PHOTOMETRIC.MASK)
+        tags.put(TAG["Compression"], SHORT, COMPRESSION.ADOBE_DEFLATE)
+        tags.put(TAG["BitsPerSample"], SHORT, 1)
+        tags.put(TAG["SamplesPerPixel"], SHORT, 1)
+        return tags
 
-        pack = partial(
-            ifd.pack, self.tags, big=self.tags.big, note_at=self.note.offset if self.note else None
-        )
+    def _write_tags(self, tags: ifd.Directory, page: _Page, following: int = 0) -> int:
+        """Returns their offset."""
+        piece = "Tile" if self.storage.tile else "Strip"
+        kind = LONG8 if tags.big else LONG
+        tags.put(TAG[f"{piece}Offsets"], kind, *page.offsets)
+        tags.put(TAG[f"{piece}ByteCounts"], kind, *page.sizes)
+        note_at = self.note.offset if self.note else None
+        pack = partial(ifd.pack, tags, big=tags.big, note_at=note_at, following=following)
         start = self._seek_free(len(pack(0)))
         self.file.write(pack(start))
+        return start
+
+    def _finish(self) -> None:
+        following = self._write_tags(self._mask_tags(), self.mask) if self.mask.offsets else 0
+        start = self._write_tags(self.tags, self.image, following)
         self.file.seek(0)
         self.file.write(self.tags.header(start))
         if self.note:
@@ -169,5 +203,5 @@ class Writer:
 def write(picture: Picture, quality: int) -> tuple[bytes, list[str]]:
     buffer = io.BytesIO()
     writer = Writer(buffer, picture, *picture.pixels.shape[:2])
-    writer.add(picture.pixels)
+    writer.add(picture.pixels, picture.valid)
     return buffer.getvalue(), writer.notices
