@@ -9,8 +9,8 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-import real_input
-import trust
+import robustness
+import stability
 from hazetorch import Adaptive, metrics
 from hazetorch import functional as HF
 from hazetorch.io.folders import find
@@ -55,6 +55,7 @@ def main() -> None:
     )
     data = parser.parse_args().data
     layers: dict[str, Layer] = {name: kind() for name, kind in METHODS.items()}
+    layers["adaptive, v3"] = Adaptive(weights="v3")
     layers["adaptive, v2"] = Adaptive(weights="v2")
     layers["adaptive, v1"] = Adaptive(weights="v1")
     sets = {
@@ -87,11 +88,11 @@ def main() -> None:
     outdoor = sets["sots_outdoor"] + sets["ots"]
     others = [read_all(name, MAX_SIDE) for name in ("clear_boxes", "fog_boxes", "night")]
     reduced = [read_all(name, 640) for name in ("clear_boxes", "real", "fog_boxes")]
-    generations = {name: layer for name, layer in layers.items() if name.startswith("adaptive")}
-    for rows, images in ((trust.rows, reduced), (real_input.rows, others)):
-        columns = [dict(rows(layer, outdoor, *images)) for layer in generations.values()]
+    versions = {name: layer for name, layer in layers.items() if name.startswith("adaptive")}
+    for rows, images in ((stability.rows, reduced), (robustness.rows, others)):
+        columns = [dict(rows(layer, outdoor, *images)) for layer in versions.values()]
         lines = ([name, *(column[name] for column in columns)] for name in columns[0])
-        table(["Mean / median / worst tenth", *generations], lines)
+        table(["Mean / median / worst tenth", *versions], lines)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Whether the default's verdict hangs on accidents: a pan, near objects, haze on a part, white fog, noise."""
+"""How stable the default is under a pan, near objects, partial haze, white fog and noise."""
 
 import io
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from hazetorch import functional as HF
 from hazetorch import metrics
-from real_input import Layer, Pairs, covered, decibels, levels, spread
+from robustness import Layer, Pairs, covered, decibels, levels, spread
 
 PAN_FRAMES = 12
 PAN_STEP = 2
@@ -67,13 +67,13 @@ def rows(
 ) -> Iterator[tuple[str, str]]:
     """Mean / median / worst tenth. `hazy` and `fog` are real, with a long side of at most 640."""
     steps = np.array([pan_steps(layer, image) for image in hazy + fog[::5]])
-    yield "A pan of 2 px: a picture's mean step, levels", spread(list(steps.mean(1)), 90, 2)
+    yield "A pan of 2 px: an image's mean step, levels", spread(list(steps.mean(1)), 90, 2)
     yield "The same: its worst step", spread(list(steps.max(1)), 90, 2)
     losses = [covered(layer, *pair, partial(near_objects, x)) for pair, x in zip(outdoor, cycle(clear))]
     yield "Loss to a pole, a wire and a near object, dB", spread(losses, 90)
     gains = [far_gain(layer, image) for image in clear]
     yield "Gain on haze in the far third alone, dB", spread(gains, 10)
-    yield "The same: pictures that gain under 1 dB", f"{sum(gain < 1 for gain in gains)} of {len(gains)}"
+    yield "The same: images that gain under 1 dB", f"{sum(gain < 1 for gain in gains)} of {len(gains)}"
     kept = [highlights_kept(layer, image) for image in fog]
     yield "Road fog: brightness that the highlights keep", spread(kept, 10, 2)
     for name, spoil in (("noise of 4 levels", noisy), ("JPEG of quality 40", compressed)):
