@@ -17,6 +17,7 @@ nav:
       - python.md
       - command-line.md
       - training.md
+      - deployment.md
       - benchmarks.md
       - model-card.md
   - API reference:

@@ -60,6 +60,16 @@ def count(layer: Callable[[Tensor], Tensor], batch: int, backward: bool, triton:
     return traffic.launches, round(traffic.bytes / pixels)
 
 
+def count_frames(frames: int) -> int:
+    """The launches for a batch of video frames, after the first batch."""
+    video = hazetorch.VideoDehazer(hazetorch.Adaptive().to("meta"))
+    batch = torch.empty(frames, 3, HEIGHT, WIDTH, dtype=torch.uint8, device="meta")
+    for _ in range(2):
+        with Traffic() as traffic, dry_run.as_on_cuda(traffic.launch):
+            video.batch(batch)
+    return traffic.launches
+
+
 def resources() -> list[list[object]]:
     """Every kernel that the methods launch at 1080p, at its costliest over types, masks and directions."""
     worst: dict[str, list[tuple[int, int]]] = {}
@@ -102,6 +112,7 @@ def main() -> None:
         for name, layer, triton in runs
     )
     table(["float32 1080p", *columns, *(f"{column} with backward" for column in columns)], rows)
+    table(["Video frames in a batch", "Launches with Triton"], ([n, count_frames(n)] for n in (1, 8)))
     table(["Kernel", "sm_80 registers / bytes spilled", "sm_90"], resources())
 
 

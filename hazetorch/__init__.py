@@ -12,6 +12,7 @@ from .moved import install_aliases
 if TYPE_CHECKING:
     from . import functional
     from .api import VideoDehazer, dehaze
+    from .export import export_onnx
     from .functional.matting import ConvergenceWarning
     from .io.models import load, save
     from .kernels import fused
@@ -46,6 +47,7 @@ __all__ = [
     "Visibility",
     "WhiteBalance",
     "dehaze",
+    "export_onnx",
     "functional",
     "fused",
     "load",
@@ -54,6 +56,7 @@ __all__ = [
 ]
 _MODULES = {
     ".api": ("VideoDehazer", "dehaze"),
+    ".export": ("export_onnx",),
     ".functional.matting": ("ConvergenceWarning",),
     ".io.models": ("load", "save"),
     ".kernels": ("fused",),

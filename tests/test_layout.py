@@ -23,7 +23,7 @@ ORDER = [
     "api",
     "io",
 ]
-ORDER += ["metrics", "training", "transforms", "batch", "cli"]
+ORDER += ["export", "metrics", "training", "transforms", "batch", "cli"]
 
 
 def imports(path):
@@ -122,7 +122,7 @@ import sys
 from typer.testing import CliRunner
 from hazetorch.cli import app
 lines = ["--help", "dehaze gone -o out", "dehaze . -o out -m dcp", "dehaze --nonsense"]
-for line in lines + [f"{name} --help" for name in ("dehaze", "fit", "evaluate", "synthesize", "compare")]:
+for line in lines + [f"{name} --help" for name in "dehaze fit evaluate synthesize compare export".split()]:
     assert CliRunner().invoke(app, line.split()).exit_code == (0 if "help" in line else 2)
 sys.exit(bool({"torch", "numpy"} & set(sys.modules)))
 """

@@ -14,6 +14,7 @@ from unittest.mock import patch
 
 import numpy as np
 
+from ..io.processes import keep_pipes_small
 from ..signals import keeping_sigterm_handler
 from .local import run_local
 from .report import Outcome
@@ -31,6 +32,7 @@ class RayStopped(Exception):
 
 class _Actor:
     def __init__(self, settings: Settings) -> None:
+        keep_pipes_small()
         self.worker = Worker(settings)
 
     def __call__(self, batch: dict[str, np.ndarray]) -> dict[str, list[bytes]]:

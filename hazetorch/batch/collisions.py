@@ -6,11 +6,13 @@ from collections.abc import Iterable
 from pathlib import Path
 
 
-def _identity(path: Path) -> tuple[int, int] | None:
+def _identity(path: Path) -> object:
     try:
         status = path.stat()
     except OSError:
         return None
+    if status.st_ino == 0:  # as for every file on some network drives
+        return os.path.normcase(path.resolve())
     return status.st_dev, status.st_ino
 
 

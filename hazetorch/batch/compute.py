@@ -1,11 +1,10 @@
 """Running a layer on a device for many threads, in batches."""
 
 import copy
-import threading
 import time
 from concurrent.futures import Future
-from itertools import groupby
-from typing import NamedTuple
+from itertools import accumulate, groupby
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,11 +13,11 @@ from .. import metrics
 from ..contract.masks import Mask
 from ..layer.base import Dehazer, Masked, estimate_each, scene_for
 from ..layer.haze import Haze
-from ..layer.tiles import restore_in_tiles
-from .devices import download, is_out_of_memory, upload
+from .devices import is_out_of_memory
+from .transfers import transfers_for
 
 _GATHER_SECONDS = 0.005
-_TILE_PIXELS = 100_000  # without kernels, this keeps torch's temporaries in the CPU's cache
+PIXELS_PER_SLOT = 1920 * 1088  # a larger image takes several places in a batch; MPS swaps before it raises
 
 
 class Request(NamedTuple):
@@ -29,12 +28,24 @@ class Request(NamedTuple):
 
 
 class Result(NamedTuple):
-    """For one image, on the CPU."""
+    """For one image."""
 
     score: Tensor  # of `metrics.haze`
     radiance: Tensor
     transmission: Tensor | None = None
     depth: Tensor | None = None
+
+
+Queued = tuple[Result, Any]  # still on the device, and the `Transfers.mark` after it
+
+
+def stack(tensors: list[Tensor]) -> Tensor:
+    return tensors[0][None] if len(tensors) == 1 else torch.stack(tensors)
+
+
+def batch_of(requests: list[Request]) -> Masked:
+    masks = [request.mask for request in requests if request.mask is not None]
+    return stack([request.image for request in requests]), stack(masks) if masks else None
 
 
 def _size(request: Request) -> tuple[tuple[int, ...], str]:
@@ -51,11 +62,15 @@ def results_for(
     if maps and haze is not None:
         scene = scene_for(layer, images, masks, haze, radiance)
         outputs += [scene.transmission, scene.depth]
-    return [Result(*parts) for parts in zip(*download(outputs), strict=True)]
+    return [Result(*parts) for parts in zip(*outputs, strict=True)]
 
 
 class Compute:
-    """Each thread calls it with one image. The thread that gets the device runs all waiting images."""
+    """Each thread calls it with one image.
+
+    Each thread uploads its own image and downloads its own result. Only queuing the work is serial: the
+    thread that gets the lock queues all waiting images.
+    """
 
     def __init__(self, layer: Dehazer, device: torch.device, batch_size: int, small_job: bool) -> None:
         self.layer = copy.deepcopy(layer).to(device)
@@ -64,8 +79,8 @@ class Compute:
         self.without_kernels = small_job and device.type == "cpu"
         self.unbatched = device.type == "cpu" and batch_size == 1
         self.capabilities = self.layer.capabilities
-        self._waiting: list[tuple[Request, Future[Result]]] = []
-        self._device_lock = threading.Lock()
+        self._waiting: list[tuple[Request, Future[Queued]]] = []
+        self.transfers = transfers_for(device)
 
     def layer_for(self, panorama: bool) -> Dehazer:
         """The layer for an image, sharing its weights with `self.layer`."""
@@ -82,13 +97,27 @@ class Compute:
     def __call__(self, request: Request) -> Result:
         if self.unbatched:
             return self._run([request])[0]
-        future: Future[Result] = Future()
-        self._waiting.append((request, future))
+        future: Future[Queued] = Future()
+        self._waiting.append((self.upload(request), future))
         while not future.done():
-            with self._device_lock:
+            if len(self._waiting) < self.batch_size:
+                time.sleep(_GATHER_SECONDS)
+            with self.transfers.lock:
                 if not future.done():
                     self._run_oldest()
-        return future.result()
+        return self.download(*future.result())
+
+    def upload(self, request: Request) -> Request:
+        mask = None if request.mask is None else self.transfers.upload(request.mask)
+        return request._replace(image=self.transfers.upload(request.image), mask=mask)
+
+    def download(self, result: Result, mark: Any) -> Result:
+        return Result(*self.transfers.download([part for part in result if part is not None], mark))
+
+    def fitting(self, pixels: list[int]) -> int:
+        """How many of the first images of these sizes fit into one batch."""
+        totals = accumulate(pixels[: self.batch_size])
+        return max(sum(total <= self.batch_size * PIXELS_PER_SLOT for total in totals), 1)
 
     def _batch_key(self, request: Request) -> object:
         size = len(request.image) if self.capabilities.mixed_sizes else _size(request)
@@ -96,15 +125,16 @@ class Compute:
 
     def _run_oldest(self) -> None:
         """Run the oldest request, with those that can share its batch."""
-        if len(self._waiting) < self.batch_size:
-            time.sleep(_GATHER_SECONDS)
         keys = [self._batch_key(request) for request, _ in list(self._waiting)]
-        indices = [i for i, key in enumerate(keys) if key == keys[0]][: self.batch_size]
+        indices = [i for i, key in enumerate(keys) if key == keys[0]]
+        del indices[self.fitting([self._waiting[i][0].image.shape[1:].numel() for i in indices]) :]
         chosen = sorted((self._waiting[i] for i in indices), key=lambda waiting: _size(waiting[0]))
         requests, futures = zip(*chosen, strict=True)
         try:
-            for future, result in zip(futures, self._run(list(requests)), strict=True):
-                future.set_result(result)
+            results = self._run(list(requests))
+            mark = self.transfers.mark()
+            for future, result in zip(futures, results, strict=True):
+                future.set_result((result, mark))
         except Exception as error:
             if len(indices) > 1 and is_out_of_memory(error):
                 self.batch_size = len(indices) // 2
@@ -114,29 +144,20 @@ class Compute:
         for i in reversed(indices):
             del self._waiting[i]
 
-    def upload(self, requests: list[Request]) -> Masked:
-        masks = [request.mask for request in requests if request.mask is not None]
-        images = upload([request.image for request in requests], self.device)
-        return images, upload(masks, self.device) if masks else None
-
     @torch.inference_mode()
     def _run(self, requests: list[Request]) -> list[Result]:
         """Requests of equal size must be adjacent."""
         maps = requests[0].maps
         layer = self.layer_for(requests[0].panorama)
-        batches = [self.upload(list(same)) for _, same in groupby(requests, _size)]
+        batches = [batch_of(list(same)) for _, same in groupby(requests, _size)]
         if not (self.capabilities.mixed_sizes or maps):
             ((images, masks),) = batches
-            radiance = (
-                layer(images) if masks is None else layer(images, mask=masks)
-            )  # `forward` may take none
+            # A user's `forward` may take no mask.
+            radiance = layer(images) if masks is None else layer(images, mask=masks)
             return results_for(layer, batches[0], None, radiance, maps)
-        # All work is queued before the first download waits for the device.
-        estimated = list(zip(batches, estimate_each(layer, batches), strict=True))
-        restored = [(batch, haze, self._restore(layer, *batch, haze)) for batch, haze in estimated]
-        return [result for parts in restored for result in results_for(layer, *parts, maps)]
-
-    def _restore(self, layer: Dehazer, images: Tensor, masks: Mask, haze: Haze) -> Tensor:
-        if self.without_kernels and self.capabilities.tiles:
-            return restore_in_tiles(layer, images, haze, masks, _TILE_PIXELS)
-        return layer.restore(images, haze, mask=masks)
+        results = []
+        for (images, masks), haze in zip(batches, estimate_each(layer, batches), strict=True):
+            results += results_for(
+                layer, (images, masks), haze, layer.restore(images, haze, mask=masks), maps
+            )
+        return results

@@ -1,7 +1,6 @@
-"""Choosing a device, and copying to and from it."""
+"""Choosing a device."""
 
 import torch
-from torch import Tensor
 
 # The messages of CUDA and MPS, of MPS for one buffer, of the CPU, and of CUDA's libraries.
 _OUT_OF_MEMORY = ("out of memory", "Invalid buffer size", "can't allocate memory", "ALLOC_FAILED")
@@ -24,26 +23,15 @@ def pick_device(name: str) -> torch.device:
     return device
 
 
+def pick_devices(name: str) -> list[torch.device]:
+    """Like `pick_device`. "auto" and "cuda" stand for every card."""
+    device = pick_device(name)
+    if device.type != "cuda" or device.index is not None:
+        return [device]
+    return [torch.device("cuda", index) for index in range(torch.accelerator.device_count())]
+
+
 def is_out_of_memory(error: Exception) -> bool:
     if isinstance(error, MemoryError | torch.OutOfMemoryError):
         return True
     return any(words in str(error) for words in _OUT_OF_MEMORY)
-
-
-def upload(parts: list[Tensor], device: torch.device) -> Tensor:
-    """Stack tensors into one batch on the device."""
-    first = parts[0]
-    if device.type == "cuda":
-        staging = torch.empty(len(parts), *first.shape, dtype=first.dtype, pin_memory=True)
-        return torch.stack(parts, out=staging).to(device, non_blocking=True)
-    return (first[None] if len(parts) == 1 else torch.stack(parts)).to(device)
-
-
-def download(tensors: list[Tensor]) -> list[Tensor]:
-    """Copy tensors to the CPU, with one synchronisation."""
-    device = tensors[0].device
-    pinned = device.type == "cuda"
-    copies = [tensor.to("cpu", non_blocking=pinned) for tensor in tensors]
-    if pinned:
-        torch.cuda.synchronize(device)
-    return copies

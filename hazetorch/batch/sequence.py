@@ -13,7 +13,7 @@ from ..api import VideoDehazer
 from ..io.picture import Picture
 from ..io.processes import retry_after_crash
 from . import still
-from .compute import Compute, Request, Result, results_for
+from .compute import Compute, Request, Result, batch_of, results_for
 from .outputs import is_finished, skipped
 from .report import Outcome
 from .task import Task
@@ -35,9 +35,10 @@ class _Smoothed:
         if request.panorama != self._panorama:
             self._video = VideoDehazer(self._compute.layer_for(request.panorama))
             self._panorama = request.panorama
-        batch = self._compute.upload([request])
+        batch = batch_of([self._compute.upload(request)])
         radiance = self._video.step(*batch)
-        return results_for(self._video.layer, batch, self._video.last_estimate, radiance, request.maps)[0]
+        (result,) = results_for(self._video.layer, batch, self._video.last_estimate, radiance, request.maps)
+        return self._compute.download(result, self._compute.transfers.mark())
 
 
 def _read(task: Task, worker: Worker) -> Picture | None:

@@ -10,8 +10,8 @@ from ..io.processes import isolated
 from ..io.samples import frame_to_image, image_to_frame
 from ..io.video import transcode
 from .changes import Changes
-from .compute import Compute
-from .devices import download, is_out_of_memory, upload
+from .compute import Compute, stack
+from .devices import is_out_of_memory
 from .outputs import remember
 from .report import Outcome
 from .settings import Settings
@@ -33,16 +33,18 @@ class FrameBatches:
     @torch.inference_mode()
     def __call__(self, frames: list[np.ndarray]) -> list[np.ndarray]:
         results: list[np.ndarray] = []
-        while batch := frames[len(results) :][: self._compute.batch_size]:
+        transfers = self._compute.transfers
+        while rest := frames[len(results) :]:
+            batch = rest[: self._compute.fitting([frame[0].size for frame in rest])]
             try:
-                images = upload([frame_to_image(frame) for frame in batch], self._compute.device)
+                images = transfers.upload(stack([frame_to_image(frame) for frame in batch]))
                 radiance = self._video.batch(images, mask=self._settings.mask_for(*images.shape[-2:]))
             except Exception as error:  # a call that fails leaves the moving averages as they were
                 if len(batch) == 1 or not is_out_of_memory(error):
                     raise
                 self._compute.batch_size = len(batch) // 2
                 continue
-            (dehazed,) = download([radiance])
+            (dehazed,) = transfers.download([radiance], transfers.mark())
             self._measure(batch, dehazed)
             results += map(image_to_frame, dehazed)
         return results

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
+from itertools import cycle
 
 from ..io.errors import DISK_FULL
 from ..io.processes import retry_after_crash
@@ -12,7 +13,7 @@ from ..kernels.backends import fused_here
 from . import still
 from .budget import PixelBudget
 from .compute import Compute
-from .devices import pick_device
+from .devices import pick_devices
 from .report import Outcome
 from .settings import Settings
 from .stream import dehaze_streamed, header_if_streamed
@@ -33,15 +34,17 @@ def check_is_file(task: Task) -> None:
 
 
 class Worker:
-    """Holds the model on its device. `threads` threads may call it at once."""
+    """Holds the model on each of its devices. `threads` threads may call it at once."""
 
     def __init__(self, settings: Settings, advance: Callable[[str, float], None] | None = None) -> None:
-        device = pick_device(settings.device)
-        batch_size = settings.batch_size or (1 if device.type == "cpu" else _ACCELERATOR_BATCH)
+        devices = pick_devices(settings.device)
+        batch_size = settings.batch_size or (1 if devices[0].type == "cpu" else _ACCELERATOR_BATCH)
         self.settings = settings
-        self.compute = Compute(settings.layer, device, batch_size, settings.small_job)
+        computes = [Compute(settings.layer, device, batch_size, settings.small_job) for device in devices]
+        self.compute = computes[0]  # for work that must be done in order
+        self._in_turn = cycle(computes)
         # Threads that wait for a batch or for the disk use no core.
-        self.threads = settings.workers or usable_cores() + batch_size
+        self.threads = settings.workers or usable_cores() + batch_size * len(devices)
         self.stop = threading.Event()
         self.advance = advance or (lambda source, share: None)
         self._budget = PixelBudget(PIXELS_PER_THREAD * self.threads)
@@ -80,5 +83,5 @@ class Worker:
         picture = still.read(task, self.settings, admit)
         if picture is None:
             return still.copy_label_map(task, self.settings)
-        found = still.dehaze(task, self.settings, picture, self.compute)
+        found = still.dehaze(task, self.settings, picture, next(self._in_turn))
         return still.write(task, self.settings, picture, found)

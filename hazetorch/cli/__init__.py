@@ -15,6 +15,7 @@ from ..signals import Terminated, raising_on_sigterm
 from .compare import compare
 from .dehaze import SECTIONS, dehaze
 from .evaluate import evaluate
+from .export import export
 from .fit import fit
 from .sections import with_sections
 from .synthesize import synthesize
@@ -54,7 +55,7 @@ def _with_plain_errors(command: Callable[..., None]) -> Callable[..., None]:
 
 
 app.command(no_args_is_help=True, cls=with_sections(SECTIONS))(_with_plain_errors(dehaze))
-for _command in (compare, evaluate, synthesize, fit):
+for _command in (compare, evaluate, synthesize, fit, export):
     app.command(no_args_is_help=True)(_with_plain_errors(_command))
 
 

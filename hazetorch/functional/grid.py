@@ -67,7 +67,7 @@ def whole_box(image: Tensor) -> Tensor:
 
 def shift_box_up(box: Tensor, top: int) -> Tensor:
     """The box in the coordinates of a tile that starts at row `top`."""
-    return box - box.new_tensor([top, 0, 0, 0])
+    return torch.cat([box[..., :1] - top, box[..., 1:]], -1)
 
 
 def scale_box(box: Tensor, old: tuple[int, ...], new: tuple[int, ...]) -> Tensor:

@@ -1,17 +1,22 @@
-"""Detecting cuts and motion between video frames."""
+"""Detecting cuts and motion between video frames, and averaging over them.
 
+Frames are `(T, S, C, H, W)`: T consecutive frames of each of S independent streams. `keep` is bool `(T, S)`,
+and false where a frame starts a new shot.
+"""
+
+import torch
 from torch import Tensor
+
+from ..kernels import accelerated
 
 CUT_SIDE = 16  # of the thumbnails that are compared
 _CUT = 0.06  # their median change at a cut; an object that enters or leaves does not move the median
-_STATIC = 0.015  # a pixel that changes less is static, and one that changes twice as much has moved
+STATIC = 0.015  # a pixel that changes less is static, and one that changes twice as much has moved
 
 
-def is_same_shot(small: Tensor, previous: Tensor | None, channels: int) -> Tensor | None:
-    """For each stream, whether there is no cut between two `cell_means`. None if their shapes differ."""
-    if previous is None or _layout(previous) != _layout(small):
-        return None
-    change = (small - previous.reshape(small.shape))[..., :channels, :, :].abs()
+def is_same_shot(small: Tensor, previous: Tensor, channels: int) -> Tensor:
+    """`keep`, from the frames' `cell_means` and those of the frame before the first."""
+    change = (small - torch.cat([previous[None], small[:-1]]))[..., :channels, :, :].abs()
     if small.shape[-3] == channels:
         median = change.flatten(-3).quantile(0.5, -1)
     else:  # the last channel is the valid fraction
@@ -19,10 +24,38 @@ def is_same_shot(small: Tensor, previous: Tensor | None, channels: int) -> Tenso
     return (median < _CUT) & change.isfinite().flatten(-3).all(-1)
 
 
-def _layout(small: Tensor) -> object:
-    return small.numel(), small.shape[-3], small.device
+def _stack(frames: list[Tensor]) -> Tensor:
+    return frames[0][None] if len(frames) == 1 else torch.stack(frames)
 
 
-def static_weight(grey: Tensor, past: Tensor) -> Tensor:
-    """1 where a grey frame equals `past`, falling to 0 where it has moved."""
-    return (past.reshape(grey.shape) - grey).abs_().mul_(-1 / _STATIC).add_(2).clamp_(0, 1)
+@accelerated
+def moving_average(values: Tensor, past: Tensor, keep: Tensor, smoothing: float) -> Tensor:
+    """The exponential moving average after each frame. `past` is that before the first."""
+    averages = []
+    for value, continues in zip(values, keep[..., None, None, None], strict=True):
+        past = torch.lerp(value, past, smoothing).where(continues, value)
+        averages.append(past)
+    return _stack(averages)
+
+
+@accelerated
+def moving_average_where_static(
+    values: Tensor,
+    past: Tensor,
+    keep: Tensor,
+    smoothing: float,
+    greys: Tensor,
+    past_grey: Tensor,
+    static: float,
+) -> tuple[Tensor, Tensor]:
+    """`moving_average` of the pixels that do not move, and the last of the grey frames averaged likewise.
+
+    Motion is measured against that average, and not the last frame, so that a slow pan counts.
+    """
+    averages = []
+    for value, grey, continues in zip(values, greys, keep[..., None, None, None], strict=True):
+        weight = (past_grey - grey).abs_().mul_(-1 / static).add_(2).clamp_(0, 1).mul_(smoothing)
+        past_grey = torch.lerp(grey, past_grey, weight).where(continues, grey)
+        past = torch.lerp(value, past, weight).where(continues, value)
+        averages.append(past)
+    return _stack(averages), past_grey

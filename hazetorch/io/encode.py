@@ -108,6 +108,7 @@ def _encode(picture: Picture, format: ImageFormat, quality: int | None) -> tuple
     notices: list[str] = []
     pixels = _with_internal_mask(_plain_pixels(picture, format, notices), picture, format, notices)
     # Flattening also gives axes of length 1 their usual strides, which some encoders require.
+    count = pixels.shape[-1]
     pixels = pixels.ravel().reshape(pixels.shape)
     meta = replace(picture.meta)
     if meta.exif:
@@ -118,7 +119,7 @@ def _encode(picture: Picture, format: ImageFormat, quality: int | None) -> tuple
         notices += lost
 
     white = picture.bands.white if _keeps_scale(picture, format) else None
-    bands = replace(Bands.usual(pixels.shape[-1], white), linear=picture.bands.linear)
+    bands = replace(Bands.usual(count, white), linear=picture.bands.linear)
     plain = replace(picture, pixels=pixels, meta=meta, stated=bands)
     if quality:
         plain.jpeg = None  # an explicit quality overrides the source's settings

@@ -1,5 +1,6 @@
 """Reading standard input and writing standard output, and detecting what a stream holds."""
 
+import errno
 import mmap
 import os
 import shutil
@@ -128,7 +129,9 @@ class StandardOutput:
         try:
             count = self._file.write(data)
             self._file.flush()
-        except BrokenPipeError:
+        except OSError as error:
+            if error.errno != errno.EPIPE and not (sys.platform == "win32" and error.errno == errno.EINVAL):
+                raise
             self.is_broken = True
             with suppress(OSError):  # otherwise Python flushes again at exit, and prints an error
                 os.dup2(os.open(os.devnull, os.O_WRONLY), self._file.fileno())

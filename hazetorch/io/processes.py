@@ -31,6 +31,8 @@ from hazetorch.io.processes import serve_decoder
 serve_decoder()
 """
 _PIPE_BYTES = 2**20
+# Linux gives a user 64 MiB of pipes, and beyond that shrinks every new pipe of any program to two pages.
+_large_pipes = threading.BoundedSemaphore(4)  # decoders that may have them
 _idle: list["Decoder"] = []
 _in_fork = False
 
@@ -144,6 +146,11 @@ class Decoder(_Child):
         )
         self.requests = self.process.stdin
         self.replies = self.process.stdout
+        self._has_large_pipes = _large_pipes.acquire(blocking=False)
+        if self._has_large_pipes:
+            self._enlarge_pipes()
+
+    def _enlarge_pipes(self) -> None:
         with suppress(ImportError, AttributeError, OSError):  # Linux only; saves many context switches
             import fcntl
 
@@ -151,6 +158,9 @@ class Decoder(_Child):
                 fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
 
     def _wait(self) -> int:
+        if self._has_large_pipes:
+            self._has_large_pipes = False
+            _large_pipes.release()
         with suppress(subprocess.TimeoutExpired):
             return self.process.wait(2)
         self.process.kill()
@@ -269,6 +279,12 @@ def isolated(function: Callable[..., T], *args: Any, callback: Callable[[Any], A
 def isolated_items(function: Callable[..., Iterator[T]], *args: Any) -> Iterator[T]:
     """The items of a generator that runs in a child, one item ahead. It must not yield None."""
     return (item for item in _replies(function, args, None) if item is not None)
+
+
+def keep_pipes_small() -> None:
+    """For one of many processes that share the user's limit."""
+    while _large_pipes.acquire(blocking=False):
+        pass
 
 
 def warm_up() -> None:

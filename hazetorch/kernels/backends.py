@@ -3,7 +3,7 @@
 import os
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -156,13 +156,15 @@ def _backend_for(device: torch.device) -> Backend | None:
     return None
 
 
-def choose(tensors: list[Tensor]) -> Backend | None:
-    """The back end that supports all of these tensors, or None if kernels are disabled or none does."""
-    device = tensors[0].device
+def choose(device: torch.device, dtypes: Iterable[torch.dtype]) -> Backend | None:
+    """The back end for tensors of these types on a device, or None if kernels are disabled or none fits."""
     backend = _backend_for(device) if _is_enabled() else None
-    if backend is None:
-        return None
+    return backend if backend is not None and backend.dtypes.issuperset(dtypes) else None
+
+
+def choose_for(tensors: list[Tensor]) -> Backend | None:
+    device = tensors[0].device
     for x in tensors:
-        if x.dtype not in backend.dtypes or x.device != device or not is_plain(x):
+        if x.device != device or not is_plain(x):
             return None
-    return backend
+    return choose(device, [x.dtype for x in tensors])

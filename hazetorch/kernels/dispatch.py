@@ -6,20 +6,22 @@ If gradients are needed, the kernel must also have a backward pass. A kernel may
 """
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import wraps
+from functools import cache, partial, wraps
 from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
-from .backends import Function, Gradients, Kernel, WithSaved, choose, fused_here
-from .tracing import is_plain, traced
-from .verification import verified_call
+from .backends import Function, Gradients, Kernel, WithSaved, choose_for, fused_here
+from .tracing import is_compiled, is_plain, traced
+from .verification import crop, verified_call
 
 Stage = TypeVar("Stage", bound=Callable[..., Any])
 STAGES: dict[str, Function] = {}
+_substitutes: dict[str, Function] = {}
 
 
 def accelerated(body: Stage) -> Stage:
@@ -28,32 +30,93 @@ def accelerated(body: Stage) -> Stage:
     if known and known.__module__ != body.__module__:  # reloading a module defines its stages again
         raise ValueError(f"{known.__module__} already has a stage named {body.__name__}")
     STAGES[body.__name__] = body
-    names = tuple(inspect.signature(body).parameters)
 
     @wraps(body)
     def stage(*args: Any) -> Any:
-        if traced():
-            return body(*args)
-        result = _try_kernel(body, names, args)
-        return body(*args) if result is NotImplemented else result
+        if not traced():
+            result = run_kernel(body, args)
+            return body(*args) if result is NotImplemented else result
+        if is_compiled():
+            from .library import compiled_call  # it imports the compiler, which is slow
+
+            return compiled_call(body, args)
+        if torch.compiler.is_exporting():
+            return _substitutes.get(body.__name__, body)(*args)
+        return body(*args)
 
     return cast(Stage, stage)
 
 
-def _try_kernel(body: Function, names: tuple[str, ...], args: tuple[Any, ...]) -> Any:
-    tensors = [x for x in args if isinstance(x, Tensor)]
-    backend = choose(tensors)
-    if backend is None:
-        return NotImplemented
-    kernel = backend.kernels.get(body.__name__)
-    if kernel is None or kernel.failed:
-        return NotImplemented
+@contextmanager
+def substituting(bodies: dict[str, Function]) -> Iterator[None]:
+    """Let export trace these functions in place of the stages of those names."""
+    _substitutes.update(bodies)
+    try:
+        yield
+    finally:
+        _substitutes.clear()
 
-    call = _KernelCall(kernel, body, names, backend.verify)
+
+@cache
+def _names(body: Function) -> tuple[str, ...]:
+    return tuple(inspect.signature(body).parameters)
+
+
+def _find(body: Function, tensors: list[Tensor]) -> "_KernelCall | None":
+    backend = choose_for(tensors)
+    kernel = backend.kernels.get(body.__name__) if backend else None
+    if backend is None or kernel is None or kernel.failed:
+        return None
+    return _KernelCall(kernel, body, _names(body), backend.verify)
+
+
+def has_kernel(stage: Function, *tensors: Tensor) -> bool:
+    """Whether an eager call of a stage on such tensors would run a kernel."""
+    return _find(STAGES[stage.__name__], list(tensors)) is not None
+
+
+def run_kernel_backward(body: Function, grad: Tensor, positions: list[int], args: list[Any]) -> list[Tensor]:
+    """The gradients of some arguments, for a caller outside autograd that kept only the arguments."""
+    args = [
+        x.detach().requires_grad_(i in positions) if isinstance(x, Tensor) else x for i, x in enumerate(args)
+    ]
+    needs = [_names(body)[index] for index in positions]
+    call = _find(body, [x for x in args if isinstance(x, Tensor)])
+    with torch.no_grad():
+        found = NotImplemented
+        if call and call.kernel.backward and (result := call.forward(tuple(args))) is not NotImplemented:
+            found = call.kernel_backward(grad, needs, [*args, *_saved(result)])
+        if found is NotImplemented:
+            found = _gradients_by_vjp(body, grad, needs, *args)
+    return [found[name] for name in needs]
+
+
+def _saved(result: Any) -> tuple[Tensor, ...]:
+    return result.saved if isinstance(result, WithSaved) else ()
+
+
+def _gradients_by_vjp(body: Function, grad: Tensor, needs: list[str], *args: Any) -> Gradients:
+    """Unlike `torch.autograd.grad`, it also works inside an operator, where autograd is off."""
+    given = {
+        name: x.detach() if isinstance(x, Tensor) else x for name, x in zip(_names(body), args, strict=False)
+    }
+    _, pull_back = torch.func.vjp(  # type: ignore[misc]
+        lambda inputs: body(*(given | inputs).values()), {name: given[name] for name in needs}
+    )
+    found = pull_back(grad)[0]
+    return {name: found[name] for name in needs}
+
+
+def run_kernel(body: Function, args: Sequence[Any]) -> Any:
+    """The stage's result by its kernel, or `NotImplemented`."""
+    tensors = [x for x in args if isinstance(x, Tensor)]
+    call = _find(body, tensors)
+    if call is None:
+        return NotImplemented
     if not (torch.is_grad_enabled() and any(x.requires_grad for x in tensors)):
         result = call.forward(args)
         return result.value if isinstance(result, WithSaved) else result
-    if kernel.backward is None:
+    if call.kernel.backward is None:
         return NotImplemented
     with torch.no_grad():
         result = call.forward(args)
@@ -73,22 +136,35 @@ class _KernelCall:
     names: tuple[str, ...]  # of the stage's arguments
     needs_verification: bool
 
-    def _run(self, fast: Function, definition: Function, args: tuple[Any, ...]) -> Any:
+    def forward(self, args: Sequence[Any]) -> Any:
         if self.needs_verification:
-            return verified_call(self.kernel, fast, definition, args)
-        return fast(*args)
-
-    def forward(self, args: tuple[Any, ...]) -> Any:
-        return self._run(self.kernel.forward, self.body, args)
+            return verified_call(self.kernel, self.kernel.forward, self.body, tuple(args))
+        return self.kernel.forward(*args)
 
     def backward(self, grad: Tensor, needs: list[str], args: list[Any]) -> Gradients:
         """`args` are the stage's, followed by what the kernel saved."""
         recorded = torch.is_grad_enabled() or traced()  # as in a double backward
         if not recorded and not self.kernel.failed and is_plain(grad):
-            found = self._run(self._kernel_gradients, self._torch_gradients, (grad, needs, *args))
+            found = self.kernel_backward(grad, needs, args)
             if found is not NotImplemented:
                 return found
         return self._torch_gradients(grad, needs, *args)
+
+    def kernel_backward(self, grad: Tensor, needs: list[str], args: list[Any]) -> Any:
+        if not self.needs_verification:
+            return self._kernel_gradients(grad, needs, *args)
+        definition = partial(_gradients_by_vjp, self.body)
+        return verified_call(
+            self.kernel, self._kernel_gradients, definition, (grad, needs, *args), self._crop
+        )
+
+    def _crop(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+        """The arguments of a backward pass, for a crop of those of the forward pass."""
+        grad, needs, *args = arguments
+        small = crop(tuple(args[: len(self.names)]))
+        result = self.kernel.forward(*small)
+        value = result.value if isinstance(result, WithSaved) else result
+        return grad[..., : value.shape[-2], :], needs, *small, *_saved(result)
 
     def _kernel_gradients(self, grad: Tensor, needs: list[str], *args: Any) -> Gradients:
         assert self.kernel.backward is not None

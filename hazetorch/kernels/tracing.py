@@ -19,6 +19,13 @@ def traced() -> bool:
         return True
 
 
+def is_compiled() -> bool:
+    """True while `torch.compile` traces, but not for export, and not under `torch.func` or forward mode."""
+    if not torch.compiler.is_dynamo_compiling() or torch.compiler.is_exporting():
+        return False
+    return not torch._C._are_functorch_transforms_active() and forward_ad._current_level < 0
+
+
 def _has_memory(value: Tensor) -> bool:
     """Whether the tensor has storage. Empty, `meta` and vmapped tensors have none."""
     try:

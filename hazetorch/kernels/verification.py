@@ -1,36 +1,43 @@
-"""Run-time verification: a kernel is compared with torch on first use, and disabled if it ever fails."""
+"""Run-time verification: a kernel is compared with torch on first use, and disabled if it ever fails.
 
-import threading
+Torch needs about 25 times the memory of a kernel, so they are compared on a crop. Torch computes it on the
+CPU, where no TF32 setting makes it less accurate than the kernel.
+"""
+
+import subprocess
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .backends import Function, Kernel, WithSaved, fused_here
+from .backends import TRITON, Function, Kernel, WithSaved, fused_here
 from .tracing import can_read
+
+Arguments = tuple[Any, ...]
 
 _TOLERANCE = {torch.float32: 2e-3, torch.float16: 4e-3, torch.bfloat16: 2e-2}  # relative to the largest value
 _SUM_TOLERANCE = 5e-2  # for a gradient summed over an image, whose terms largely cancel
 _OUTLIERS = 1e-3  # fraction of gradients that may differ: rounding decides whether a pixel is clipped
-_switching = threading.RLock()
+_CROP_PIXELS = 250_000
+_MIN_ROWS = 40  # more than one program's
+_NEEDS_COMPILER = "Triton needs a C compiler and Python.h at run time (gcc and python3-dev)"
 
 
-@contextmanager
-def _without_tf32() -> Iterator[None]:
-    """Disable TF32. With its ten bits, the torch reference would be less accurate than the kernel."""
-    switches: list[Any] = [torch.backends.cuda.matmul, torch.backends.cudnn.conv]  # type: ignore[attr-defined]
-    with _switching:  # the settings are global to the process
-        before = [switch.fp32_precision for switch in switches]
-        try:
-            for switch in switches:
-                switch.fp32_precision = "ieee"
-            yield
-        finally:
-            for switch, precision in zip(switches, before, strict=True):
-                switch.fp32_precision = precision
+def crop(args: Arguments) -> Arguments:
+    """The top rows of each tensor that is as large as the first. The width selects a kernel's variant."""
+    size = args[0].shape[-2:]
+    rows = max(_CROP_PIXELS * size[0] // (args[0].shape[:-3].numel() * size.numel()), _MIN_ROWS)
+    # An integer may be a number of pixels, which the crop must still have.
+    rows = max([rows, *(-(-x // size[1]) for x in args if isinstance(x, int))])
+    if size[0] <= rows:
+        return args
+    return tuple(x[..., :rows, :] if isinstance(x, Tensor) and x.shape[-2:] == size else x for x in args)
+
+
+def _on_cpu(value: Any) -> Any:
+    return value.detach().cpu() if isinstance(value, Tensor) else value
 
 
 def _parts(result: Any) -> list[Tensor]:
@@ -48,13 +55,23 @@ def _agree(found: Tensor, wanted: Tensor, gradient: bool) -> bool:
         return False
     summed = gradient and wanted.shape[-2:].numel() == 1
     share = _SUM_TOLERANCE if summed else _TOLERANCE.get(wanted.dtype)
-    found = found.float()
+    found = found.cpu().float()
     wanted = wanted.float()
     finite = wanted.isfinite()
     limit = 1 if share is None else wanted.where(finite, 0).abs().max() * share + 1e-12
     wrong = finite & ~((found - wanted).abs() <= limit)
     allowed = _OUTLIERS * wrong.numel() if gradient else 0
     return int(wrong.sum()) <= allowed
+
+
+def _matches(fast: Function, definition: Function, args: Arguments) -> bool | None:
+    """None if the kernel declines the case."""
+    with fused_here(False):
+        wanted = _parts(definition(*map(_on_cpu, args)))
+    result = fast(*args)
+    if result is NotImplemented:
+        return None
+    return all(_agree(*pair, isinstance(result, dict)) for pair in zip(_parts(result), wanted, strict=True))
 
 
 def _signature(value: Any) -> object:
@@ -68,27 +85,40 @@ def _signature(value: Any) -> object:
     return type(value)
 
 
-def verified_call(kernel: Kernel, fast: Function, definition: Function, args: tuple[Any, ...]) -> Any:
-    """`fast(*args)`, or `NotImplemented` if the kernel fails or cannot be verified."""
+def _disable(kernel: Kernel, error: Exception | None) -> None:
+    kernel.failed = True
+    problem = f"hazetorch's {kernel.forward.__name__} kernel "
+    problem += f"failed ({error!r})" if error else "disagrees with torch"
+    if isinstance(error, subprocess.CalledProcessError) or "C compiler" in str(error):
+        problem = f"hazetorch's kernels cannot be built ({error!r}). {_NEEDS_COMPILER}"
+        for other in TRITON.registered.values():  # so that there is one warning
+            other.failed = True
+    warnings.warn(f"{problem}; falling back to torch", RuntimeWarning, stacklevel=3)
+
+
+def verified_call(
+    kernel: Kernel,
+    fast: Function,
+    definition: Function,
+    args: Arguments,
+    sample: Callable[[Arguments], Arguments] = crop,
+) -> Any:
+    """`fast(*args)`, or `NotImplemented` if the kernel fails or cannot be verified on `sample(args)`."""
     signature = tuple(map(_signature, args))
     known = signature in kernel.verified
     if not known and not can_read(args[0]):  # as while a CUDA graph is captured without a warm-up
         return NotImplemented
     try:
-        result = fast(*args)
-        if known or result is NotImplemented:
-            return result
-        with fused_here(False), _without_tf32():
-            pairs = zip(_parts(result), _parts(definition(*args)), strict=True)
-        if all(_agree(*pair, isinstance(result, dict)) for pair in pairs):
+        matches = known or _matches(fast, definition, sample(args))
+        if matches is None:
+            return NotImplemented
+        if matches:
             kernel.verified.add(signature)
-            return result
-        problem = "disagrees with torch"
+            return fast(*args)
     except torch.OutOfMemoryError:  # not the kernel's fault; callers retry with smaller batches
         raise
     except Exception as error:
-        problem = f"failed ({error!r})"
-    kernel.failed = True
-    name = kernel.forward.__name__
-    warnings.warn(f"hazetorch's {name} kernel {problem}; falling back to torch", RuntimeWarning, stacklevel=2)
+        _disable(kernel, error)
+        return NotImplemented
+    _disable(kernel, None)
     return NotImplemented

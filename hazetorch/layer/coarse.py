@@ -1,7 +1,7 @@
 """Methods that estimate the haze from a thumbnail, as coarse maps that fit the image at any size."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -9,12 +9,18 @@ from torch import Tensor
 
 from ..contract.layout import flatten_batch
 from ..contract.masks import Mask
-from ..contract.precision import full_precision, working_dtype
-from ..functional.grid import scale_box
-from ..functional.restoration import airlight_of, upsample_transmission
+from ..contract.precision import full_precision, needs_grad, working_dtype
+from ..functional.denoising import HALO
+from ..functional.grid import scale_box, shift_box_up
+from ..functional.restoration import airlight_of, restore_from_maps, upsample_transmission
 from ..functional.thumbnail import color_channels
+from ..kernels import has_kernel, traced
 from .base import Capabilities, Dehazer, Masked
 from .haze import Haze
+
+_CPU_TILE_PIXELS = 100_000  # this keeps torch's temporaries in the cache
+_GPU_TILE_PIXELS = 1_000_000  # this keeps the launches few
+_MIN_ROWS = 8 * HALO
 
 
 class Thumbnail(NamedTuple):
@@ -74,6 +80,34 @@ class CoarseDehazer(Dehazer):
     def _coarse_maps(self, means: Tensor) -> CoarseMaps:
         raise NotImplementedError
 
+    def _restore_tile(self, image: Tensor, haze: CoarseHaze, mask: Mask) -> Tensor:
+        raise NotImplementedError
+
+    def _restore(self, image: Tensor, haze: CoarseHaze, mask: Mask) -> Tensor:
+        """Without a kernel, torch needs about 150 bytes a pixel. So a large batch is restored in tiles."""
+        if traced() or not self._needs_tiles(image, haze):
+            return self._restore_tile(image, haze, mask)
+        height, width = image.shape[-2:]
+        rows = max(_tile_pixels(image) // (image.shape[:-3].numel() * width), _MIN_ROWS)
+        maps, box = haze.aligned_with(image)
+        result = torch.empty_like(image)
+        for top in range(0, height, rows):
+            first = max(top - HALO, 0)
+            window = slice(first, top + rows + HALO)
+            tile = image[..., window, :]
+            own = replace(haze, maps=maps, box=shift_box_up(box, first), size=tuple(tile.shape[-2:]))
+            restored = self._restore_tile(tile, own, None if mask is None else mask[..., window, :])
+            result[..., top : top + rows, :] = restored[..., top - first :, :][..., :rows, :]
+        return result
+
+    def _needs_tiles(self, image: Tensor, haze: CoarseHaze) -> bool:
+        if image.numel() <= 2 * _tile_pixels(image) * image.shape[-3] or image.is_meta:
+            return False
+        # Backward would keep the temporaries of every tile.
+        if any(needs_grad(x) for x in (image, haze.maps, *self.parameters())):
+            return False
+        return not has_kernel(restore_from_maps, image)
+
     @property
     def capabilities(self) -> Capabilities:
         """Sharing and tiling do not call `forward` or `estimate`, so overrides and hooks turn them off."""
@@ -111,6 +145,15 @@ class CoarseDehazer(Dehazer):
         return [
             _as_haze(CoarseMaps(*own), thumbnail) for thumbnail, *own in zip(thumbnails, *parts, strict=True)
         ]
+
+
+def _tile_pixels(image: Tensor) -> int:
+    return _CPU_TILE_PIXELS if image.is_cpu else _GPU_TILE_PIXELS
+
+
+def coarse_maps(layer: CoarseDehazer, means: Tensor) -> CoarseMaps:
+    """The estimate for a flat batch of thumbnails."""
+    return layer._coarse_maps(means)
 
 
 def _as_haze(flat: CoarseMaps, thumbnail: Thumbnail) -> CoarseHaze:

@@ -12,7 +12,7 @@ from ..contract.precision import upcast
 from ..contract.smoothing import NO_SMOOTHING, Smoother
 from ..functional.color import luma
 from ..functional.grid import cell_means, whole_box
-from ..functional.motion import CUT_SIDE, is_same_shot, static_weight
+from ..functional.motion import CUT_SIDE, STATIC, is_same_shot, moving_average, moving_average_where_static
 from .base import Dehazer
 from .coarse import CoarseHaze
 from .haze import Haze
@@ -43,17 +43,8 @@ class TemporalState:
         self.__dict__.update(state)
 
 
-def _blend(value: Tensor, past: Tensor | None, weight: float | Tensor, keep: Tensor | None) -> Tensor:
-    """`value` moved toward `past` by `weight`, in the streams where `keep` is true."""
-    if keep is None or past is None:
-        return value
-    rows = keep.numel(), -1
-    blend = torch.lerp(value, past.reshape(value.shape), weight).reshape(rows)
-    return blend.where(keep.reshape(-1, 1), value.reshape(rows)).reshape(value.shape)
-
-
-def _concatenate(parts: list[Tensor]) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat(parts)
+def _layout(small: Tensor) -> object:
+    return small.numel(), small.shape[-3], small.device
 
 
 class _TemporalSmoother(Smoother):
@@ -66,38 +57,42 @@ class _TemporalSmoother(Smoother):
         self.frames = fill_masked(upcast(frames), mask)
         self.smoothing = smoothing
         self.slots = 0  # values smoothed so far
-        self.keeps: list[Tensor | None] = []
         shape = tuple(frames.shape[-3:])
-        previous = state.previous if state.frame_shape == shape else None
-        for small in cell_means(self.frames, mask, whole_box(frames), CUT_SIDE).chunk(steps):
-            self.keeps.append(is_same_shot(small, previous, shape[0]))
-            previous = small
-        self.state = TemporalState(dict(state.averages), dict(state.guides), previous, shape)
+        small = cell_means(self.frames, mask, whole_box(frames), CUT_SIDE)
+        small = small.reshape(steps, -1, *small.shape[-3:])
+        previous = state.previous
+        if previous is None or state.frame_shape != shape or _layout(previous) != _layout(small[0]):
+            previous = torch.full_like(small[0], torch.nan)  # which counts as a cut
+            state = TemporalState()
+        self.keep = is_same_shot(small, previous.reshape(small.shape[1:]), shape[0])
+        self.state = TemporalState(dict(state.averages), dict(state.guides), small[-1], shape)
+
+    def _past(self, stored: dict[int, Tensor], values: Tensor) -> Tensor:
+        """The average before the first frame. Without one, that frame is its own."""
+        return stored[self.slots].reshape(values.shape[1:]) if self.slots in stored else values[0]
+
+    def _advance(self, averages: Tensor, shape: torch.Size) -> Tensor:
+        self.state.averages[self.slots] = averages[-1]
+        self.slots += 1
+        return averages.reshape(shape)
 
     def average(self, value: Tensor) -> Tensor:
-        averages = self.state.averages
-        results = []
-        for part, keep in zip(value.chunk(len(self.keeps)), self.keeps, strict=True):
-            averages[self.slots] = _blend(part, averages.get(self.slots), self.smoothing, keep)
-            results.append(averages[self.slots])
-        self.slots += 1
-        return _concatenate(results)
+        values = value.reshape(*self.keep.shape, 1, 1, -1)
+        past = self._past(self.state.averages, values)
+        return self._advance(moving_average(values, past, self.keep, self.smoothing), value.shape)
 
     def average_map(self, values: Tensor, guide: Tensor | None = None) -> Tensor:
         """Only static pixels are averaged, so a moving object leaves no trail."""
-        averages = self.state.averages
-        guides = self.state.guides
-        steps = len(self.keeps)
-        greys = luma(self.frames if guide is None else guide).clone()
-        results = []
-        for value, grey, keep in zip(values.chunk(steps), greys.chunk(steps), self.keeps, strict=True):
-            # Motion is measured against the averaged frame, not the last one, so that a slow pan counts.
-            weight = 0.0 if keep is None else static_weight(grey, guides[self.slots]).mul_(self.smoothing)
-            guides[self.slots] = _blend(grey, guides.get(self.slots), weight, keep)
-            averages[self.slots] = _blend(value, averages.get(self.slots), weight, keep)
-            results.append(averages[self.slots])
-        self.slots += 1
-        return _concatenate(results)
+        maps, greys = (
+            x.reshape(*self.keep.shape, *x.shape[-3:])
+            for x in (values, luma(self.frames if guide is None else guide))
+        )
+        past = self._past(self.state.averages, maps)
+        past_grey = self._past(self.state.guides, greys)
+        averages, self.state.guides[self.slots] = moving_average_where_static(
+            maps, past, self.keep, self.smoothing, greys, past_grey, STATIC
+        )
+        return self._advance(averages, values.shape)
 
     def average_haze(self, haze: Haze) -> Haze:
         """Smooth the transmission of a per-pixel estimate, and its airlight unless the method has done so."""

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..contract.masks import Mask, all_valid
+from ..contract.masks import all_valid
 from ..functional.denoising import HALO
 from ..functional.grid import shift_box_up, summarize_tiles
 from ..functional.thumbnail import THUMBNAIL_SIDE
@@ -40,14 +40,6 @@ def restore_tiles(layer: Any, tiles: Iterable[Masked], haze: Any) -> Iterator[Te
         yield layer.restore(image, own, mask=mask)[..., start:end, :]
         above = [_rows(window, max(end - HALO, 0), end)]
         top += end - start
-
-
-def restore_in_tiles(layer: Any, image: Tensor, haze: Any, mask: Mask, tile_pixels: int) -> Tensor:
-    """`restore_tiles` for an image in memory. Torch's temporaries are then only as large as a tile."""
-    height, width = image.shape[-2:]
-    rows = max(tile_pixels // width, 8 * HALO)
-    tiles = (_rows((image, mask), top, top + rows) for top in range(0, height, rows))
-    return torch.cat(list(restore_tiles(layer, tiles, haze)), -2)
 
 
 def _with_rows_below(tiles: Iterable[Masked]) -> Iterator[tuple[Masked, list[Masked]]]:

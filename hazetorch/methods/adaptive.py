@@ -3,7 +3,7 @@
 import math
 import warnings
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -151,7 +151,7 @@ class Adaptive(CoarseDehazer):
         color, t, airlight, valid, _ = prediction
         return smoother.average(brightness_gain(color, invert_scattering(color, t, airlight, self.t0), valid))
 
-    def _restore(self, image: Tensor, haze: CoarseHaze, mask: Mask) -> Tensor:
+    def _restore_tile(self, image: Tensor, haze: CoarseHaze, mask: Mask) -> Tensor:
         gain = haze.gain if self.exposure == "auto" else self.exposure
         if gain is None:
             return self._invert(image, haze, mask)
@@ -159,11 +159,10 @@ class Adaptive(CoarseDehazer):
 
     def _invert(self, image: Tensor, haze: CoarseHaze, mask: Mask) -> Tensor:
         maps, box = haze.aligned_with(image)
-        denoise = self._denoising
-        if denoise == 0:
+        noise = noise_filter(self)
+        if noise.share == 0:
             return restore_from_maps(image, maps, box, self.t0)
-        eps = (_NOISE * max(denoise, 1.0)) ** 2
-        return restore_keeping_noise(image, maps, box, self.t0, mask, eps, min(denoise, 1.0))
+        return restore_keeping_noise(image, maps, box, self.t0, mask, *noise)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """Switch to the version, and if need be the architecture, whose weights were stored."""
@@ -186,3 +185,14 @@ class Adaptive(CoarseDehazer):
         self.net = (
             load_network(version).to(present).requires_grad_(present.requires_grad).train(self.training)
         )
+
+
+class NoiseFilter(NamedTuple):
+    """The last two arguments of `denoise_image`."""
+
+    eps: float
+    share: float
+
+
+def noise_filter(layer: Adaptive) -> NoiseFilter:
+    return NoiseFilter((_NOISE * max(layer._denoising, 1.0)) ** 2, min(layer._denoising, 1.0))

@@ -15,6 +15,7 @@ PRETRAINED: dict[str, type[Network]] = {  # from the oldest
     "v1": PriorNet,
     "v2": GlowNet,
     "v3": HazeNet,
+    "v4": HazeNet,
 }
 DEFAULT_WEIGHTS = list(PRETRAINED)[-1]
 

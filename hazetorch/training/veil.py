@@ -13,8 +13,8 @@ from ..metrics.reference import paired
 from ..metrics.removal import chroma, texture
 
 _CELL = 4
-_REMOVED = 0.7  # fraction of the dark channel
-_MAX_CONTRAST_GAIN = 4.5
+_REMOVED = 0.67  # fraction of the dark channel
+_MAX_CONTRAST_GAIN = 4.4
 _MAX_CHROMA_GAIN = 2.0
 
 
@@ -50,7 +50,7 @@ def veil_errors(result: Tensor, hazy: Tensor, valid: Tensor) -> Tensor:
 
     target = floor_before - _REMOVED * _minimum(hazy.amin(1, keepdim=True))
     # Lowering a cell's peak along with its floor gains no contrast, so it counts for less.
-    excess = (floor_after - target).relu() + 0.45 * (peak_before - peak_after).relu()
+    excess = (floor_after - target).relu() + 0.47 * (peak_before - peak_after).relu()
     veil = _weighted_mean(excess, textured * (floor_before / white).square())
     shadows = image_mean((0.3 * floor_before.clamp(max=0.3) - floor_after).relu(), cells)
     clipping = image_mean((peak_after - (0.7 + 0.3 * peak_before)).relu(), cells)
@@ -72,7 +72,7 @@ def veil_errors(result: Tensor, hazy: Tensor, valid: Tensor) -> Tensor:
         + 5 * shadows
         + 4 * clipping
         + 0.4 * sky
-        + 0.2 * smooth
+        + 0.3 * smooth
         + 1.2 * highlights
         + 6 * darkening
         + 6 * tint
@@ -92,7 +92,7 @@ def veil_loss(image: Tensor, hazy: Tensor, *, mask: Mask = None) -> Tensor:
     """A loss that removes the atmospheric veil from real hazy images, without a ground truth.
 
     It compares 128×128 thumbnails in cells of 4×4. The main term lowers the darkest grey of each textured
-    cell, by 0.7 of the dark channel. The others penalise what would lower it without removing haze: black
+    cell, by two thirds of the dark channel. The others penalise what would lower it without removing haze: black
     shadows, clipped or dimmed highlights, a changed sky, a tint, and edges that the input does not have.
 
     Args:

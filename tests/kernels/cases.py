@@ -64,7 +64,7 @@ class Maker:
         ranges = [(-0.2, 0.2)] * c + [(0.1, 1.1)] + [(0.4, 1)] * c + [(0.1, 0.9), (1, 3), (0.2, 0.8)] * tones
         return torch.cat([self.floats(1, 4, 5, low=low, high=high) for low, high in ranges], -3)
 
-    def flatten_batch(self, channels=1):
+    def flat(self, channels=1):
         return self.plane(channels, -1).flatten(0, -4)
 
     def each(self):
@@ -92,6 +92,13 @@ def _levels(m):
 def _blocks(m, cell):
     m.size = [n * cell for n in m.size]
     return m.image(dtype=F32).flatten(0, -4)
+
+
+def _frames(m):
+    m.batch = m.pick(1, 3), 2
+    values = m.image(dtype=F32)
+    keep = torch.from_numpy(m.rng.random(m.batch) < 0.7)
+    return values, m.plane(m.channels)[0], keep, 0.9, m.plane(), m.plane()[0], 0.3
 
 
 def _network_input(m):
@@ -168,6 +175,8 @@ CASES = {
     ),
     "encode_haze": _encoding,
     "decode_haze": _decoding,
+    "moving_average": lambda m: _frames(m)[:4],
+    "moving_average_where_static": _frames,
     "linear_depth": lambda m: (m.image(), m.floats(3, 1, 1), 1e-4),
     "sum_moments": lambda m: (m.image(), m.image(1, F32), 1e-4),
     "reflex_and_ambient": lambda m: (m.image(), m.light()),

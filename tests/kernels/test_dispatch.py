@@ -8,7 +8,7 @@ from torch.autograd import forward_ad
 import hazetorch
 from hazetorch import functional as HF
 from hazetorch.kernels import accelerated
-from hazetorch.kernels.backends import NUMBA, TRITON, Backend, Kernel, choose
+from hazetorch.kernels.backends import NUMBA, TRITON, Backend, Kernel, choose_for
 
 
 @pytest.fixture
@@ -23,20 +23,20 @@ def calls(monkeypatch):
 
 def test_the_rule(monkeypatch):
     x = torch.rand(3, 4, 4)
-    assert choose([x, x.byte(), x > 0]) is NUMBA
-    assert not any(choose([x, other]) for other in (x.double(), x.half(), x.to("meta"), x[:0].clone()))
+    assert choose_for([x, x.byte(), x > 0]) is NUMBA
+    assert not any(choose_for([x, other]) for other in (x.double(), x.half(), x.to("meta"), x[:0].clone()))
     with hazetorch.fused(False):
-        assert choose([x]) is None
+        assert choose_for([x]) is None
     monkeypatch.setenv("HAZETORCH_BACKEND", "torch")
-    assert choose([x]) is None
+    assert choose_for([x]) is None
     monkeypatch.setenv("HAZETORCH_BACKEND", "triton")
     with pytest.warns(UserWarning, match="cannot take cpu tensors"):
-        assert choose([x]) is None
+        assert choose_for([x]) is None
     monkeypatch.setenv("TRITON_INTERPRET", "1")
-    assert choose([x]) is TRITON
+    assert choose_for([x]) is TRITON
     monkeypatch.setenv("HAZETORCH_BACKEND", "cuda")
     with pytest.raises(ValueError, match="torch, numba or triton"):
-        choose([x])
+        choose_for([x])
 
 
 def test_other_devices_and_missing_libraries_mean_torch(monkeypatch):
@@ -57,7 +57,6 @@ def test_transforms_see_the_torch_body(calls):
     for result in (
         tangent,
         torch.vmap(HF.luma)(x),
-        torch.compile(HF.luma, backend="eager", fullgraph=True)(x),
     ):
         torch.testing.assert_close(result, expected)
     assert len(calls) == 1

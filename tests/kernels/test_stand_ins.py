@@ -1,5 +1,6 @@
 """What only a GPU would meet, brought about on the CPU."""
 
+import subprocess
 import threading
 
 import pytest
@@ -8,34 +9,48 @@ from torch.overrides import TorchFunctionMode
 from torch.utils.checkpoint import checkpoint
 
 import hazetorch
-from hazetorch.kernels.backends import Kernel, choose
+from hazetorch.kernels.backends import TRITON, Kernel, choose_for
 from hazetorch.kernels.verification import verified_call
 from hazetorch.layer.options import freeze
 
 
-def tf32_product(a, b):
-    """Far coarser than a card's, while that switch is on."""
-    return (
-        (a.bfloat16() @ b.bfloat16()).float()
-        if torch.backends.cuda.matmul.fp32_precision == "tf32"
-        else a @ b
-    )
-
-
-@pytest.mark.parametrize("way", ["flag", "precision"])
-def test_tf32_does_not_retire_a_correct_kernel(way):
+def test_verifying_a_kernel_leaves_the_tf32_settings_inherited():
+    a, b = torch.randn(2, 1, 64, 64)
     try:
-        if way == "flag":
-            torch.backends.cuda.matmul.allow_tf32 = True
-        else:
-            torch.set_float32_matmul_precision("high")
-        a, b = torch.randn(2, 64, 64)
-        assert (tf32_product(a, b) - a @ b).abs().max() > 2e-3 * (a @ b).abs().max()
-        kernel = Kernel(torch.matmul)
-        assert verified_call(kernel, torch.matmul, tf32_product, (a, b)).equal(a @ b) and kernel.verified
-        assert torch.backends.cuda.matmul.allow_tf32 and torch.backends.cudnn.allow_tf32
+        torch.backends.fp32_precision = "tf32"
+        assert verified_call(Kernel(torch.matmul), torch.matmul, torch.matmul, (a, b)).equal(a @ b)
+        torch.backends.fp32_precision = "ieee"
+        assert torch.backends.cuda.matmul.fp32_precision == "ieee"
     finally:
-        torch.set_float32_matmul_precision("highest")
+        torch.backends.fp32_precision = "none"
+
+
+def test_a_large_batch_is_verified_on_a_crop():
+    def greedy(image, mask):
+        if image.numel() > 1_000_000:
+            raise torch.OutOfMemoryError
+        return image * mask
+
+    image = torch.rand(4, 3, 1000, 1200)
+    mask = image[:, :1] > 0.5
+    kernel = Kernel(torch.mul)
+    assert verified_call(kernel, torch.mul, greedy, (image, mask)).equal(image * mask) and kernel.verified
+    with pytest.warns(RuntimeWarning, match="disagrees"):
+        assert verified_call(Kernel(torch.add), torch.add, greedy, (image, mask)) is NotImplemented
+
+
+@pytest.mark.parametrize(
+    "error", [RuntimeError("Failed to find C compiler."), subprocess.CalledProcessError(1, "gcc")]
+)
+def test_a_missing_compiler_is_named_once(monkeypatch, error):
+    def unbuilt(image):
+        raise error
+
+    kernels = {name: Kernel(unbuilt) for name in "ab"}
+    monkeypatch.setattr(TRITON, "registered", kernels)
+    with pytest.warns(RuntimeWarning, match="C compiler and Python.h"):
+        assert verified_call(kernels["a"], unbuilt, torch.clone, (torch.rand(1, 2, 2),)) is NotImplemented
+    assert kernels["b"].failed
 
 
 class Nested(torch.autograd.Function):
@@ -63,7 +78,7 @@ def test_fused_reaches_the_thread_that_computes_a_checkpoint_again():
     seen = []
 
     def model(x):
-        seen.append((threading.get_ident(), choose([x])))
+        seen.append((threading.get_ident(), choose_for([x])))
         return layer(x).sum()
 
     with hazetorch.fused(False):

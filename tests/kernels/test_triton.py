@@ -47,6 +47,7 @@ def test_every_kernel_compiles_without_spills(capability):
             layer.to("meta")(image, mask=mask).sum().backward()
         layer(image.detach(), mask=mask)  # without gradients, other kernels run
         layer(colors.detach())
+        hazetorch.VideoDehazer(layer).step(image.detach())
         hazetorch.WhiteBalance()(image.detach(), mask=mask)
     modules = [module for name, module in sys.modules.items() if name.startswith("hazetorch.kernels.cuda.")]
     source = "".join(Path(module.__file__).read_text("utf-8") for module in modules)
@@ -63,6 +64,13 @@ def test_every_kernel_compiles_without_spills(capability):
     }
     assert {function for function, _ in built} == launched and len(launched) > len(TRITON.kernels)
     assert not [function.fn.__name__ for (function, _), (_, spilled) in built.items() if spilled]
+
+
+def test_a_batch_of_frames_takes_as_many_launches_as_one(monkeypatch):
+    monkeypatch.syspath_prepend(Path(dry_run.__file__).parent)
+    from launches import count_frames
+
+    assert count_frames(8) == count_frames(1)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a card")

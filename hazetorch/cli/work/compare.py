@@ -70,7 +70,7 @@ def _layers(methods: list[str], model: Path | None, strength: str | None) -> dic
     layers = {name: build(name) for name in names} | ({"model": load_method(model)} if model else {})
     if not strength:
         return layers
-    varied = {}
+    varied: dict[str, Dehazer] = {}
     for name, layer in layers.items():
         if not isinstance(layer, Adaptive):
             raise ValueError(f"{name} has no strength; only adaptive and visibility do")

@@ -20,6 +20,8 @@ _HDR_TRANSFERS = (16, 18)  # PQ and HLG
 _PROGRESSIVE = 1  # these two are FFmpeg's field orders
 TOP_FIRST = (2, 4)
 
+_HARDWARE = ("_nvenc", "_qsv", "_amf", "_vaapi", "_videotoolbox", "_mf", "_v4l2m2m")
+_TRIAL_SIDE = 256
 _DEFAULT_QUALITY = 87  # CRF 17
 _BY_QUANTISER = ("mpeg2video", "mpeg4", "mjpeg", "wmv2")
 # By the suffix of an encoder's name: its constant-quality option, and its options for low latency.
@@ -82,7 +84,23 @@ def _pixel_format(first: Any, codec: Any, container: str) -> Any:
     preferred += [layout, "yuv420p", "yuv422p10le", "nv12"]
 
     known = _pixel_formats(codec, container)
-    return av.VideoFormat(next((name for name in preferred if name in known), known[0]))
+    formats = [av.VideoFormat(name) for name in preferred if name in known] or [av.VideoFormat(known[0])]
+    if not codec.name.endswith(_HARDWARE):
+        return formats[0]
+    return next((format for format in formats if _opens(codec, format)), formats[0])
+
+
+def _opens(codec: Any, format: Any) -> bool:
+    """An encoder for a GPU lists formats that only the newest cards have, such as 10 bits in H.264."""
+    context = av.CodecContext.create(codec, "w")
+    context.width = context.height = _TRIAL_SIDE
+    context.format = av.VideoFormat(format.name, _TRIAL_SIDE, _TRIAL_SIDE)
+    context.time_base = Fraction(1, 25)
+    try:
+        context.open()
+    except av.FFmpegError:
+        return False
+    return True
 
 
 def _options(codec: Any, encoding: Encoding, live: bool) -> dict[str, str]:
@@ -203,7 +221,7 @@ def check(encoding: Encoding, containers: list[str]) -> None:
 
 def _try_encoder(codec: Any, encoding: Encoding, container: str) -> None:
     """An encoder for a GPU is listed on any machine, and fails only when it is opened."""
-    frame = av.VideoFrame(256, 256, "yuv420p")
+    frame = av.VideoFrame(_TRIAL_SIDE, _TRIAL_SIDE, "yuv420p")
     with av.open(io.BytesIO(), "w", container) as trial:
         try:
             stream = trial.add_stream(codec.name, 25, options=_options(codec, encoding, live=False))

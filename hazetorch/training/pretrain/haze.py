@@ -26,6 +26,8 @@ def _optical_depth(preset: HazePreset, depth: Tensor, sampler: Sampler) -> Tenso
         -2, 3
     )
     depth = torch.lerp(depth, height, sampler.uniform(*preset.upright).clamp(0, 1))
+    if preset.grounded:
+        depth = 1 - depth
     depth += sampler.smooth_noise(3) * sampler.uniform(0, 0.12)
     if any(preset.banks):
         depth += sampler.smooth_noise(6) * sampler.uniform(*preset.banks).clamp(min=0)
@@ -45,8 +47,8 @@ def _lamps(share: float, sampler: Sampler) -> tuple[Tensor, Tensor]:
     down = (AXIS[:, None] - sampler.uniform(0.15, 0.85, 4)).square()
     on = sampler.bernoulli(share) * (sampler.uniform(0, 1, 4) < 0.65)
     distance = across + down
-    cores = (on * 2 - distance / sampler.uniform(0.004, 0.022, 4).square()).amax(1, keepdim=True)
-    halos = on * sampler.uniform(0.15, 0.6, 4) / (1 + distance / sampler.uniform(0.02, 0.12, 4).square())
+    cores = (on * 2 - distance / sampler.uniform(0.004, 0.03, 4).square()).amax(1, keepdim=True)
+    halos = on * sampler.uniform(0.15, 0.8, 4) / (1 + distance / sampler.uniform(0.02, 0.12, 4).square())
     return cores.clamp(0, 1), halos.sum(1, keepdim=True) * sampler.tint(sampler.uniform(0, 0.6), 0.1)
 
 

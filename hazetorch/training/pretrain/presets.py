@@ -16,6 +16,7 @@ class HazePreset(NamedTuple):
     start: Range = (0, 0)  # the depth at which the optical depth starts to grow
     span: Range = (1, 1)  # the depth interval over which it grows
     upright: Range = (-0.6, 1.2)  # how much it follows the image row, and not the scene's depth
+    grounded: bool = False  # whether it is densest at the bottom, as spray and ground fog are
     banks: Range = (0, 0)  # amplitude of smooth noise added to the depth
     patchy: Range = (-0.1, 0.25)  # amplitude of multiplicative noise, as a logarithm
 
@@ -55,9 +56,9 @@ PRESETS = {
     ),
     "clouds": HazePreset(
         7, near=(0, 0), source="haze-free", sky=1, clouds=(-0.2, 0.45),
-        gamma=(0.9, 2.2), gain=(0.65, 1.15), saturation=(0, 1.2), supervision=1.4,
+        gamma=(0.9, 2.2), gain=(0.65, 1.15), saturation=(0, 1.2), supervision=1.9,
     ),
-    "clear": HazePreset(6, near=(0, 0), gamma=(0.75, 1.25), black=(-0.025, 0.05)),
+    "clear": HazePreset(6, near=(0, 0), gamma=(0.75, 1.25), black=(-0.025, 0.05), supervision=1.3),
     "even": HazePreset(
         3, near=(0.18, 0.8), far=(-0.2, 0.7), banks=(-0.2, 0.3), patchy=(0, 0.5),
         light=(0.58, 1.08),
@@ -77,11 +78,17 @@ PRESETS = {
         highlights=0.75, veil=0.3,
     ),
     "banks": HazePreset(
-        3, near=(-0.25, 0.2), far=(0.5, 1.3), start=(-0.1, 0.35), span=(0.25, 0.7), upright=(-2, 0.5),
+        1, near=(-0.25, 0.2), far=(0.5, 1.3), start=(-0.1, 0.35), span=(0.25, 0.7), upright=(-2, 0.5),
         banks=(0.15, 0.45),
         light=(0.6, 1), tint=(-0.15, 0.25),
         sky=-1, zero_black=True, gamma=(0.85, 1.5), saturation=(0.2, 1.1),
         floor=0.3, supervision=0.7, veil=0.6,
+    ),
+    "spray": HazePreset(
+        4, near=(0, 0.7), far=(0.6, 2), span=(0.4, 1), upright=(0, 1), grounded=True, banks=(0.05, 0.3),
+        light=(0.5, 0.95), tint=(-0.1, 0.12), glow=0.15, lamps=0.5,
+        gamma=(0.9, 1.8), saturation=(0.2, 1),
+        removed=0.7, highlights=0.9, floor=0.4, veil=0.7,
     ),
     "distant": HazePreset(
         4, near=(-0.3, 0.08), far=(0.45, 1.3), start=(0.2, 0.65), span=(0.1, 0.5), upright=(-1.2, 1.2),
@@ -98,11 +105,11 @@ PRESETS = {
         5, near=(-0.2, 1.9), far=(0.8, 5), start=(-0.2, 0.3), span=(0.4, 1),
         light=(0.3, 1), tint=(-0.1, 0.2), glow=0.08, lamps=0.5,
         gamma=(0.6, 1.1), lit=1.35,
-        removed=0.87, highlights=1.04, floor=0.28, supervision=0.25, veil=1.3,
+        removed=0.87, highlights=1.04, floor=0.28, supervision=0.2, veil=1.4,
     ),
     "night": HazePreset(
         3, near=(0.1, 0.75), far=(0.2, 1),
-        light=(0.15, 0.75), tint=(0, 0.75), blue=0.35, glow=0.35, lamps=0.9,
+        light=(0.15, 0.75), tint=(0, 0.75), blue=0.35, glow=0.45, lamps=0.9,
         zero_black=True, gamma=(1.2, 2.4), lit=5,
         removed=0.9, highlights=0.8, floor=0.35, supervision=0.7, veil=0.8,
     ),

@@ -114,6 +114,17 @@ def test_whole_methods_with_a_mask_and_gradients(layer, monkeypatch):
         assert (found - wanted).norm() <= 5e-3 * wanted.norm() + 1e-4
 
 
+@pytest.mark.parametrize("layer", [hazetorch.DarkChannel(), hazetorch.Adaptive()])
+def test_kernels_and_their_gradients_are_verified_on_a_crop(layer, monkeypatch):
+    monkeypatch.setattr("hazetorch.kernels.verification._CROP_PIXELS", 100)
+    monkeypatch.setattr("hazetorch.kernels.verification._MIN_ROWS", 5)
+    for name, known in TRITON.kernels.items():
+        monkeypatch.setitem(TRITON.kernels, name, replace(known, verified=set()))
+    image = (chw(hazy_pair((9, 30))[0] / 255) + torch.rand(3, 30, 9) / 100).requires_grad_()
+    layer(image).sum().backward()
+    assert sum(len(kernel.verified) for kernel in TRITON.kernels.values()) > 6
+
+
 @pytest.fixture
 def kernel(monkeypatch):
     fresh = replace(TRITON.kernels["weighted_sum"], verified=set())
@@ -127,14 +138,14 @@ def raising(*args):
 
 @pytest.mark.parametrize("direction", ["forward", "backward"])
 @pytest.mark.parametrize("fault", ["exception", "mismatch"])
-def test_a_fault_warns_once_and_torch_takes_over(kernel, direction, fault):
+def test_a_fault_warns_once_and_falls_back_to_torch(kernel, direction, fault):
     sound = getattr(kernel, direction)
 
     def wrong(*args):
         return sound(*args) + 0.1 if direction == "forward" else {"image": sound(*args)["image"] * 2}
 
     setattr(kernel, direction, raising if fault == "exception" else wrong)
-    with pytest.warns(RuntimeWarning, match="torch takes over") as caught:
+    with pytest.warns(RuntimeWarning, match="falling back to torch") as caught:
         for _ in range(3):
             image = torch.ones(3, 4, 5, requires_grad=True)
             (grey := HF.luma(image)).sum().backward()
