@@ -63,7 +63,7 @@ class HazeNet(Network):
 
     def forward(self, small: Tensor, valid_fraction: Tensor | None, smoother: Smoother) -> Prediction:
         ranges = cell_ranges(small, CELL)
-        color = ranges[:, :3]
+        color = ranges[:, :3].contiguous()  # or every kernel that takes it would copy it
         cell_fraction = (
             torch.ones_like(color[:, :1]) if valid_fraction is None else F.avg_pool2d(valid_fraction, CELL)
         )

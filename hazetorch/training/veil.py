@@ -92,8 +92,9 @@ def veil_loss(image: Tensor, hazy: Tensor, *, mask: Mask = None) -> Tensor:
     """A loss that removes the atmospheric veil from real hazy images, without a ground truth.
 
     It compares 128×128 thumbnails in cells of 4×4. The main term lowers the darkest grey of each textured
-    cell, by two thirds of the dark channel. The others penalise what would lower it without removing haze: black
-    shadows, clipped or dimmed highlights, a changed sky, a tint, and edges that the input does not have.
+    cell, by two thirds of the dark channel. The others penalise what would lower it without removing haze:
+    darkening that gains no contrast, black shadows, clipped or dimmed highlights, a changed sky, a tint, and
+    edges that the input does not have.
 
     Args:
         image: The result, `(..., C, H, W)` with C = 3 or 1, floats in [0, 1].
