@@ -14,12 +14,14 @@ from torch.fx import Proxy
 from .contract.arrays import AnyMask, apply
 from .contract.checks import check_image, check_values
 from .contract.masks import Mask, each_with_mask, fill_masked, mask_for
+from .contract.ycbcr import YCbCr
 from .defaults import DEFAULT_METHOD, SMOOTHING
 from .kernels.tracing import can_read, traced
 from .layer.base import Dehazer
 from .layer.haze import Haze
 from .layer.temporal import TemporalState, dehaze_frames
-from .methods import METHODS, build
+from .layer.ycbcr import dehaze_ycbcr_frame
+from .methods import METHODS, Adaptive, Visibility, build
 
 AnyImage = TypeVar("AnyImage", Tensor, np.ndarray, Image.Image, list[Any])
 
@@ -35,6 +37,11 @@ def _checked(image: Tensor, mask: Mask) -> Tensor:
     if image.is_floating_point() and can_read(image):
         check_values(fill_masked(image, mask_for(image, mask)))
     return image
+
+
+def _reads_channels_last(method: str | Dehazer) -> bool:
+    kind = METHODS.get(method) if isinstance(method, str) else type(method)
+    return kind in (Adaptive, Visibility)
 
 
 def dehaze(
@@ -69,9 +76,10 @@ def dehaze(
             return _shared_layer(method, tensor.device, **options)(_checked(tensor, valid), mask=valid)
         return build(method, **options)(_checked(tensor, valid), mask=valid)
 
+    last = _reads_channels_last(method)
     if isinstance(image, list | tuple):
-        return [apply(run, *pair) for pair in each_with_mask(image, mask)]  # type: ignore[return-value]
-    return apply(run, image, mask)
+        return [apply(run, *pair, last) for pair in each_with_mask(image, mask)]  # type: ignore[return-value]
+    return apply(run, image, mask, last)
 
 
 class VideoDehazer:
@@ -169,9 +177,11 @@ class VideoDehazer:
         """
         if isinstance(frame, list | tuple):
             return [self(one, mask=valid) for one, valid in each_with_mask(frame, mask)]  # type: ignore[return-value]
-        return apply(
-            lambda tensor, valid: self.step(_checked(tensor, valid), valid), frame, self._mask(frame, mask)
-        )
+
+        def run(tensor: Tensor, valid: Mask) -> Tensor:
+            return self.step(_checked(tensor, valid), valid)
+
+        return apply(run, frame, self._mask(frame, mask), _reads_channels_last(self.layer))
 
     def batch(self, frames: AnyImage, *, mask: AnyMask = None) -> AnyImage:
         """Dehaze the next several frames at once. This gives the same results, and is faster on a GPU.
@@ -231,3 +241,11 @@ class VideoDehazer:
             self.layer, images, mask, self._state, self.smoothing, steps
         )
         return radiance.to(frames.device)
+
+
+def step_ycbcr(video: VideoDehazer, frame: YCbCr) -> YCbCr:
+    """`video.step` for the planes of a frame. Its layer must have the capability `ycbcr`."""
+    result, video.last_estimate, video._state = dehaze_ycbcr_frame(
+        video.layer, frame, video._state, video.smoothing
+    )
+    return result

@@ -6,9 +6,14 @@ import numpy as np
 from torch import Tensor
 
 from ..contract.masks import Mask
+from ..contract.ycbcr import YCbCr, sample_rgb
 
 _SAMPLES = 12_000
 MAX_CLIPPED = 0.05
+
+
+def _step(height: int, width: int) -> int:
+    return min(math.isqrt(height * width // _SAMPLES) + 1, height, width)
 
 
 def _levels(image: Tensor, step: int) -> np.ndarray:
@@ -25,14 +30,20 @@ class Changes:
         self._sums = np.zeros(3)
 
     def add(self, hazy: Tensor, result: Tensor, mask: Mask) -> None:
-        height, width = hazy.shape[-2:]
-        step = min(math.isqrt(height * width // _SAMPLES) + 1, height, width)
+        step = _step(*hazy.shape[-2:])
         before = _levels(hazy, step)
         after = _levels(result, step)
         if mask is not None:
             valid = _levels(mask, step)[0] > 0
             before = before[:, valid]
             after = after[:, valid]
+        self._add(before, after, step)
+
+    def add_ycbcr(self, hazy: YCbCr, result: YCbCr) -> None:
+        step = _step(*hazy.luma.shape[-2:])
+        self._add(sample_rgb(hazy, step), sample_rgb(result, step), step)
+
+    def _add(self, before: np.ndarray, after: np.ndarray, step: int) -> None:
         black = (before.max(0) > 24) & (after.max(0) < 12)
         white = (before.min(0) < 243) & (after.min(0) > 252)
         sums = np.abs(after - before).sum() / len(before), np.count_nonzero(black), np.count_nonzero(white)

@@ -4,15 +4,17 @@ import copy
 import time
 from concurrent.futures import Future
 from itertools import accumulate, groupby
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from .. import metrics
 from ..contract.masks import Mask
+from ..contract.ycbcr import YCbCr
 from ..layer.base import Dehazer, Masked, estimate_each, scene_for
 from ..layer.haze import Haze
+from ..layer.ycbcr import dehaze_ycbcr
 from .devices import is_out_of_memory
 from .transfers import transfers_for
 
@@ -34,6 +36,15 @@ class Result(NamedTuple):
     radiance: Tensor
     transmission: Tensor | None = None
     depth: Tensor | None = None
+
+
+class Runner(Protocol):
+    """Dehazes one image."""
+
+    def __call__(self, request: Request) -> Result: ...
+
+    def ycbcr(self, image: YCbCr) -> tuple[YCbCr, Any]:
+        """The result, and its estimate, which has a `score`."""
 
 
 Queued = tuple[Result, Any]  # still on the device, and the `Transfers.mark` after it
@@ -79,6 +90,7 @@ class Compute:
         self.without_kernels = small_job and device.type == "cpu"
         self.unbatched = device.type == "cpu" and batch_size == 1
         self.capabilities = self.layer.capabilities
+        self.takes_ycbcr = device.type == "cpu" and self.capabilities.ycbcr
         self._waiting: list[tuple[Request, Future[Queued]]] = []
         self.transfers = transfers_for(device)
 
@@ -106,6 +118,9 @@ class Compute:
                 if not future.done():
                     self._run_oldest()
         return self.download(*future.result())
+
+    def ycbcr(self, image: YCbCr) -> tuple[YCbCr, Any]:
+        return dehaze_ycbcr(self.layer_for(panorama=False), image)
 
     def upload(self, request: Request) -> Request:
         mask = None if request.mask is None else self.transfers.upload(request.mask)

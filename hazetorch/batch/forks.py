@@ -8,6 +8,7 @@ import sys
 import threading
 from contextlib import suppress
 from dataclasses import replace
+from importlib import import_module
 
 import torch
 
@@ -56,6 +57,9 @@ class ForkingWorker(Worker):
         super().__init__(replace(worker.settings, max_pixels=limit, workers=count))
         self.stop = worker.stop
         self._idle: list[Fork] = []
+        if self.compute.takes_ycbcr:
+            with suppress(ImportError):  # the decoder of JPEG planes, which each fork would import again
+                import_module("av")
         with suppress(OSError):  # the system allows no more processes
             for _ in range(count):
                 self._idle.append(Fork(self._run_here))

@@ -1,5 +1,6 @@
 """Running tasks on this machine's threads, so that decoding, compute and encoding overlap."""
 
+from collections import Counter
 from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager
@@ -12,6 +13,8 @@ from .report import Outcome
 from .sequence import run_sequence
 from .task import Task, split_sequences
 from .worker import Worker
+
+_WARM_UP_TRIES = 4  # a file that fails, or is only copied, loads no kernels
 
 
 @contextmanager
@@ -51,16 +54,37 @@ def _run_in_threads(
                 left.append(task)
 
 
+def _warm_up(tasks: list[Task], worker: Worker) -> Generator[Outcome, None, list[Task]]:
+    """Dehaze one file of each extension, which loads or compiles the kernels that the forks then inherit.
+
+    Returns the tasks that remain.
+    """
+    left = []
+    tries = Counter[str]()
+    with _pool(worker) as pool:
+        for task in tasks:
+            suffix = task.source.suffix.lower()
+            if tries[suffix] >= _WARM_UP_TRIES or worker.stop.is_set():
+                left.append(task)
+                continue
+            outcome = pool.submit(worker, task, exclusive=False).result()
+            tries[suffix] += _WARM_UP_TRIES if outcome and outcome.haze is not None else 1
+            if outcome:
+                yield outcome
+            else:
+                left.append(task)
+    return left
+
+
 def _in_forks(tasks: list[Task], worker: Worker) -> Generator[Outcome, None, list[Task]]:
     """Return the tasks that are left for threads, which may be all."""
     pictures = [task for task in tasks if not task.copy and not task.is_video]
     count = forks_for(pictures, worker)
     if not count:
         return tasks
-    with _pool(worker) as pool:  # the first image loads the kernels, which the forks then inherit
-        left = yield from _run_in_threads(pictures[:1], worker, pool)
+    pictures = yield from _warm_up(pictures, worker)
     with closing(ForkingWorker(worker, count)) as forking, _pool(forking) as pool:
-        left += yield from _run_in_threads(pictures[1:], forking, pool)
+        left = yield from _run_in_threads(pictures, forking, pool)
     return left + [task for task in tasks if task.copy or task.is_video]
 
 

@@ -99,7 +99,7 @@ class PipeJob:
         settings = self.settings
         frames = FrameBatches(settings, Worker(settings).compute)
         at_once = settings.batch_size or 1  # a live frame must not wait for the next
-        rest = settings.encoding, settings.max_pixels, at_once, frames
+        rest = settings.encoding, settings.max_pixels, at_once, frames.takes_ycbcr, frames
         if isinstance(self.source, Path) or self.source.needs_seeking():
             return frames.done(self.names, transcode(self._saved(folder), self.target, *rest))
         if isinstance(self.target, StandardOutput):

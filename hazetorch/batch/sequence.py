@@ -6,10 +6,12 @@ A frame's result depends on all earlier frames. So a resumed job dehazes those a
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Executor, Future
+from typing import Any
 
 import torch
 
-from ..api import VideoDehazer
+from ..api import VideoDehazer, step_ycbcr
+from ..contract.ycbcr import YCbCr
 from ..io.picture import Picture
 from ..io.processes import retry_after_crash
 from . import still
@@ -30,11 +32,18 @@ class _Smoothed:
         self._video = VideoDehazer(compute.layer_for(panorama=False))
         self._panorama = False
 
+    def _restart_unless(self, panorama: bool) -> None:
+        if panorama != self._panorama:
+            self._video = VideoDehazer(self._compute.layer_for(panorama))
+            self._panorama = panorama
+
+    def ycbcr(self, image: YCbCr) -> tuple[YCbCr, Any]:
+        self._restart_unless(panorama=False)
+        return step_ycbcr(self._video, image), self._video.last_estimate
+
     @torch.inference_mode()
     def __call__(self, request: Request) -> Result:
-        if request.panorama != self._panorama:
-            self._video = VideoDehazer(self._compute.layer_for(request.panorama))
-            self._panorama = request.panorama
+        self._restart_unless(request.panorama)
         batch = batch_of([self._compute.upload(request)])
         radiance = self._video.step(*batch)
         (result,) = results_for(self._video.layer, batch, self._video.last_estimate, radiance, request.maps)
@@ -43,7 +52,7 @@ class _Smoothed:
 
 def _read(task: Task, worker: Worker) -> Picture | None:
     check_is_file(task)
-    return retry_after_crash(lambda: still.read(task, worker.settings))
+    return retry_after_crash(lambda: still.read(task, worker.settings, worker.compute))
 
 
 def _read_ahead(frames: list[Task], worker: Worker, pool: Executor) -> Iterator[Future[Picture | None]]:

@@ -7,17 +7,20 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from ..contract.ycbcr import YCbCr
 from ..io.atomic import copy_file
 from ..io.decode import read_picture
 from ..io.encode import check_fits, write_map, write_picture
-from ..io.formats import FORMATS
+from ..io.formats import FORMATS, JPEG
+from ..io.formats.jpeg import subsampling_for
+from ..io.formats.jpeg_planes import SUBSAMPLINGS
 from ..io.labels import is_label_map
 from ..io.metadata.xmp import is_full_panorama
 from ..io.picture import Picture
 from ..io.processes import isolated
-from ..io.samples import Samples, share_white
+from ..io.samples import SampleOptions, Samples, share_white
 from .changes import Changes
-from .compute import Request, Result
+from .compute import Compute, Request, Runner
 from .outputs import may_write, remember
 from .report import Outcome
 from .settings import Settings
@@ -35,9 +38,22 @@ class Dehazed(NamedTuple):
     depth: Tensor | None
 
 
-def read(task: Task, settings: Settings, admit: Callable[[int], None] | None = None) -> Picture | None:
+def _subsamplings_in_ycbcr(task: Task, settings: Settings, compute: Compute) -> tuple[str, ...]:
+    """A JPEG stays in YCbCr if it is written with the same subsampling, and nothing else needs its RGB."""
+    needs_rgb = (
+        settings.mask is not None or settings.sample_options != SampleOptions() or len(task.outputs) > 1
+    )
+    if needs_rgb or not compute.takes_ycbcr or FORMATS[task.target.suffix.lower()] is not JPEG:
+        return ()
+    return (subsampling_for(settings.quality),) if settings.quality else SUBSAMPLINGS
+
+
+def read(
+    task: Task, settings: Settings, compute: Compute, admit: Callable[[int], None] | None = None
+) -> Picture | None:
     """Returns None for a label map that was found among photographs."""
-    picture = isolated(read_picture, task.source, settings.max_pixels, callback=admit)
+    subsamplings = _subsamplings_in_ycbcr(task, settings, compute)
+    picture = isolated(read_picture, task.source, settings.max_pixels, subsamplings, callback=admit)
     if task.name and is_label_map(picture, Path(task.name)):
         return None
     check_fits(picture, FORMATS[task.target.suffix.lower()])
@@ -60,8 +76,19 @@ def copy_label_map(task: Task, settings: Settings) -> Outcome:
     return copy(task, settings, [_LABEL_MAP])
 
 
-def dehaze(task: Task, settings: Settings, picture: Picture, compute: Callable[[Request], Result]) -> Dehazed:
+def _dehaze_ycbcr(picture: Picture, hazy: YCbCr, compute: Runner) -> Dehazed:
+    result, haze = compute.ycbcr(hazy)
+    changes = Changes()
+    changes.add_ycbcr(hazy, result)
+    picture.set_planes(result)
+    unchanged = _is_same(result.luma[0], hazy.luma[0]) and np.array_equal(result.chroma, hazy.chroma)
+    return Dehazed(float(haze.score), unchanged, changes, None, None)
+
+
+def dehaze(task: Task, settings: Settings, picture: Picture, compute: Runner) -> Dehazed:
     """Replace the picture's pixels with the result, so that the old ones are freed."""
+    if picture.planes is not None:
+        return _dehaze_ycbcr(picture, picture.planes, compute)
     pixels = picture.pixels
     height, width, _ = pixels.shape
     samples = Samples(

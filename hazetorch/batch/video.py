@@ -1,10 +1,14 @@
 """Dehazing a video file, which a child process decodes and encodes meanwhile."""
 
+from itertools import groupby
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..api import VideoDehazer
+from ..api import VideoDehazer, step_ycbcr
+from ..contract.ycbcr import Frame, YCbCr
 from ..io.atomic import remove_abandoned
 from ..io.processes import isolated
 from ..io.samples import frame_to_image, image_to_frame
@@ -29,9 +33,24 @@ class FrameBatches:
         self._video = VideoDehazer(compute.layer)
         self._changes = Changes()
         self._count = 0
+        self.takes_ycbcr = compute.takes_ycbcr and settings.mask is None
+
+    def __call__(self, frames: list[Frame]) -> list[Frame]:
+        results: list[Frame] = []
+        for kind, run in groupby(frames, type):
+            alike: list[Any] = list(run)
+            results += map(self._ycbcr, alike) if kind is YCbCr else self._rgb(alike)
+        return results
+
+    def _ycbcr(self, frame: YCbCr) -> YCbCr:
+        result = step_ycbcr(self._video, frame)
+        if self._count % _MEASURED == 0:
+            self._changes.add_ycbcr(frame, result)
+        self._count += 1
+        return result
 
     @torch.inference_mode()
-    def __call__(self, frames: list[np.ndarray]) -> list[np.ndarray]:
+    def _rgb(self, frames: list[np.ndarray]) -> list[np.ndarray]:
         results: list[np.ndarray] = []
         transfers = self._compute.transfers
         while rest := frames[len(results) :]:
@@ -67,7 +86,7 @@ def dehaze_video(task: Task, settings: Settings, compute: Compute) -> Outcome:
     arguments = task.source, task.target, settings.encoding, settings.max_pixels, compute.batch_size
     frames = FrameBatches(settings, compute)
     try:
-        outcome = frames.done(task, isolated(transcode, *arguments, callback=frames))
+        outcome = frames.done(task, isolated(transcode, *arguments, frames.takes_ycbcr, callback=frames))
     except BaseException:
         remove_abandoned(task.target.parent)  # the child may have died
         raise

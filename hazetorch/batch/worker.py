@@ -80,7 +80,7 @@ class Worker:
             return self._still(task, admit)
 
     def _still(self, task: Task, admit: Callable[[int], None]) -> Outcome:
-        picture = still.read(task, self.settings, admit)
+        picture = still.read(task, self.settings, self.compute, admit)
         if picture is None:
             return still.copy_label_map(task, self.settings)
         found = still.dehaze(task, self.settings, picture, next(self._in_turn))

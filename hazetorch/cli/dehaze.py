@@ -51,7 +51,9 @@ def dehaze(
     patch_size: Annotated[int | None, Option(help="Odd window size in pixels.")] = None,
     refine: Annotated[str | None, Option(help="guided, matting or none.")] = None,
     radius: Annotated[int | None, Option(help="Radius of the guided filter, in pixels.")] = None,
-    subsample: Annotated[int | None, Option(help="Refine at a size reduced this many times.")] = None,
+    subsample: Annotated[
+        int | None, Option(help="Refine on cells of this many pixels a side. 1 is exact.")
+    ] = None,
     exposure: Annotated[str | None, Option(help="adaptive, dark_channel: a gain, or auto.")] = None,
     settings: Annotated[
         list[str] | None, Option("--set", help="Any other option, as t0=0.2 or refine.eps=0.01.")
@@ -133,7 +135,7 @@ def dehaze(
         "patch_size": patch_size,
         "refine": refine,
         "refine.radius": radius,
-        "refine.subsample": subsample,
+        "subsample": subsample,
         "exposure": exposure and parse_value(exposure),
     }
     layer = make_layer(method, model, settings or [], **flags)

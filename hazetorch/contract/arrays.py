@@ -27,8 +27,7 @@ def split_alpha(array: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     return (array, None) if array.shape[-1] % 2 else (array[..., :-1], array[..., -1:])
 
 
-def to_tensor(array: np.ndarray) -> Tensor:
-    """The colour channels of an array as `(..., C, H, W)`; 16-bit becomes float32."""
+def _as_interleaved_tensor(array: np.ndarray) -> Tensor:
     color = split_alpha(array)[0]
     color = color.astype(color.dtype.newbyteorder("="), copy=False)
     if color.dtype == np.uint16:
@@ -37,7 +36,12 @@ def to_tensor(array: np.ndarray) -> Tensor:
         raise TypeError(
             f"the array has dtype {color.dtype}; convert it to uint8, uint16, or floats in [0, 1]"
         )
-    return planar(torch.from_numpy(np.require(color, requirements=("C", "W"))).movedim(-1, -3))
+    return torch.from_numpy(np.require(color, requirements=("C", "W"))).movedim(-1, -3)
+
+
+def to_tensor(array: np.ndarray) -> Tensor:
+    """The colour channels of an array as `(..., C, H, W)`; 16-bit becomes float32."""
+    return planar(_as_interleaved_tensor(array))
 
 
 def to_array(image: Tensor, original: np.ndarray) -> np.ndarray:
@@ -83,17 +87,27 @@ def visible(array: np.ndarray, image: Tensor, mask: Mask) -> Mask:
     return opaque if mask is None else mask & opaque
 
 
-def apply(function: Callable[[Tensor, Mask], Tensor], image: Any, mask: AnyMask = None) -> Any:
-    """Call `function(tensor, mask)` on a tensor, an array or a PIL image, and return the same type."""
+def apply(
+    function: Callable[[Tensor, Mask], Tensor], image: Any, mask: AnyMask = None, channels_last: bool = False
+) -> Any:
+    """Call `function(tensor, mask)` on a tensor, an array or a PIL image, and return the same type.
+
+    With `channels_last`, an array or a PIL image is passed as a batch in that memory format, without a copy.
+    """
     if isinstance(image, Tensor):
         valid = to_mask(mask)
         return function(image, valid if valid is None or valid is mask else valid.to(image.device))
     if isinstance(image, np.ndarray):
         with torch.no_grad():
-            tensor = to_tensor(image)
-            return to_array(function(tensor, visible(image, tensor, to_mask(mask))), image)
+            tensor = _as_interleaved_tensor(image)
+            valid = visible(image, tensor, to_mask(mask))
+            if not channels_last or valid is not None or tensor.ndim > 4:
+                return to_array(function(planar(tensor), valid), image)
+            if tensor.ndim == 4:
+                return to_array(function(tensor, None), image)
+            return to_array(function(tensor[None], None)[0], image)
     if isinstance(image, Image.Image):
-        result = Image.fromarray(apply(function, pil_pixels(image), mask))
+        result = Image.fromarray(apply(function, pil_pixels(image), mask, channels_last))
         kept = ("exif", "dpi") if image.mode in ("CMYK", "LAB") else ("exif", "dpi", "icc_profile")
         result.info = {key: image.info[key] for key in kept if key in image.info}
         return result

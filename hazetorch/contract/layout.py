@@ -2,13 +2,18 @@
 
 from torch import Tensor
 
-from ..kernels import accelerated
+from ..kernels import accelerated, traced
+from ..kernels.geometry import is_channels_last
 
 
 @accelerated
+def to_planar(image: Tensor) -> Tensor:
+    return image.contiguous()
+
+
 def planar(image: Tensor) -> Tensor:
     """`image` as contiguous `(..., C, H, W)`."""
-    return image.contiguous()
+    return image if not traced() and image.is_contiguous() else to_planar(image)
 
 
 @accelerated
@@ -20,7 +25,9 @@ def interleaved(image: Tensor) -> Tensor:
 def match_memory_format(result: Tensor, image: Tensor) -> Tensor:
     """`result`, as `channels_last` if `image` is."""
     last = image.ndim == 4 and image.shape[1] == 3 and image.stride(1) == 1 and image.stride(3) == 3
-    return interleaved(result).movedim(-1, -3) if last else result
+    if not last or (not traced() and is_channels_last(result)):
+        return result
+    return interleaved(result).movedim(-1, -3)
 
 
 def flatten_batch(values: Tensor) -> Tensor:

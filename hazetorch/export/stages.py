@@ -24,4 +24,13 @@ def fit_grey_guide(color: Tensor, source: Tensor, eps: float) -> Tensor:
     return F.conv2d(_mean3(slope, mean_source - slope * mean_grey), per_channel[..., None, None])
 
 
-SUBSTITUTES: dict[str, Function] = {"weighted_sum": weighted_sum, "fit_grey_guide": fit_grey_guide}
+def bin_counts(values: Tensor, bins: int) -> Tensor:
+    """OpenCV scatters only into a tensor that is at least as long as the index, along a positive axis."""
+    index = (values.flatten(-3) * bins).clamp(0, bins - 1).long()
+    ones = torch.ones_like(index, dtype=torch.int32)
+    return F.pad(ones * 0, (0, bins)).scatter_add(index.ndim - 1, index, ones)[..., :bins]
+
+
+SUBSTITUTES: dict[str, Function] = {
+    stage.__name__: stage for stage in (weighted_sum, fit_grey_guide, bin_counts)
+}

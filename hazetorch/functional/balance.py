@@ -114,6 +114,7 @@ def enhance_transmission(
     gamma: Scalar = 1.7,
     radius: Size | None = None,
     eps: Scalar = 0.1,
+    subsample: int | None = 1,
     mask: Mask = None,
 ) -> Tensor:
     """Amplify the detail of a transmission map: `s + gamma · (t − s)` (He et al. 2012, eq. 18-22).
@@ -125,6 +126,7 @@ def enhance_transmission(
         gamma: The gain on detail.
         radius: The guided filter's radius in pixels. None is 60 at a short side of 400.
         eps: Regulariser of the guided filter. Edges with a variance well below it are smoothed.
+        subsample: As for `guided_filter`.
         mask: Bool `(..., 1, H, W)`. Pixels where it is false influence nothing.
 
     Returns:
@@ -135,7 +137,7 @@ def enhance_transmission(
         torch.Size([2, 1, 48, 64])
     """
     t = fill_masked(as_float(transmission), mask_for(transmission, mask))
-    smooth = guided_filter(t, t, radius, eps, mask=mask)
+    smooth = guided_filter(t, t, radius, eps, subsample=subsample, mask=mask)
     return cast_like(torch.lerp(smooth, t, per_image(gamma, t, "gamma")), transmission)
 
 

@@ -4,15 +4,18 @@ import torch
 from torch import Tensor
 
 from ..contract.broadcast import Scalar, per_image
-from ..contract.checks import check_aligned
+from ..contract.checks import check_aligned, check_image
 from ..contract.masks import Mask, fill_masked, mask_for
 from ..contract.precision import as_dtype, as_float, cast_like
-from ..contract.sizes import Size, short_side
+from ..contract.sizes import Size, radius_for, short_side
 from ..kernels import accelerated
-from .guided import guided_filter
+from .guided import DEFAULT_RADIUS, mean_guided_filter
 from .priors import bright_channel
 
 _FLOOR = 1 / 255  # of divisors that are zero on a flat image
+_CELLS_PER_RADIUS = (
+    6  # for `subsample=None`; these filters' errors are amplified less than the dark channel's
+)
 
 
 def value_range(values: Tensor, mask: Mask) -> tuple[Tensor, Tensor]:
@@ -107,7 +110,7 @@ def scale_radii(image: Tensor) -> tuple[Size, Size, Size]:
 
 
 def multiscale_guided_filter(
-    guide: Tensor, source: Tensor, *, eps: Scalar = 0.01, mask: Mask = None
+    guide: Tensor, source: Tensor, *, eps: Scalar = 0.01, subsample: int | None = 1, mask: Mask = None
 ) -> Tensor:
     """The mean of the guided filter at three radii (Bi et al. 2017, eq. 12).
 
@@ -117,6 +120,7 @@ def multiscale_guided_filter(
         guide: A grey or RGB image, `(..., C, H, W)`.
         source: The maps to smooth, `(..., K, H, W)`.
         eps: Regulariser of the guided filter. Edges with a variance well below it are smoothed.
+        subsample: As for `guided_filter`. None is a sixth of the smallest radius.
         mask: Bool `(..., 1, H, W)`. Pixels where it is false influence nothing.
 
     Returns:
@@ -127,10 +131,17 @@ def multiscale_guided_filter(
         >>> HF.multiscale_guided_filter(HF.luma(image), HF.dark_channel(image)).shape
         torch.Size([2, 1, 48, 64])
     """
-    small, middle, large = (
-        guided_filter(guide, as_float(source), r, eps, mask=mask) for r in scale_radii(guide)
+    check_image(guide, "guide")
+    return filter_at_scales(guide, source, eps, subsample, mask, use_luma=False)
+
+
+def filter_at_scales(
+    guide: Tensor, source: Tensor, eps: Scalar, subsample: int | None, mask: Mask, *, use_luma: bool
+) -> Tensor:
+    radii = scale_radii(guide)
+    return mean_guided_filter(
+        guide, source, radii, eps, subsample, mask, use_luma=use_luma, cells_per_radius=_CELLS_PER_RADIUS
     )
-    return cast_like(small.add_(middle).add_(large).div_(3), source)
 
 
 @accelerated
@@ -139,14 +150,23 @@ def scale_detail(image: Tensor, low: Tensor, amount: Tensor, dtype: torch.dtype)
 
 
 def sharpened(
-    pixels: Tensor, amount: Tensor, radius: Size | None, eps: Scalar, mask: Mask, dtype: torch.dtype
+    pixels: Tensor,
+    amount: Tensor,
+    radius: Size,
+    eps: Scalar,
+    subsample: int | None,
+    mask: Mask,
+    dtype: torch.dtype,
 ) -> Tensor:
     """`unsharp_mask` of floats, in any `dtype`."""
     pixels = fill_masked(pixels, mask)
     planes = pixels.unsqueeze(-3)  # each channel guides itself
     eps = per_image(eps, pixels, "eps")
     eps = eps.unsqueeze(-1).expand(*planes.shape[:-3], 1, 1, 1) if isinstance(eps, Tensor) else eps
-    low = guided_filter(planes, planes, radius, eps, mask=None if mask is None else mask.unsqueeze(-3))
+    valid = None if mask is None else mask.unsqueeze(-3)
+    low = mean_guided_filter(
+        planes, planes, (radius,), eps, subsample, valid, cells_per_radius=_CELLS_PER_RADIUS
+    )
     return scale_detail(pixels, low.squeeze(-3), fill_masked(amount, mask), dtype)
 
 
@@ -173,4 +193,5 @@ def unsharp_mask(
         torch.Size([2, 3, 48, 64])
     """
     check_aligned(image, amount, "amount", channels=1)
-    return sharpened(as_float(image), as_float(amount), radius, eps, mask_for(image, mask), image.dtype)
+    radius = radius_for(image, radius, DEFAULT_RADIUS)
+    return sharpened(as_float(image), as_float(amount), radius, eps, 1, mask_for(image, mask), image.dtype)

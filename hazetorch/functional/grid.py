@@ -16,13 +16,13 @@ from ..contract.sizes import side
 from ..kernels import accelerated
 from ..kernels.geometry import interpolation_weights, probe
 
-_PROBES = 16  # pixels sampled on each line to detect a black or white bar
-_BLACK = 0.02
+PROBES = 16  # pixels sampled on each line to detect a black or white bar
+BLACK = 0.02
 _MASKED = -2.0  # the content of a line without valid pixels
 _UNSEEN = -1.0  # the content of a line whose valid pixels are not sampled
 
 
-def probes(length: Tensor, count: int = _PROBES) -> Tensor:
+def probes(length: Tensor, count: int = PROBES) -> Tensor:
     return probe(torch.arange(count, device=length.device), length, count)
 
 
@@ -38,7 +38,7 @@ def line_contents(image: Tensor, mask: Mask, dim: int, index: Tensor) -> Tensor:
     return peaks.where(mask.any(dim).squeeze(-2), _MASKED)
 
 
-def box_around(rows: Tensor, columns: Tensor, black: float = _BLACK) -> Tensor:
+def box_around(rows: Tensor, columns: Tensor, black: float = BLACK) -> Tensor:
     """The box without the masked or blank outer lines, from `line_contents`; all lines if none is left."""
     box = []
     for peaks in (rows, columns):
@@ -57,7 +57,7 @@ def box_inside_bars(image: Tensor, mask: Mask, count: int, black: float) -> Tens
 
 def content_box(image: Tensor, mask: Mask) -> Tensor:
     """The bounding box of the valid pixels, without any black or white bars."""
-    return box_inside_bars(image.detach(), mask, _PROBES, _BLACK)
+    return box_inside_bars(image.detach(), mask, PROBES, BLACK)
 
 
 def whole_box(image: Tensor) -> Tensor:

@@ -1,4 +1,8 @@
-"""The guided filter (He, Sun, Tang 2010): a map as a locally affine function of a guide image."""
+"""The guided filter (He, Sun, Tang 2010): a map as a locally affine function of a guide image.
+
+The exact filter fits that function around every pixel. The filter on cells fits it once per cell, from
+moments that are still exact, and interpolates the coefficients.
+"""
 
 from collections.abc import Callable
 
@@ -7,14 +11,17 @@ from torch import Tensor
 
 from ..contract.broadcast import Scalar, per_image
 from ..contract.checks import check_aligned, check_count, check_image, check_positive
-from ..contract.masks import Mask, fill_masked, mask_for, mean_over_valid
+from ..contract.masks import Mask, all_valid, fill_masked, mask_for, mean_over_valid
 from ..contract.precision import as_float, cast_like
-from ..contract.sizes import Size, at_least, radius_for
+from ..contract.sizes import Size, at_least, has_static_size, radius_for
 from ..kernels import accelerated
 from .box import box_averager
-from .resample import resize, shrink_valid
+from .cells import Grid, average_over_cells, cells_per_pixel, grid_for, upsample_cells, window_sums
+from .color import luma
+from .resample import resize
 
 DEFAULT_RADIUS = 60  # at a 400 px short side
+CELLS_PER_RADIUS = 12  # which keeps a dehazed image within 2 levels of the exact filter's
 Mean = Callable[[Tensor], Tensor]
 
 
@@ -64,15 +71,21 @@ def _fit_grey(g: Tensor, p: Tensor, mean: Mean, eps: Scalar) -> tuple[Tensor, Te
     return slope, offset
 
 
+def _color_moments(g: Tensor, p: Tensor) -> Tensor:
+    return torch.cat([g, p, pair_products(g), g * p], -3)
+
+
+def _solve_color(means: Tensor, eps: Scalar) -> Tensor:
+    """Each window's three slopes and offset, from its means of `_color_moments`."""
+    g, p, gg, gp = means.split([3, 1, 6, 3], -3)
+    matrix = gg - pair_products(g)
+    slope = torch.cat(solve_ridge(matrix.split(1, -3), _less(gp, g, p).split(1, -3), eps), -3)
+    return torch.cat([slope, p - (slope * g).sum(-3, keepdim=True)], -3)
+
+
 def _fit_color(g: Tensor, p: Tensor, mean: Mean, eps: Scalar) -> tuple[Tensor, Tensor]:
     """Three mean slopes and the offset for a one-channel `p`."""
-    mean_g, gg = mean(torch.cat([g, pair_products(g)], -3)).split([3, 6], -3)
-    mean_p, gp = mean(torch.cat([p, g * p], -3)).split([1, 3], -3)
-    matrix = gg - pair_products(mean_g)
-    vector = _less(gp, mean_g, mean_p)
-    slope = torch.cat(solve_ridge(matrix.split(1, -3), vector.split(1, -3), eps), -3)
-    offset = mean_p - (slope * mean_g).sum(-3, keepdim=True)
-    slope, offset = mean(torch.cat([slope, offset], -3)).split([3, 1], -3)
+    slope, offset = mean(_solve_color(mean(_color_moments(g, p)), eps)).split([3, 1], -3)
     return slope, offset
 
 
@@ -114,13 +127,139 @@ def grey_guided_filter(guide: Tensor, source: Tensor, radius: Size, eps: Scalar,
     return fill_masked(torch.addcmul(offset, slope, g) + centre, mask)
 
 
+def _solve_grey(means: Tensor, eps: Scalar) -> Tensor:
+    """Each window's slope and offset, from its means of g, p, g² and g·p."""
+    g, p, gg, gp = means.split(1, -3)
+    slope = _less(gp, p, g) / (_less(gg, g, g).abs() + eps)
+    return torch.cat([slope, _less(p, slope, g)], -3)
+
+
+def _around_half(values: Tensor, mask: Mask) -> Tensor:
+    """Centred on 0.5, which preserves small variances in float32."""
+    return fill_masked(as_float(values) - 0.5, mask)
+
+
+def _with_valid_fraction(moments: Tensor, mask: Mask, grid: Grid) -> Tensor:
+    valid = all_valid(moments) if mask is None else mask
+    return average_over_cells(torch.cat([valid.to(moments), moments], -3), grid)
+
+
+def _luma_moments(guide: Tensor, source: Tensor, mask: Mask, grid: Grid) -> Tensor:
+    g = _around_half(luma(as_float(guide)), mask)
+    p = _around_half(source, mask)
+    return _with_valid_fraction(torch.cat([g, p, g * g, g * p], -3), mask, grid)
+
+
+@accelerated
+def cell_moments(guide: Tensor, source: Tensor, mask: Mask, grid: Grid) -> Tensor:
+    """Each cell's valid fraction, and its means of g, p, g² and g·p: the luma and the source, less 0.5."""
+    return _luma_moments(guide, source, mask, grid)
+
+
+@accelerated
+def apply_to_luma(guide: Tensor, model: Tensor) -> Tensor:
+    """`apply_affine` for the luma of `guide`."""
+    return evaluate_affine(luma(as_float(guide)), resize(model, *guide.shape[-2:]))
+
+
+def _fit_cells(moments: Tensor, guide: Tensor, grid: Grid, radii: tuple[Size, ...], eps: Scalar) -> Tensor:
+    """The model of each cell, averaged over the radii."""
+    down, across = cells_per_pixel(guide, grid)
+    solve = _solve_grey if moments.shape[-3] == 5 else _solve_color
+    valid_fraction = moments[..., :1, :, :]
+    models = []
+    for radius in radii:
+        reach = (radius + 0.5) * down, (radius + 0.5) * across
+        area, sums = window_sums(moments, *reach).split([1, moments.shape[-3] - 1], -3)
+        area = area.clamp(min=1e-6)
+        models.append(window_sums(solve(sums / area, eps) * valid_fraction, *reach) / area)
+    model = models[0] if len(models) == 1 else torch.stack(models).mean(0)
+    slope, offset = model.split([model.shape[-3] - 1, 1], -3)
+    return torch.cat([slope, offset + 0.5 * (1 - slope.sum(-3, keepdim=True))], -3)
+
+
+@accelerated
+def luma_filter_on_cells(
+    guide: Tensor, source: Tensor, radii: tuple[Size, ...], cell: Size, eps: Scalar, mask: Mask
+) -> Tensor:
+    """For a one-channel `source`, with the luma of `guide` as the guide."""
+    grid = grid_for(guide, cell)
+    guide = fill_masked(guide, mask)
+    if has_static_size(guide):
+        model = _fit_cells(cell_moments(guide, source, mask, grid), guide, grid, radii, eps)
+        return fill_masked(apply_to_luma(guide, model), mask)
+    model = _fit_cells(_luma_moments(guide, source, mask, grid), guide, grid, radii, eps)
+    return fill_masked(evaluate_affine(luma(as_float(guide)), upsample_cells(model, grid, guide)), mask)
+
+
+def _color_filter_on_cells(
+    guide: Tensor, source: Tensor, radii: tuple[Size, ...], cell: Size, eps: Scalar, mask: Mask
+) -> Tensor:
+    grid = grid_for(guide, cell)
+    moments = _color_moments(_around_half(guide, mask), _around_half(source, mask))
+    model = _fit_cells(_with_valid_fraction(moments, mask, grid), guide, grid, radii, eps)
+    return fill_masked(evaluate_affine(fill_masked(guide, mask), upsample_cells(model, grid, guide)), mask)
+
+
+def _cell_for(radius: Size, subsample: int | None, cells_per_radius: int) -> Size:
+    """A cell is at most half the radius, so that a window reaches the neighbours of its own cell."""
+    if subsample is None:
+        return at_least(radius // cells_per_radius, 1)
+    if isinstance(radius, Tensor):
+        return (radius // 2).clamp(1, subsample)
+    return max(min(radius // 2, subsample), 1)
+
+
+def _per_channel(source: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+    if source.shape[-3] == 1:
+        return function(source)
+    return torch.cat([function(channel) for channel in source.split(1, -3)], -3)
+
+
+def _exact_filter(guide: Tensor, source: Tensor, radius: Size, eps: Scalar, mask: Mask) -> Tensor:
+    if guide.shape[-3] == 1:
+        return grey_guided_filter(guide, source, radius, eps, mask)
+    valid = fill_masked(guide, mask)
+    return fill_masked(
+        _per_channel(source, lambda p: apply_affine(valid, fit_affine(guide, p, radius, eps, mask))), mask
+    )
+
+
+def mean_guided_filter(
+    guide: Tensor,
+    source: Tensor,
+    radii: tuple[Size, ...],
+    eps: Scalar,
+    subsample: int | None,
+    mask: Mask,
+    *,
+    use_luma: bool = False,
+    cells_per_radius: int = CELLS_PER_RADIUS,
+) -> Tensor:
+    """The mean of `guided_filter` at several radii, the smallest first. `use_luma` takes the guide's luma."""
+    check_image(guide, "guide")
+    check_aligned(guide, source, "source")
+    check_count(subsample, "subsample", 1)
+    check_positive(eps, "eps")
+    eps = per_image(eps, guide, "eps")
+    mask = mask_for(guide, mask)
+    cell = 1 if subsample == 1 else _cell_for(radii[0], subsample, cells_per_radius)
+    if isinstance(cell, Tensor) or cell > 1:
+        on_cells = luma_filter_on_cells if use_luma or guide.shape[-3] == 1 else _color_filter_on_cells
+        return cast_like(_per_channel(source, lambda p: on_cells(guide, p, radii, cell, eps, mask)), source)
+    if use_luma:
+        guide = luma(guide)
+    result, *others = (_exact_filter(guide, source, radius, eps, mask) for radius in radii)
+    return cast_like(sum(others, result) / len(radii) if others else result, source)
+
+
 def guided_filter(
     guide: Tensor,
     source: Tensor,
     radius: Size | None = None,
     eps: Scalar = 1e-3,
     *,
-    subsample: int = 1,
+    subsample: int | None = 1,
     mask: Mask = None,
 ) -> Tensor:
     """Smooth maps while keeping the edges of a guide image (He, Sun, Tang 2010).
@@ -133,7 +272,8 @@ def guided_filter(
         source: The maps to smooth, `(..., K, H, W)`.
         radius: In full-size pixels. None is 60 at a short side of 400.
         eps: Edges with a variance well below this are smoothed.
-        subsample: Fit a and b on an image that is downsampled by this factor.
+        subsample: Fit a and b once per cell of this many pixels a side, at most half the radius, and
+            interpolate them. 1 is the exact filter. None is a twelfth of the radius.
         mask: Bool `(..., 1, H, W)`. Pixels where it is false influence nothing.
 
     Returns:
@@ -145,24 +285,5 @@ def guided_filter(
         torch.Size([2, 1, 48, 64])
     """
     check_image(guide, "guide")
-    check_aligned(guide, source, "source")
-    check_count(subsample, "subsample", 1)
-    check_positive(eps, "eps")
-    radius = radius_for(guide, radius, DEFAULT_RADIUS)
-    eps = per_image(eps, guide, "eps")
-    mask = mask_for(guide, mask)
-    if subsample == 1 and guide.shape[-3] == 1:
-        return cast_like(grey_guided_filter(guide, source, radius, eps, mask), source)
-
-    cells = mask
-    g = guide
-    p = source
-    if subsample > 1:
-        cells, (g, p) = shrink_valid(subsample, mask, g, p)
-        least = 1 if isinstance(radius, Tensor) or radius > 0 else 0
-        radius = at_least((radius + subsample // 2) // subsample, least)
-    models = (fit_affine(g, channel, radius, eps, cells) for channel in p.split(1, -3))
-    channels = [apply_affine(fill_masked(guide, mask), model) for model in models]
-    return cast_like(
-        fill_masked(channels[0] if len(channels) == 1 else torch.cat(channels, -3), mask), source
-    )
+    radii = (radius_for(guide, radius, DEFAULT_RADIUS),)
+    return mean_guided_filter(guide, source, radii, eps, subsample, mask)

@@ -7,9 +7,11 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from ..defaults import MAX_PIXELS
 from .errors import FileError, is_system_error
-from .formats import TIFF, ImageFormat, identify, pillow
+from .formats import JPEG, TIFF, ImageFormat, identify, jpeg, pillow
 from .formats.tiff import reader as tiff
 from .formats.tiff.masks import MaskRows, sidecar_mask
 from .metadata import exif
@@ -61,6 +63,9 @@ def _make_upright(picture: Picture) -> None:
     if 1 < orientation <= 8:
         picture.pixels = upright(picture.pixels, orientation)
         picture.valid = None if picture.valid is None else upright(picture.valid, orientation)
+        if picture.chroma is not None:
+            picture.pixels = np.ascontiguousarray(picture.pixels)
+            picture.chroma = np.stack([upright(plane, orientation) for plane in picture.chroma])
         picture.meta = picture.meta.rotated(orientation)
         picture.rotated = True
 
@@ -68,6 +73,7 @@ def _make_upright(picture: Picture) -> None:
 def read_picture(
     path: Path,
     max_pixels: int = MAX_PIXELS,
+    subsamplings: tuple[str, ...] = (),
     admit: Callable[[int], None] | None = None,
     *,
     min_side: int | None = None,
@@ -75,7 +81,8 @@ def read_picture(
     """Decode a file by its content, whatever its extension.
 
     After reading the header and before decoding, it rejects a file that is too large, and calls `admit` with
-    the pixel count. With `min_side`, a decoder may reduce the image down to that long side.
+    the pixel count. With `min_side`, a decoder may reduce the image down to that long side. A JPEG with one
+    of `subsamplings` may stay in YCbCr.
     """
 
     def check(width: int, height: int) -> None:
@@ -85,8 +92,8 @@ def read_picture(
 
     format = _format_of(path)
     with plain_errors(format):
-        if min_side and format.read_reduced and not Path(f"{path}.msk").exists():
-            picture = format.read_reduced(path, check, min_side)
+        if format is JPEG and not Path(f"{path}.msk").exists():
+            picture = jpeg.read(path, check, min_side, subsamplings)
         else:
             picture = format.read(path, check)
             _add_sidecar_mask(path, picture)
@@ -110,7 +117,7 @@ def count_pixels(paths: list[Path]) -> int:
 
     for path in paths:
         with suppress(Exception):
-            read_picture(path, sys.maxsize, stop)
+            read_picture(path, sys.maxsize, admit=stop)
     return sum(counts)
 
 

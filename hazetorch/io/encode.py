@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..contract.ycbcr import sample_rgb
 from .atomic import write_bytes
 from .errors import FileError
 from .formats import AVIF, FORMATS, JPEG_2000, PNG, ImageFormat
@@ -17,6 +18,7 @@ from .picture import Bands, Picture, as_integers, full_scale
 
 QUALITY = 95
 _MAX_EXIF_BYTES = 60_000
+_PREVIEW_SOURCE_SIDE = 640
 
 
 def check_fits(picture: Picture, format: ImageFormat) -> None:
@@ -96,6 +98,13 @@ def _with_internal_mask(
     return np.dstack([pixels[..., :-1], pixels[..., -1] * picture.valid])
 
 
+def _for_preview(picture: Picture, pixels: np.ndarray) -> np.ndarray:
+    if picture.planes is None:
+        return pixels
+    step = min(max(pixels.shape) // _PREVIEW_SOURCE_SIDE + 1, *pixels.shape[:2])
+    return np.rint(sample_rgb(picture.planes, step)).astype(np.uint8).transpose(1, 2, 0)
+
+
 def _encode(picture: Picture, format: ImageFormat, quality: int | None) -> tuple[bytes, list[str]]:
     assert format.write
     keeps_trailer = any(extra.trails for extra in picture.meta.extras_for(format.name))
@@ -112,7 +121,7 @@ def _encode(picture: Picture, format: ImageFormat, quality: int | None) -> tuple
     pixels = pixels.ravel().reshape(pixels.shape)
     meta = replace(picture.meta)
     if meta.exif:
-        meta.exif, lost = with_preview(meta.exif, pixels)
+        meta.exif, lost = with_preview(meta.exif, _for_preview(picture, pixels))
         notices += lost
     elif meta.tags:
         meta.exif, lost = as_exif(meta, _MAX_EXIF_BYTES)

@@ -21,6 +21,8 @@ from .atomic import write_bytes
 
 FORMAT = 2
 _ARGUMENT = "argument:"  # prefix of the tensors that are constructor arguments, and not state
+# What a file means that was written before these options existed.
+_ADDED_OPTIONS = {"brightness_map": {"subsample": 1}, "white_balance": {"subsample": 1}}
 
 
 def _kinds() -> dict[str, type[nn.Module]]:
@@ -58,7 +60,7 @@ def _rebuild(fields: dict[str, Any], tensors: dict[str, Tensor]) -> Any:
         return fields
     if fields["kind"] not in _kinds():
         raise ValueError(f"no method {fields['kind']!r} is registered")
-    return _kinds()[fields["kind"]](**fields["options"])
+    return _kinds()[fields["kind"]](**_ADDED_OPTIONS.get(fields["kind"], {}) | fields["options"])
 
 
 def _storable(value: Tensor) -> Tensor:

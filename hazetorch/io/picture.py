@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..contract.ycbcr import Standard, YCbCr
 from .errors import FileError
 from .metadata import Metadata
 
@@ -68,10 +69,19 @@ class Picture:
     rotated: bool = False  # whether it was rotated upright
     bits: int | None = None  # the file's bit depth, if the samples were scaled to 16 bits
     notices: list[str] = field(default_factory=list)
+    chroma: np.ndarray | None = None  # (2, h, w), of a JPEG that was left in YCbCr; `pixels` is then its luma
 
     @property
     def bands(self) -> Bands:
         return self.stated or Bands.usual(self.pixels.shape[-1])
+
+    @property
+    def planes(self) -> YCbCr | None:
+        return None if self.chroma is None else YCbCr(self.pixels[None, ..., 0], self.chroma, Standard())
+
+    def set_planes(self, planes: YCbCr) -> None:
+        self.pixels = planes.luma[0, ..., None]
+        self.chroma = planes.chroma
 
 
 def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:

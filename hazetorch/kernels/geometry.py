@@ -6,6 +6,15 @@ import torch
 from torch import Tensor
 
 BT601 = (0.299, 0.587, 0.114)  # luma weights of red, green and blue
+CHROMA_NOISE = 1.0  # how far denoising may move a chroma sample, in deviations of luma's noise
+CHROMA_PER_LUMA = 0.65  # about the change of chroma that moves one RGB channel as far as a unit of luma
+
+
+def is_channels_last(image: Tensor) -> bool:
+    """Whether it is a dense batch of interleaved RGB images, and not also planar."""
+    if image.ndim != 4 or image.shape[1] != 3 or image.stride(1) != 1:
+        return False
+    return min(image.shape[2:]) > 1 and image.is_contiguous(memory_format=torch.channels_last)
 
 
 def probe(index: "Any", length: "Any", count: "Any") -> "Any":

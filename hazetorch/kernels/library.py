@@ -20,7 +20,7 @@ from .dispatch import STAGES, run_kernel, run_kernel_backward
 
 _ARGUMENTS = "Tensor[] tensors, SymInt[] integers, float[] floats, str layout"
 # The compiler fuses these with their neighbours.
-_TRIVIAL = ("from_uint8", "to_uint8", "planar", "interleaved")
+_TRIVIAL = ("from_uint8", "to_uint8", "to_planar", "interleaved")
 _CONSTANTS = {"n": None, "y": True, "x": False}
 _DTYPES = {"8": torch.uint8, "h": torch.float16, "b": torch.bfloat16, "s": torch.float32}
 _library = torch.library.Library("hazetorch", "FRAGMENT")
@@ -72,8 +72,9 @@ def _is_size(value: Any) -> bool:
     return isinstance(value, Tensor) and value.ndim == 0 and value.dtype == torch.int64
 
 
-def _with_sizes(args: list[Any]) -> list[Any]:
-    return [int(x) if _is_size(x) else x for x in args]
+def _with_sizes(args: Sequence[Any]) -> list[Any]:
+    nested = (tuple(_with_sizes(x)) if type(x) is tuple else x for x in args)
+    return [int(x) if _is_size(x) else x for x in nested]
 
 
 def _as_list(result: Tensor | tuple[Tensor, ...]) -> list[Tensor]:

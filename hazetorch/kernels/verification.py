@@ -31,6 +31,7 @@ def crop(args: Arguments) -> Arguments:
     rows = max(_CROP_PIXELS * size[0] // (args[0].shape[:-3].numel() * size.numel()), _MIN_ROWS)
     # An integer may be a number of pixels, which the crop must still have.
     rows = max([rows, *(-(-x // size[1]) for x in args if isinstance(x, int))])
+    rows = max([rows, *(getattr(x, "rows", 0) for x in args)])  # and so for the rows of a grid
     if size[0] <= rows:
         return args
     return tuple(x[..., :rows, :] if isinstance(x, Tensor) and x.shape[-2:] == size else x for x in args)

@@ -29,6 +29,7 @@ class Capabilities(NamedTuple):
     mixed_sizes: bool = False  # `estimate_each` runs one network call for images of all sizes
     tiles: bool = False  # it works with `layer.tiles`
     panoramas: bool = False  # it has the option `wrap`
+    ycbcr: bool = False  # it works with `layer.ycbcr`
     scores: bool = False  # with `computes_score` set, its estimate has the `score` of `metrics.haze`
 
 
@@ -142,7 +143,9 @@ class Dehazer(Tunable, FxLeaf):
         pixels = fill_masked(image, mask) if image.is_floating_point() and torch.is_grad_enabled() else image
         method = type(self) if isinstance(haze, self._haze_type) else Dehazer
         with full_precision(image):
-            radiance = as_dtype(method._restore(self, planar(upcast(pixels)), haze, mask), image.dtype)
+            radiance = as_dtype(
+                method._restore(self, method._laid_out(self, upcast(pixels), mask), haze, mask), image.dtype
+            )
         return match_memory_format(fill_masked(radiance, mask, image), image)
 
     @overload
@@ -201,12 +204,16 @@ class Dehazer(Tunable, FxLeaf):
         return scene_for(self, image, mask, haze, self.restore(image, haze, mask=mask))
 
     def _prepare(self, image: Tensor, mask: Mask) -> Masked:
-        """The checked image, planar and with masked pixels set to 0, and the broadcast mask."""
+        """The checked image, laid out and with masked pixels set to 0, and the broadcast mask."""
         check_image(image)
         mask = mask_for(image, mask)
-        pixels = planar(upcast(fill_masked(image, mask)))
+        pixels = self._laid_out(upcast(fill_masked(image, mask)), mask)
         self._check_range_once(pixels)
         return (pixels if self._takes_uint8 else as_float(pixels)), mask
+
+    def _laid_out(self, image: Tensor, mask: Mask) -> Tensor:
+        """The image in a memory layout that this method's kernels read."""
+        return planar(image)
 
     def _check_range_once(self, image: Tensor, remedy: str | None = None) -> None:
         """Only once, because it synchronises with the device."""
@@ -226,7 +233,7 @@ class Dehazer(Tunable, FxLeaf):
         return [self.estimate(image, mask=mask) for image, mask in inputs]
 
     def _restore(self, image: Tensor, haze: Any, mask: Mask) -> Tensor:
-        """`restore` for a planar image that is uint8 or at least float32."""
+        """`restore` for a laid out image that is uint8 or at least float32."""
         return recover_radiance(image, haze.transmission, haze.airlight, t0=self.t0)
 
 

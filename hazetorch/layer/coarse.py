@@ -7,14 +7,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..contract.layout import flatten_batch
+from ..contract.layout import flatten_batch, planar
 from ..contract.masks import Mask
-from ..contract.precision import full_precision, needs_grad, working_dtype
+from ..contract.precision import full_precision, working_dtype
+from ..contract.ycbcr import YCbCr
 from ..functional.denoising import HALO
 from ..functional.grid import scale_box, shift_box_up
 from ..functional.restoration import airlight_of, restore_from_maps, upsample_transmission
 from ..functional.thumbnail import color_channels
 from ..kernels import has_kernel, traced
+from ..kernels.geometry import is_channels_last
 from .base import Capabilities, Dehazer, Masked
 from .haze import Haze
 
@@ -83,15 +85,32 @@ class CoarseDehazer(Dehazer):
     def _restore_tile(self, image: Tensor, haze: CoarseHaze, mask: Mask) -> Tensor:
         raise NotImplementedError
 
+    def _restore_ycbcr(self, image: YCbCr, maps: Tensor, box: Tensor) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+    @property
+    def _is_one_pass(self) -> bool:
+        """Whether t is affine in luma, and restoring is one stage."""
+        return False
+
+    def _laid_out(self, image: Tensor, mask: Mask) -> Tensor:
+        """The CPU's kernels read `channels_last` as it is, unless there is a mask or a backward pass."""
+        if traced() or mask is not None or not (image.is_cpu and is_channels_last(image)):
+            return planar(image)
+        is_fused = self._is_one_pass and has_kernel(restore_from_maps, image)
+        return image if is_fused and not self._needs_grad(image) else planar(image)
+
+    def _needs_grad(self, *tensors: Tensor) -> bool:
+        return torch.is_grad_enabled() and any(x.requires_grad for x in (*tensors, *self.parameters()))
+
     def _restore(self, image: Tensor, haze: CoarseHaze, mask: Mask) -> Tensor:
         """Without a kernel, torch needs about 150 bytes a pixel. So a large batch is restored in tiles."""
         if traced() or not self._needs_tiles(image, haze):
             return self._restore_tile(image, haze, mask)
-        height, width = image.shape[-2:]
-        rows = max(_tile_pixels(image) // (image.shape[:-3].numel() * width), _MIN_ROWS)
+        rows = tile_rows(image)
         maps, box = haze.aligned_with(image)
         result = torch.empty_like(image)
-        for top in range(0, height, rows):
+        for top in range(0, image.shape[-2], rows):
             first = max(top - HALO, 0)
             window = slice(first, top + rows + HALO)
             tile = image[..., window, :]
@@ -104,9 +123,7 @@ class CoarseDehazer(Dehazer):
         if image.numel() <= 2 * _tile_pixels(image) * image.shape[-3] or image.is_meta:
             return False
         # Backward would keep the temporaries of every tile.
-        if any(needs_grad(x) for x in (image, haze.maps, *self.parameters())):
-            return False
-        return not has_kernel(restore_from_maps, image)
+        return not (has_kernel(restore_from_maps, image) or self._needs_grad(image, haze.maps))
 
     @property
     def capabilities(self) -> Capabilities:
@@ -149,6 +166,10 @@ class CoarseDehazer(Dehazer):
 
 def _tile_pixels(image: Tensor) -> int:
     return _CPU_TILE_PIXELS if image.is_cpu else _GPU_TILE_PIXELS
+
+
+def tile_rows(image: Tensor) -> int:
+    return max(_tile_pixels(image) // (image.shape[:-3].numel() * image.shape[-1]), _MIN_ROWS)
 
 
 def coarse_maps(layer: CoarseDehazer, means: Tensor) -> CoarseMaps:

@@ -6,10 +6,10 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from ..contract.checks import check_count, check_positive
+from ..contract.checks import check_count, check_image, check_positive
 from ..contract.masks import Mask
-from ..functional.color import luma
-from ..functional.guided import guided_filter
+from ..contract.sizes import radius_for
+from ..functional.guided import DEFAULT_RADIUS, mean_guided_filter
 from ..functional.matting import MAX_PIXELS, soft_matting, warn_unless_converged
 from .options import Option, Tunable, make_learnable
 
@@ -26,7 +26,8 @@ class GuidedFilter(Tunable):
         eps: Edges with a variance well below this are smoothed.
         guide: "grey" follows edges of the luma. "color" also follows edges between colours of equal luma, and
             is slower.
-        subsample: Fit on an image that is downsampled by this factor.
+        subsample: Fit once per cell of this many pixels a side. 1 is the exact filter. None is a twelfth of
+            the radius, which keeps the dehazed image within 2 levels of that.
         learnable: Make `eps` a parameter.
 
     Returns:
@@ -46,7 +47,7 @@ class GuidedFilter(Tunable):
         radius: int | None = None,
         eps: float = 1e-3,
         guide: Literal["grey", "color"] = "grey",
-        subsample: int = 1,
+        subsample: int | None = None,
         learnable: bool = False,
     ) -> None:
         super().__init__()
@@ -62,8 +63,10 @@ class GuidedFilter(Tunable):
             make_learnable(self)
 
     def forward(self, image: Tensor, coarse: Tensor, *, mask: Mask = None) -> Tensor:
-        guide = luma(image) if self.guide == "grey" else image
-        return guided_filter(guide, coarse, self.radius, self.eps, subsample=self.subsample, mask=mask)
+        check_image(image)
+        radii = (radius_for(image, self.radius, DEFAULT_RADIUS),)
+        use_luma = self.guide == "grey"
+        return mean_guided_filter(image, coarse, radii, self.eps, self.subsample, mask, use_luma=use_luma)
 
 
 class SoftMatting(Tunable):

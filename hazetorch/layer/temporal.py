@@ -2,7 +2,7 @@
 
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ from .base import Dehazer
 from .coarse import CoarseHaze
 from .haze import Haze
 
-_running: ContextVar["_TemporalSmoother | None"] = ContextVar("hazetorch_smoother", default=None)
+_running: ContextVar["TemporalSmoother | None"] = ContextVar("hazetorch_smoother", default=None)
 
 
 def smoother_of(layer: Dehazer) -> Smoother:
@@ -47,17 +47,27 @@ def _layout(small: Tensor) -> object:
     return small.numel(), small.shape[-3], small.device
 
 
-class _TemporalSmoother(Smoother):
-    """Advances a copy of `state` over `steps` frames along the first axis. A cut restarts it."""
+class TemporalSmoother(Smoother):
+    """Advances a copy of `state` over `steps` frames along the first axis. A cut restarts it.
+
+    `frames` may be thumbnails of frames of that `size`.
+    """
 
     def __init__(
-        self, layer: Dehazer, frames: Tensor, mask: Mask, state: TemporalState, smoothing: float, steps: int
+        self,
+        layer: Dehazer,
+        frames: Tensor,
+        mask: Mask,
+        state: TemporalState,
+        smoothing: float,
+        steps: int,
+        size: tuple[int, ...] | None = None,
     ) -> None:
         self.layer = layer
         self.frames = fill_masked(upcast(frames), mask)
         self.smoothing = smoothing
         self.slots = 0  # values smoothed so far
-        shape = tuple(frames.shape[-3:])
+        shape = (frames.shape[-3], *(size or frames.shape[-2:]))
         small = cell_means(self.frames, mask, whole_box(frames), CUT_SIDE)
         small = small.reshape(steps, -1, *small.shape[-3:])
         previous = state.previous
@@ -66,6 +76,13 @@ class _TemporalSmoother(Smoother):
             state = TemporalState()
         self.keep = is_same_shot(small, previous.reshape(small.shape[1:]), shape[0])
         self.state = TemporalState(dict(state.averages), dict(state.guides), small[-1], shape)
+
+    def __enter__(self) -> Self:
+        self._token = _running.set(self)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        _running.reset(self._token)
 
     def _past(self, stored: dict[int, Tensor], values: Tensor) -> Tensor:
         """The average before the first frame. Without one, that frame is its own."""
@@ -108,10 +125,6 @@ def dehaze_frames(
     layer: Dehazer, frames: Tensor, mask: Mask, state: TemporalState, smoothing: float, steps: int
 ) -> tuple[Tensor, Haze, TemporalState]:
     """Dehaze `steps` consecutive frames. Returns them, their estimate, and a new state."""
-    smoother = _TemporalSmoother(layer, frames, mask, state, smoothing, steps)
-    token = _running.set(smoother)
-    try:
+    with TemporalSmoother(layer, frames, mask, state, smoothing, steps) as smoother:
         haze = smoother.average_haze(layer.estimate(frames, mask=mask))
         return layer.restore(frames, haze, mask=mask), haze, smoother.state
-    finally:
-        _running.reset(token)

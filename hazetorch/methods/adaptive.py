@@ -11,7 +11,8 @@ from torch import Tensor
 from ..contract.broadcast import per_image
 from ..contract.masks import Mask
 from ..contract.precision import as_dtype, as_float
-from ..contract.smoothing import Smoother
+from ..contract.smoothing import NO_SMOOTHING, Smoother
+from ..contract.ycbcr import YCbCr
 from ..functional.airlight import AIRLIGHT_FLOOR
 from ..functional.color import brightness_gain, expose
 from ..functional.panorama import blend_seams, roll_half
@@ -19,11 +20,13 @@ from ..functional.resample import resize
 from ..functional.restoration import restore_from_maps, restore_keeping_noise
 from ..functional.scattering import invert_scattering
 from ..functional.thumbnail import add_faint_chroma, color_channels, haze_score, rgb_thumbnail
+from ..functional.ycbcr import restore_ycbcr
 from ..layer.base import Capabilities
 from ..layer.coarse import CoarseDehazer, CoarseHaze, CoarseMaps, Thumbnail
 from ..layer.options import Option, make_learnable
 from ..layer.temporal import smoother_of
 from ..networks.base import Prediction
+from ..networks.hazenet import HazeNet
 from ..networks.pretrained import DEFAULT_WEIGHTS, PRETRAINED, load_network, version_for
 from .light import Exposure, parse_exposure
 
@@ -94,11 +97,20 @@ class Adaptive(CoarseDehazer):
     @property
     def capabilities(self) -> Capabilities:
         inherited = super().capabilities
-        return inherited._replace(tiles=inherited.tiles and self.net.tileable, panoramas=True)
+        ycbcr = inherited.tiles and self._is_one_pass
+        return inherited._replace(tiles=inherited.tiles and self.net.tileable, panoramas=True, ycbcr=ycbcr)
+
+    @property
+    def _is_one_pass(self) -> bool:
+        return isinstance(self.net, HazeNet) and self.exposure is None
 
     @property
     def _denoising(self) -> float:
         return self.net.denoise if self.denoise is None else self.denoise
+
+    @property
+    def _faint_chroma(self) -> float:
+        return _CHROMA_NOISE * max(self._denoising, 1e-3)
 
     def _thumbnail(self, image: Tensor, mask: Mask) -> Thumbnail:
         means, box = self.net.thumbnail(image, mask)
@@ -117,12 +129,20 @@ class Adaptive(CoarseDehazer):
     def _predict_maps(self, means: Tensor) -> CoarseMaps:
         smoother = smoother_of(self)
         small, valid_fraction = rgb_thumbnail(means)
-        raw = self.net(small, valid_fraction, smoother)
+        is_plain = means.shape[1] == 3 and smoother is NO_SMOOTHING and self._denoising
+        strength = self.strength
+        if is_plain and isinstance(self.net, HazeNet) and not isinstance(strength, Tensor) and strength == 1:
+            raw, maps = self.net.predict_maps(means, self._faint_chroma)
+            prediction = raw
+        else:
+            raw = self.net(small, valid_fraction, smoother)
+            prediction = self._postprocess(raw, color_channels(means), smoother)
+            coefficients = self.net.guided_coefficients(prediction.color, prediction.transmission)
+            maps = torch.cat([coefficients, prediction.airlight], 1)
         score = (
             haze_score(small, valid_fraction, raw.transmission, raw.valid) if self.computes_score else None
         )
-        prediction = self._postprocess(raw, color_channels(means), smoother)
-        maps = self._build_maps(prediction, smoother)
+        maps = self._with_curves(maps, prediction, smoother)
         return CoarseMaps(prediction.transmission, maps, self._exposure_gain(prediction, smoother), score)
 
     def _postprocess(self, raw: Prediction, channels: int, smoother: Smoother) -> Prediction:
@@ -134,16 +154,14 @@ class Adaptive(CoarseDehazer):
         t = smoother.average_map(t, color)
         airlight = smoother.average_map(resize(airlight, *t.shape[-2:]), color)
         if channels == 3 and self._denoising:
-            faint = _CHROMA_NOISE * max(self._denoising, 1e-3)
-            airlight = add_faint_chroma(color, airlight, faint, AIRLIGHT_FLOOR)
+            airlight = add_faint_chroma(color, airlight, self._faint_chroma, AIRLIGHT_FLOOR)
         strength = per_image(self.strength, t, "strength")
         t = self.net.apply_strength(Prediction(color, t, airlight, valid, darkest), strength, smoother)
         return Prediction(color, t, airlight, valid)
 
-    def _build_maps(self, prediction: Prediction, smoother: Smoother) -> Tensor:
-        """The maps of `functional.restoration`."""
-        coefficients = self.net.guided_coefficients(prediction.color, prediction.transmission)
-        return torch.cat([coefficients, prediction.airlight], 1)
+    def _with_curves(self, maps: Tensor, prediction: Prediction, smoother: Smoother) -> Tensor:
+        """The maps of `functional.restoration`, with any tone curves."""
+        return maps
 
     def _exposure_gain(self, prediction: Prediction, smoother: Smoother) -> Tensor | None:
         if self.exposure != "auto":
@@ -163,6 +181,11 @@ class Adaptive(CoarseDehazer):
         if noise.share == 0:
             return restore_from_maps(image, maps, box, self.t0)
         return restore_keeping_noise(image, maps, box, self.t0, mask, *noise)
+
+    def _restore_ycbcr(self, image: YCbCr, maps: Tensor, box: Tensor) -> tuple[Tensor, Tensor]:
+        return restore_ycbcr(
+            image.luma, image.chroma, maps, box, image.standard, self.t0, *noise_filter(self)
+        )
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """Switch to the version, and if need be the architecture, whose weights were stored."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..contract.checks import check_patch
+from ..contract.checks import check_count, check_patch
 from ..contract.masks import Mask, area, fill_masked
 from ..contract.precision import as_float
 from ..contract.sizes import radius_for
@@ -13,22 +13,23 @@ from ..contract.smoothing import NO_SMOOTHING, Smoother
 from ..functional.airlight import estimate_airlight, mean_where
 from ..functional.brightness import (
     detail_gain,
+    filter_at_scales,
     find_sky,
     fuse_transmission,
-    multiscale_guided_filter,
     scale_radii,
     sharpened,
     stretch,
     value_range,
 )
-from ..functional.color import luma
-from ..functional.guided import guided_filter
+from ..functional.guided import mean_guided_filter
 from ..functional.histogram import first_trough
 from ..functional.priors import bright_channel, dark_channel, estimate_transmission
 from ..layer.base import Dehazer
 from ..layer.haze import Haze
 from ..layer.options import Option, make_learnable
 from ..layer.temporal import smoother_of
+
+_GAIN_CELLS_PER_RADIUS = 4  # for `subsample=None`; an error in the gain affects only detail
 
 
 class _Segments(NamedTuple):
@@ -56,7 +57,8 @@ class BrightnessMap(Dehazer):
         delta: How far the sky's transmission lies below the mean of the two maps.
         eps: Regulariser of every guided filter.
         sharpen: The gain on detail outside the sky.
-        learnable: Make all options except `patch_size` parameters.
+        subsample: As for `GuidedFilter`, for every guided filter. None chooses it for each.
+        learnable: Make all options except `patch_size` and `subsample` parameters.
 
     Returns:
         A `Dehazer`.
@@ -73,6 +75,7 @@ class BrightnessMap(Dehazer):
     delta = Option(high=1, zero=True)
     eps = Option()
     sharpen = Option(zero=True)
+    subsample: int | None = 1  # for layers that were stored before this option existed
 
     def __init__(
         self,
@@ -83,15 +86,18 @@ class BrightnessMap(Dehazer):
         delta: float = 0.1,
         eps: float = 0.01,
         sharpen: float = 2.0,
+        subsample: int | None = None,
         learnable: bool = False,
     ) -> None:
         super().__init__(t0=t0)
         check_patch(patch_size)
+        check_count(subsample, "subsample", 1)
         self.patch_size = patch_size
         self.omega = omega
         self.delta = delta
         self.eps = eps
         self.sharpen = sharpen
+        self.subsample = subsample
         if learnable:
             make_learnable(self)
 
@@ -128,15 +134,24 @@ class BrightnessMap(Dehazer):
     def estimate(self, image: Tensor, *, mask: Mask = None) -> Haze:
         smoother = smoother_of(self)
         airlight, fused, gain, sky = self._segment(image, mask, smoother)
-        grey = luma(image)
         # A sky smaller than the airlight's sample of 0.1% is more likely a white object or a highlight.
         pixels = image.shape[-2] * image.shape[-1] if mask is None else area(mask).clamp(min=1)
         airlight = smoother.average(mean_where(image, sky, airlight, (pixels + 999) // 1000))
-        gain = guided_filter(grey, gain, radius_for(image, None, 3), self.eps, mask=mask)
-        t = multiscale_guided_filter(grey, fused, eps=self.eps, mask=mask)
+        gain = mean_guided_filter(
+            image,
+            gain,
+            (radius_for(image, None, 3),),
+            self.eps,
+            self.subsample,
+            mask,
+            use_luma=True,
+            cells_per_radius=_GAIN_CELLS_PER_RADIUS,
+        )
+        t = filter_at_scales(image, fused, self.eps, self.subsample, mask, use_luma=True)
         return _HazeWithDetail(t, airlight, detail_gain=gain)
 
     def _restore(self, image: Tensor, haze: _HazeWithDetail, mask: Mask) -> Tensor:
         radiance = super()._restore(as_float(image), haze, mask)
         gain = haze.detail_gain.expand(*image.shape[:-3], -1, -1, -1)
-        return sharpened(radiance, gain, scale_radii(radiance)[0], self.eps, mask, image.dtype)
+        radius = scale_radii(radiance)[0]
+        return sharpened(radiance, gain, radius, self.eps, self.subsample, mask, image.dtype)

@@ -60,11 +60,10 @@ class Visibility(Adaptive):
         if learnable:
             make_learnable(self)
 
-    def _build_maps(self, prediction: Prediction, smoother: Smoother) -> Tensor:
+    def _with_curves(self, maps: Tensor, prediction: Prediction, smoother: Smoother) -> Tensor:
         color, t, airlight, valid, _ = prediction
         haze = smoother.average(image_mean(1 - t, valid))
         radiance = torch.lerp(airlight, color, clamp_transmission(t, self.t0).reciprocal())
         settings = ToneSettings(radius=self.net.grid // 16)  # a neighbourhood spans a quarter of the image
         curves = fit_tone_curves(radiance, valid, settings, haze, self.contrast, self.lift)
-        coefficients = self.net.guided_coefficients(color, t)
-        return torch.cat([coefficients, airlight, smoother.average_map(curves, color)], 1)
+        return torch.cat([maps, smoother.average_map(curves, color)], 1)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ..contract.broadcast import per_channel
-from ..contract.checks import check_patch
+from ..contract.checks import check_count, check_patch
 from ..contract.masks import Mask, image_mean
 from ..contract.sizes import patch_for, radius_for
 from ..functional.balance import (
@@ -15,8 +15,7 @@ from ..functional.balance import (
     split_light,
     top_airlight,
 )
-from ..functional.color import luma
-from ..functional.guided import guided_filter
+from ..functional.guided import mean_guided_filter
 from ..functional.priors import estimate_transmission
 from ..functional.scattering import transmission_map
 from ..layer.base import Dehazer
@@ -48,6 +47,7 @@ class WhiteBalance(Dehazer):
         t0: Lower bound of the transmission, in (0, 1]. A higher value amplifies less noise.
         refine: A refiner, "guided", "matting", or None. "paper" is the guided filter with a radius of 40 at a
             short side of 400.
+        subsample: As for `GuidedFilter`, for the "paper" refiner and the transmission's smooth layer.
         learnable: Make `omega`, `gamma`, `t0` and a given refiner's options parameters.
 
     Returns:
@@ -63,6 +63,7 @@ class WhiteBalance(Dehazer):
     _takes_uint8 = True
     omega = Option(high=1, zero=True)
     gamma = Option(zero=True)
+    subsample: int | None = 1  # for layers that were stored before this option existed
 
     def __init__(
         self,
@@ -72,13 +73,16 @@ class WhiteBalance(Dehazer):
         gamma: float = 1.7,
         t0: float = 0.1,
         refine: Refiner | str | None = "paper",
+        subsample: int | None = None,
         learnable: bool = False,
     ) -> None:
         super().__init__(t0=t0)
         check_patch(patch_size)
+        check_count(subsample, "subsample", 1)
         self.patch_size = patch_size
         self.omega = omega
         self.gamma = gamma
+        self.subsample = subsample
         self.refine = refine if refine == "paper" else parse_refiner(refine)
         if learnable:
             make_learnable(self)
@@ -92,10 +96,10 @@ class WhiteBalance(Dehazer):
         airlight = smoother.average(top_airlight(reflex, size, mask=mask))
         t = estimate_transmission(reflex, airlight, patch_size=size, omega=self.omega, mask=mask)
         if isinstance(self.refine, str):
-            t = guided_filter(luma(reflex), t, radius, mask=mask)
+            t = mean_guided_filter(reflex, t, (radius,), 1e-3, self.subsample, mask, use_luma=True)
         else:
             t = refined(self.refine, reflex, t, mask)
-        t = enhance_transmission(t, gamma=self.gamma, radius=radius, mask=mask)
+        t = enhance_transmission(t, gamma=self.gamma, radius=radius, subsample=self.subsample, mask=mask)
         gain = smoother.average(exposure_gain(image_mean(reflex, mask), ambient))
         return _ReflexHaze(t, airlight, white=white, gain=gain)
 

@@ -3,10 +3,14 @@
 import numpy as np
 import torch
 
+from hazetorch.contract.ycbcr import Standard, to_rgb
+from hazetorch.functional.cells import grid_for
 from hazetorch.functional.matting import laplacian
 from hazetorch.functional.matting.multilevel import Multilevel
 from hazetorch.functional.resample import _cells
 from hazetorch.functional.tone import ToneSettings
+from hazetorch.functional.ycbcr import ycbcr_maps
+from hazetorch.networks.hazenet import Constants
 from hazetorch.networks.pretrained import load_network
 from hazetorch.networks.unet import encode_haze
 
@@ -39,6 +43,10 @@ class Maker:
         if self.nan and dtype != torch.uint8:
             values.view(-1)[self.rng.integers(values.numel() // 2)] = torch.nan
         return (values * 255 if dtype == torch.uint8 else values).to(dtype)
+
+    def any_layout(self):
+        image = self.image()
+        return self.pick(image, image.movedim(-3, -1).contiguous().movedim(-1, -3))
 
     def option(self, low, high):
         each = self.floats(1, 1, 1, low=low, high=high)
@@ -89,6 +97,29 @@ def _levels(m):
     return m.flat(), levels.color, levels.jacobi, *levels.levels
 
 
+def _grid(m):
+    return grid_for(m.plane(), m.pick(1, 2, 5, 13))
+
+
+def _standard(m):
+    return m.pick(Standard(), Standard(0.2126, 0.0722, 16.0, 235.0))
+
+
+def _planes(m):
+    luma = m.image(1, U8)
+    m.size, size = [-(-n // m.pick(1, 2, 2)) for n in m.size], m.size
+    chroma = m.image(2, U8)
+    m.size = size
+    return luma, chroma
+
+
+def _ycbcr(m):
+    m.channels = 3
+    standard = _standard(m)
+    maps = ycbcr_maps(m.maps(m.pick(0, 1)), standard)
+    return *_planes(m), maps, m.box(), standard, m.option(0.1, 0.4), m.pick(1e-4, 0.05), m.pick(1.0, 0.4, 0.0)
+
+
 def _blocks(m, cell):
     m.size = [n * cell for n in m.size]
     return m.image(dtype=F32).flatten(0, -4)
@@ -111,6 +142,16 @@ def _encoding(m):
     return *_network_input(m), *list(load_network().requires_grad_(False).parameters())[:14]
 
 
+def _predicting(m):
+    m.size = 128, 128
+    small = m.image(3, F32).flatten(0, -4) * m.pick(0.1, 0.4) + m.pick(0, 0.5)
+    return (
+        small,
+        Constants(4, 0.03, m.pick(0.03, 0.3), 0.01, 1e-3),
+        *load_network().requires_grad_(False).parameters(),
+    )
+
+
 def _decoding(m):
     ranges, white, *_ = given = _encoding(m)
     weights = list(load_network().requires_grad_(False).parameters())[14:]
@@ -118,10 +159,11 @@ def _decoding(m):
 
 
 F32 = torch.float32
+U8 = torch.uint8
 CASES = {
     "from_uint8": lambda m: (m.image(dtype=torch.uint8),),
     "to_uint8": lambda m: (m.plane(2, -0.2, 1.2),),
-    "planar": lambda m: (m.image(3).movedim(-3, -1).contiguous().movedim(-1, -3),),
+    "to_planar": lambda m: (m.image(3).movedim(-3, -1).contiguous().movedim(-1, -3),),
     "interleaved": lambda m: (m.image(3),),
     "weighted_sum": lambda m: (m.image(3), (0.2, 0.5, 0.3)),
     "scale_and_clip": lambda m: (m.image(dtype=F32), m.option(0.5, 2)),
@@ -138,18 +180,29 @@ CASES = {
     "brightest_candidate": _haziest,
     "average_cells": lambda m: (m.image(), *(_cells(n, m.pick(1, 2, 5)) for n in m.size)),
     "box_inside_bars": lambda m: (
-        m.image() * m.pick(1, 1, m.plane()[..., :1] < 0.5),
+        m.any_layout() * m.pick(1, 1, m.plane()[..., :1] < 0.5),
         m.mask(),
         4,
         0.3,
     ),
-    "cell_means": lambda m: (m.image(), m.mask(), m.box(), m.pick(1, 4, 8)),
+    "cell_means": lambda m: (m.any_layout(), m.mask(), m.box(), m.pick(1, 4, 8)),
     "fit_affine": lambda m: (m.image(dtype=F32), m.plane(), m.radius(), m.option(0.01, 0.1), m.mask()),
     "apply_affine": lambda m: (m.image(), m.maps(0)[..., : m.channels + 1, :, :]),
     "grey_guided_filter": lambda m: (
         guide := m.image(1),
         m.pick(m.image(1), m.image(2), guide),
         m.radius(),
+        m.option(0.01, 0.1),
+        m.mask(),
+    ),
+    "cell_moments": lambda m: (m.image(), m.image(1), m.mask(), _grid(m)),
+    "window_sums": lambda m: (m.image(2, F32) - 0.5, *(m.pick(0.5, 2.3, 6.5, 12.9, 60.0) for _ in m.size)),
+    "apply_to_luma": lambda m: (m.image(), m.floats(2, *_grid(m), low=-1)),
+    "luma_filter_on_cells": lambda m: (
+        m.image(),
+        m.image(1),
+        m.pick((10,), (10, 23, 90)),
+        m.pick(1, 2, 5),
         m.option(0.01, 0.1),
         m.mask(),
     ),
@@ -160,9 +213,17 @@ CASES = {
         m.option(0.1, 0.4),
     ),
     "upsample_transmission": lambda m: (m.image(), m.maps(0), m.box()),
-    "restore_from_maps": lambda m: (m.image(), m.maps(m.pick(0, 1)), m.box(), m.option(0.1, 0.4)),
+    "restore_from_maps": lambda m: (m.any_layout(), m.maps(m.pick(0, 1)), m.box(), m.option(0.1, 0.4)),
     "denoise_image": lambda m: (m.image(), m.mask(), m.box(), m.pick(4e-4, 0.05), m.pick(1.0, 0.4)),
     "restore_keeping_noise": lambda m: (*CASES["restore_from_maps"](m), m.mask(), 0.01, m.pick(1.0, 0.4)),
+    "luma_box": lambda m: (m.image(1, U8) * m.pick(1, m.plane()[..., :1] < 0.5), _standard(m), 4, 0.3),
+    "rgb_cell_means": lambda m: (
+        *_planes(m),
+        m.box(),
+        torch.from_numpy(to_rgb(_standard(m))),
+        m.pick(1, 4, 8),
+    ),
+    "restore_ycbcr": _ycbcr,
     "cell_ranges": lambda m: (_blocks(m, cell := m.pick(1, 2, 4)) * 1.2 - 0.1, cell),
     "add_faint_chroma": lambda m: (m.image(3, F32).flatten(0, -4), m.flat(3).abs(), m.pick(0.03, 0.3), 0.2),
     "fit_grey_guide": lambda m: (m.image(dtype=F32).flatten(0, -4), m.flat(), m.pick(1e-3, 0.1)),
@@ -175,6 +236,7 @@ CASES = {
     ),
     "encode_haze": _encoding,
     "decode_haze": _decoding,
+    "predict_maps": _predicting,
     "moving_average": lambda m: _frames(m)[:4],
     "moving_average_where_static": _frames,
     "linear_depth": lambda m: (m.image(), m.floats(3, 1, 1), 1e-4),
@@ -210,11 +272,15 @@ CASES = {
 # A sum that meets a NaN may spread it anywhere in that image.
 SUMS = {
     "box_sum",
+    "cell_moments",
+    "window_sums",
+    "luma_filter_on_cells",
     "cell_means",
     "fit_affine",
     "grey_guided_filter",
     "fit_tone_curves",
     "encode_haze",
     "decode_haze",
+    "predict_maps",
 }
 NO_GRADIENT = {"brightest_candidate": {1}}

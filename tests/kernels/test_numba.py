@@ -28,7 +28,7 @@ DECLINES = {
     "fit_affine": lambda guide, source, radius, eps, mask: mask is not None or guide.shape[-3] == 1,
     "fit_tone_curves": lambda radiance, mask, *_: mask is not None,
     "invert_scattering": lambda image, t, *_: t.shape[-3] > 1,
-    "planar": lambda image: image.stride(-3) != 1,
+    "to_planar": lambda image: image.stride(-3) != 1,
     "window_minimum": lambda image, size, gain, offset, slope, mask: _has_valid_nan(image, mask),
 }
 

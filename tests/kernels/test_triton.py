@@ -43,7 +43,9 @@ def test_every_kernel_compiles_without_spills(capability):
         hazetorch.functional.soft_matting(
             colors.detach(), colors.detach()[:, :1], early_exit=False, max_iterations=1
         )
-        for layer in (hazetorch.DarkChannel(learnable=True), hazetorch.Visibility()):
+        exact, on_cells = (hazetorch.GuidedFilter(radius=60, subsample=cell) for cell in (1, None))
+        dark_channels = [hazetorch.DarkChannel(refine=refine, learnable=True) for refine in (exact, on_cells)]
+        for layer in (*dark_channels, hazetorch.Visibility()):
             layer.to("meta")(image, mask=mask).sum().backward()
         layer(image.detach(), mask=mask)  # without gradients, other kernels run
         layer(colors.detach())
@@ -57,10 +59,9 @@ def test_every_kernel_compiles_without_spills(capability):
         for name, x in vars(module).items()
         if hasattr(x, "fn") and name.startswith("_")
     }
+    calls = "launch", "sweep", "on_cells", "on_pixels"
     launched = {
-        x
-        for x in launched
-        if any(f"{call}({x.fn.__name__}," in "".join(source.split()) for call in ("launch", "sweep"))
+        x for x in launched if any(f"{call}({x.fn.__name__}," in "".join(source.split()) for call in calls)
     }
     assert {function for function, _ in built} == launched and len(launched) > len(TRITON.kernels)
     assert not [function.fn.__name__ for (function, _), (_, spilled) in built.items() if spilled]

@@ -92,12 +92,13 @@ def test_black_bars_change_nothing(backend):
 @pytest.mark.parametrize(
     ("light", "exposure"), [((0.6, 0.72, 0.9), 1), ((0.85, 0.68, 0.42), 1), ((0.8, 0.8, 0.8), 0.4)]
 )
-def test_tinted_and_dim_veils(light, exposure):
+@pytest.mark.parametrize(("weights", "least"), [("v3", 23), ("v4", 20)])  # the hazy images have 13 to 16 dB
+def test_tinted_and_dim_veils(light, exposure, weights, least):
     scores = []
     for clear in (data.astronaut(), data.coffee(), photo(CLEAR, (480, 320))):
         hazy = (clear / 255 * 0.55 + 0.45 * np.array(light)).astype("f4") * exposure
-        scores.append(decibels(hazetorch.dehaze(hazy) * (255 / exposure), clear))
-    assert np.mean(scores) > 23
+        scores.append(decibels(hazetorch.dehaze(hazy, weights=weights) * (255 / exposure), clear))
+    assert np.mean(scores) > least
 
 
 def test_auto_exposure_is_the_gain_that_restores_the_mean():

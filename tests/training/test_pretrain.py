@@ -48,7 +48,9 @@ def test_every_target_keeps_the_highlights(name):
     )
     before = cell_centres(hazy)
     after = light + (before - light) / t
-    kept = after.mean(1).flatten(1).quantile(0.93, 1) / before.mean(1).flatten(1).quantile(0.93, 1)
+    grey = before.mean(1).flatten(1)
+    brightest = grey >= grey.quantile(0.85, 1, keepdim=True)
+    kept = (after.mean(1).flatten(1) * brightest).sum(1) / (grey * brightest).sum(1)
     assert kept.min() > PRESETS[name].highlights - 0.05
     assert torch.allclose(after, before, atol=1e-5) == (name in ("clear", "haze-free", "clouds"))
 

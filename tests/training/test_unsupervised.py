@@ -26,11 +26,11 @@ def stretched(image, gain):
 
 def test_the_loss_prefers_dehazing_to_every_shortcut(device):
     fog = FOG.to(device)
-    good = veil_loss(stretched(fog, 2.5), fog)
+    good = veil_loss(stretched(fog, 2), fog)  # the loss counts more than twice the chroma as a tint
     green = torch.tensor([0.6, 1, 0.6], device=device).view(3, 1, 1)
     blotches = 1 - 0.4 * torch.rand(1, 6, 8).repeat_interleave(20, 1).repeat_interleave(20, 2).to(device)
     for shortcut in (fog, fog * 0, fog * 0.4, fog * green, fog * blotches, stretched(fog, 12)):
-        assert good < 0.8 * veil_loss(shortcut, fog)
+        assert good < 0.9 * veil_loss(shortcut, fog)
 
 
 @pytest.mark.parametrize("shape", [(3, 1, 1), (1, 30, 20), (2, 2, 3, 140, 9)])

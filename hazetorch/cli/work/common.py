@@ -29,7 +29,8 @@ def make_layer(method: str | None, model: Path | None, settings: list[str], **fl
         options[name.replace("-", "_")] = parse_value(value)
     if model:
         return _stored_layer(model, method, options)
-    return build(method or DEFAULT_METHOD, **_with_refiner(options))
+    method = method or DEFAULT_METHOD
+    return build(method, **_with_refiner(_with_subsample(method, options)))
 
 
 def load_method(model: Path) -> Dehazer:
@@ -50,6 +51,18 @@ def _stored_layer(model: Path, method: str | None, options: dict[str, Any]) -> D
             raise ValueError(f"{name} cannot be set on the {kind.__name__} model in {model}")
         setattr(layer, name, value)
     return layer
+
+
+def _with_subsample(method: str, options: dict[str, Any]) -> dict[str, Any]:
+    """`subsample` is an option of the method, of its refiner, or of both."""
+    if "subsample" not in options:
+        return options
+    others = {name: value for name, value in options.items() if name != "subsample"}
+    for_refiner = {"refine.subsample": options["subsample"]}
+    if not hasattr(METHODS.get(method), "subsample"):
+        return for_refiner | others
+    has_refiner = options.get("refine") in REFINERS or any(name.startswith("refine.") for name in options)
+    return for_refiner | options if has_refiner else options
 
 
 def _with_refiner(options: dict[str, Any]) -> dict[str, Any]:

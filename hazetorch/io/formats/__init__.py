@@ -23,7 +23,6 @@ class ImageFormat:
     alpha: bool = True
     longest_side: int | None = None
     check_fits: Callable[[Picture], None] | None = None  # for other limits
-    read_reduced: Callable[[Path, SizeCheck, int], Picture] | None = None  # takes the least long side
     any_suffix: bool = False  # whether a folder job recognises it under an unknown extension
     is_followed: concatenated.IsFollowed | None = None  # by another image, in a stream
 
@@ -39,7 +38,6 @@ JPEG = ImageFormat(
     jpeg.write,
     alpha=False,
     longest_side=65_500,
-    read_reduced=jpeg.read,
     any_suffix=True,
 )
 TIFF = ImageFormat(

@@ -13,10 +13,11 @@ import imagecodecs
 import numpy as np
 from PIL import JpegImagePlugin
 
-from ..metadata import Extra, Metadata
-from ..metadata.xmp import without_attachments
+from ..metadata import Extra, Metadata, exif
+from ..metadata.linear import is_linear
+from ..metadata.xmp import is_full_panorama, without_attachments
 from ..picture import JpegSettings, Picture, SizeCheck
-from . import pillow
+from . import jpeg_planes, pillow
 
 MAGIC = b"\xff\xd8\xff"
 _MAX_CONTENT = 65533  # the largest content of a segment
@@ -42,6 +43,7 @@ _REBUILT = (b"JFXX\0", _ADOBE, _ICC, _FURTHER_IMAGES, _GAIN_MAP)
 _IPTC = b"\x04\x04"  # Photoshop's numbers for the record and its digest
 _IPTC_DIGEST = b"\x04\x25"
 _SUBSAMPLINGS = {0: "444", 1: "422", 2: "420"}
+_MIN_PLANES_SIDE = 16  # below one block, the sizes of the planes may not tell the subsampling
 
 
 class _Segment(NamedTuple):
@@ -181,8 +183,36 @@ def _decode_quickly(image: Any, data: bytes, segments: list[_Segment]) -> np.nda
         return None
 
 
-def read(path: Path, check: SizeCheck, min_side: int | None = None) -> Picture:
-    """With `min_side`, the decoder may reduce the image by up to 8."""
+def _may_stay_in_ycbcr(image: Any, meta: Metadata, subsampling: str) -> bool:
+    is_rgb = image.info.get("adobe_transform") == 0 or bytes(layer[0] for layer in image.layer) == b"RGB"
+    if is_rgb or min(image.size) < _MIN_PLANES_SIDE:
+        return False
+    if is_linear(meta) or is_full_panorama(meta.xmp, *image.size):
+        return False
+    if subsampling == "444" or not 1 < exif.orientation(meta.exif) <= 8:
+        return True
+    # Rotating must keep each chroma sample on the same pixels, and the subsampling what it was.
+    return subsampling == "420" and not any(side % 2 for side in image.size)
+
+
+def _decode_planes(
+    image: Any, data: memoryview, meta: Metadata, subsamplings: tuple[str, ...]
+) -> Picture | None:
+    subsampling = _SUBSAMPLINGS.get(JpegImagePlugin.get_sampling(image))
+    if subsampling not in subsamplings or not _may_stay_in_ycbcr(image, meta, subsampling):
+        return None
+    planes = jpeg_planes.decode(data, image.size, subsampling)
+    if planes is None:
+        return None
+    picture = Picture(np.empty(0), meta, lossless=False)
+    picture.set_planes(planes)
+    return picture
+
+
+def read(
+    path: Path, check: SizeCheck, min_side: int | None = None, subsamplings: tuple[str, ...] = ()
+) -> Picture:
+    """With `min_side`, the decoder may reduce the image by up to 8. `subsamplings` may stay in YCbCr."""
     data = path.read_bytes()
     segments = list(_segments(data))
     bare = _without_metadata(data, segments)
@@ -194,7 +224,12 @@ def read(path: Path, check: SizeCheck, min_side: int | None = None) -> Picture:
         meta.xmp = without_attachments(meta.xmp, keep_clip=True)
     if min_side:
         image.draft(None, [max(side * min_side // max(image.size), 1) for side in image.size])
-    picture = pillow.decode(image, meta, None if min_side else _decode_quickly(image, bare, segments))
+    picture = None
+    if segments[-1].marker == _END:
+        without_trailer = memoryview(bare)[: len(bare) - len(data) + segments[-1].end]
+        picture = _decode_planes(image, without_trailer, meta, subsamplings)
+    if picture is None:
+        picture = pillow.decode(image, meta, None if min_side else _decode_quickly(image, bare, segments))
     picture.jpeg = _settings(image)
     picture.notices += notices
     return picture
@@ -232,16 +267,22 @@ def _head(meta: Metadata, blocks: dict[str, _Segment]) -> bytes:
     return b"".join([*jfif, *map(bytes, blocks.values()), *profile, *others])
 
 
+def subsampling_for(quality: int) -> str:
+    return "444" if quality >= 90 else "420"
+
+
+def _encode(picture: Picture, quality: int, subsampling: str | None) -> bytes:
+    pixels = pillow.squeezed(picture.pixels)
+    if picture.chroma is not None:
+        return jpeg_planes.encode(pixels, picture.chroma, quality)
+    subsampling = None if pixels.ndim == 2 else subsampling or subsampling_for(quality)
+    return bytes(imagecodecs.jpeg8_encode(pixels, quality, subsampling=subsampling))
+
+
 def write(picture: Picture, quality: int) -> tuple[bytes, list[str]]:
     """Encode at `quality`, unless the picture has the settings of a JPEG source."""
-    pixels = picture.pixels
     meta = picture.meta
-    quality, subsampling = picture.jpeg or JpegSettings(quality, None)
-    if pixels.shape[-1] == 1:
-        subsampling = None
-    elif subsampling is None:
-        subsampling = "444" if quality >= 90 else "420"
-    encoded = bytes(imagecodecs.jpeg8_encode(pillow.squeezed(pixels), quality, subsampling=subsampling))
+    encoded = _encode(picture, *(picture.jpeg or JpegSettings(quality, None)))
     body = next(segment.start for segment in _segments(encoded) if segment.marker < _APP0)
 
     blocks = _blocks(meta)

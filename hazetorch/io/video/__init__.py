@@ -1,8 +1,8 @@
-"""Streaming a video through a function of RGB frames, keeping its timing, colours, tags and audio.
+"""Streaming a video through a function of frames, keeping its timing, colours, tags and audio.
 
-`source` decodes, `frames` converts to RGB and back, `encoder` chooses how the result is stored, `tracks`
-copies the other streams, and `transcoding` connects them. Only this file and `recording` can be
- imported without PyAV.
+`source` decodes, `frames` converts to arrays and back, `encoder` chooses how the result is stored, `tracks`
+copies the other streams, and `transcoding` connects them. Only this file and `recording` can be imported
+without PyAV.
 """
 
 from collections.abc import Callable

@@ -5,12 +5,21 @@ from typing import Any, NamedTuple
 import av
 import numpy as np
 
+from ...contract.ycbcr import Standard
+
 # As ITU-T H.273 and FFmpeg number them.
 _RGB = 0
 _BT709 = 1
 UNSTATED = 2
 _BT601 = (UNSTATED, 5, 6)
 _MATRIX_NAMES = {_BT709: "bt709", 4: "fcc", 7: "smpte240m", 9: "bt2020", 10: "bt2020"}
+_RED_AND_BLUE = {
+    "bt601": (0.299, 0.114),
+    "bt709": (0.2126, 0.0722),
+    "fcc": (0.30, 0.11),
+    "smpte240m": (0.212, 0.087),
+    "bt2020": (0.2627, 0.0593),
+}
 _UNSTATED_RANGE = 0
 _LIMITED = 1
 _FULL = 2
@@ -35,6 +44,11 @@ class Colors(NamedTuple):
     @property
     def levels_name(self) -> str:
         return "full" if self.levels == _FULL else "limited"
+
+    @property
+    def standard(self) -> Standard:
+        black, white = (0.0, 255.0) if self.levels == _FULL else (16.0, 235.0)
+        return Standard(*_RED_AND_BLUE[self.matrix_name], black, white)
 
 
 def is_rgb(format: Any) -> bool:

@@ -6,6 +6,8 @@ from typing import Any
 import av
 import numpy as np
 
+from ...contract.ycbcr import Frame, YCbCr
+from . import planes
 from .colors import Colors, chroma_location_for, chroma_location_of, colors_of, is_grey
 from .encoder import TOP_FIRST, bits_of
 
@@ -70,10 +72,11 @@ class Scaler:
 class Converter:
     """Arrays are `(C, H, W)` at the size of the encoder's `stream`: RGB or grey, in 8 or 16 bits.
 
-    swscale makes exact planes three times as fast as interleaved pixels, and the kernels want planes too.
+    swscale makes exact planes three times as fast as interleaved pixels. With `ycbcr`, a frame that the
+    encoder takes as it is stays in YCbCr.
     """
 
-    def __init__(self, stream: Any, first: Any, notices: list[str]) -> None:
+    def __init__(self, stream: Any, first: Any, ycbcr: bool, notices: list[str]) -> None:
         self.context = stream.codec_context
         self.colors = Colors(self.context.colorspace, self.context.color_range)
         self.plain = "gbrp16le" if bits_of(first.format) > 8 else "gbrp"
@@ -81,16 +84,27 @@ class Converter:
             self.plain = "gray16le"
         codec = self.context.codec.canonical_name
         self._chroma_location = chroma_location_for(first, codec, stream.container.format.name)
+        self._layout = planes.layout_of(self.context.format)
+        keeps_chroma = self._layout == "yuv444p" or self._chroma_location == chroma_location_of(first)
+        self._ycbcr = ycbcr and self._layout in planes.FORMATS and keeps_chroma
         self._notices = notices
         self._has_changed_size = False
         self._inward = Scaler()
         self._outward = Scaler()
 
-    def to_array(self, frame: Any) -> np.ndarray:
+    def _stays_in_ycbcr(self, frame: Any) -> bool:
+        # The rows of an interlaced frame's chroma belong to its fields in turn, not to pairs of rows.
+        if not self._ycbcr or frame.interlaced_frame or planes.layout_of(frame.format) != self._layout:
+            return False
+        return colors_of(frame).standard == self.colors.standard
+
+    def to_array(self, frame: Any) -> Frame:
         """A frame of another size is scaled to fit, between black bars."""
         width = self.context.width
         height = self.context.height
         if (frame.width, frame.height) == (width, height):
+            if self._stays_in_ycbcr(frame):
+                return planes.planes_of(frame, self.colors.standard)
             return self._inward.to_array(frame, width, height, self.plain)
         if not self._has_changed_size:
             self._has_changed_size = True
@@ -105,8 +119,7 @@ class Converter:
         bars = (0, 0), (top, height - tall - top), (left, width - wide - left)
         return np.pad(self._inward.to_array(frame, wide, tall, self.plain), bars)
 
-    def to_frame(self, pixels: np.ndarray, original: Any) -> Any:
-        """A frame for the encoder, with the timestamp and field order of `original`."""
+    def _from_rgb(self, pixels: np.ndarray, original: Any) -> Any:
         levels = self.colors.levels_name
         if is_grey(self.context.format) and levels == "limited":
             black, used = _limited_range(pixels.dtype)
@@ -119,12 +132,19 @@ class Converter:
             f"in_range=full:out_range={levels}:out_color_matrix={self.colors.matrix_name}:"
             f"out_chroma_loc={self._chroma_location}:{_EXACT}"
         )
-        frame = self._outward.run(
+        return self._outward.run(
             plain,
             ("setfield", self._fields(original)),
             ("scale", options),
             ("format", self.context.format.name),
         )
+
+    def to_frame(self, pixels: Frame, original: Any) -> Any:
+        """A frame for the encoder, with the timestamp and field order of `original`."""
+        if isinstance(pixels, YCbCr):
+            frame = planes.frame_of(pixels, self.context.format.name)
+        else:
+            frame = self._from_rgb(pixels, original)
         # Some encoders write the frame's tags, and not the stream's.
         frame.colorspace = self.colors.matrix
         frame.color_range = self.colors.levels

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import av
-import numpy as np
 
+from ...contract.ycbcr import Frame
 from ..atomic import atomic
 from ..errors import is_system_error
 from ..picture import check_size
@@ -49,7 +49,7 @@ class _Chunk(NamedTuple):
     """Consecutive frames and packets, and the pixels of those frames."""
 
     items: list[Any]
-    pixels: list[np.ndarray]
+    pixels: list[Frame]
 
 
 class _VideoTrack:
@@ -179,15 +179,21 @@ def transcode(
     encoding: Encoding,
     max_pixels: int,
     at_once: int,
-    function: Callable[[list[np.ndarray]], list[np.ndarray]],
+    ycbcr: bool,
+    function: Callable[[list[Frame]], list[Frame]],
 ) -> list[str]:
-    """Write `source` to `target`, with its `(C, H, W)` frames through `function`; return the notices."""
+    """Write `source` to `target`, with its frames through `function`, which may take `ycbcr`.
+
+    Returns the notices.
+    """
     notices: list[str] = []
     with _plain_errors(), open_video(source) as reader:
         if not reader.streams.video:
             raise ValueError("the file has no video stream")
         video = reader.streams.video[0]
         check_size(video.width, video.height, max_pixels)
+        # Frame threading delays the output by one frame per thread.
+        video.thread_type = "AUTO" if isinstance(source, Path) else "SLICE"
         items = contents(reader, notices)
         early = _up_to_first_frame(items)
         first = early[-1]
@@ -196,7 +202,7 @@ def transcode(
         with _writing(target, reader, notices) as writer:
             stream = add_stream(writer, video, first, encoding, isinstance(target, StandardOutput), notices)
             picture = _VideoTrack(stream)
-            converter = Converter(stream, first, notices)
+            converter = Converter(stream, first, ycbcr, notices)
             tracks = add_tracks(writer, reader, video, notices)
 
             def process(chunk: _Chunk) -> _Chunk:

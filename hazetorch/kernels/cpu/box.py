@@ -37,7 +37,7 @@ def reach(length: int, radius: int) -> int:
     return (length + radius + LANES - 1) // LANES * LANES
 
 
-@inline
+@jit
 def column_sums(count: int, width: int, radius: int) -> Array:
     """Zeroed planes for `slide`, padded on the left by one window."""
     return np.zeros((count, reach(2 * radius + 1, 0) + reach(width, radius)))

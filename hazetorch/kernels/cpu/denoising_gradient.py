@@ -10,25 +10,24 @@ import numpy as np
 from torch import Tensor
 
 from ..backends import Gradients
-from .denoising import HALO, SIZE, Source, blended, denoise_image, fit_at, source_of, sum_windows, valid_at
+from .channels import load_channels
+from .denoising import (
+    HALO,
+    SIZE,
+    Source,
+    blended,
+    denoise_image,
+    fit_at,
+    source_of,
+    sum_columns,
+    valid_at,
+    windows,
+)
 from .grid import boxes
 from .pixels import BLUE, GREEN, RED, Colors, colors, grey_of, plus, scaled
 from .runtime import Array, inline, jit, mask_planes, planes, run, scratch, tensor
 from .scattering import within
 from .simd import LANES, fill, get, put, store, where
-
-
-@inline
-def _window(sums: Array, k: int, x: int) -> Any:
-    total = fill(0)
-    for column in range(x + LANES - HALO, x + LANES + HALO + 1):
-        total += get(sums, (k, column))
-    return total
-
-
-@inline
-def _windows(sums: Array, first: int, x: int) -> Colors:
-    return _window(sums, first, x), _window(sums, first + 1, x), _window(sums, first + 2, x)
 
 
 @inline
@@ -45,9 +44,9 @@ def _backward_fits(
     _, channels, _, width = grad.shape
     weights = fill(RED), fill(GREEN), fill(BLUE)
     for x in range(0, width, LANES):
-        pixel = colors(source.image, source.n, y, x, source.scale)
+        pixel = load_channels(source.image, source.n, y, x)
         valid = valid_at(source, mask_bytes, y, x)
-        fit = fit_at(source.sums, x, eps)
+        fit = fit_at(source, mask_bytes, y, x, eps)
         r, g, b = blended(pixel, fit, valid, share)
         dr, dg, db = colors(grad, source.n, y, x, channels / 3)
         grad_result = dr * within(r, 0, 1), dg * within(g, 0, 1), db * within(b, 0, 1)
@@ -85,11 +84,11 @@ def _backward_pixels(
     _, channels, _, width = out.shape
     weights = fill(RED), fill(GREEN), fill(BLUE)
     for x in range(0, width, LANES):
-        pixel = colors(source.image, source.n, y, x, source.scale)
+        pixel = load_channels(source.image, source.n, y, x)
         valid = valid_at(source, mask_bytes, y, x)
-        grad_products = _windows(sums, 3, x)
+        grad_products = windows(sums, 3, x)
         shared = plus(
-            plus(_windows(sums, 0, x), grad_products, grey_of(pixel)), weights, _dot(grad_products, pixel)
+            plus(windows(sums, 0, x), grad_products, grey_of(pixel)), weights, _dot(grad_products, pixel)
         )
         total = fill(0)
         for c in range(3):
@@ -108,13 +107,13 @@ def _backward(
 ) -> None:  # fmt: skip
     """A ring buffer holds the window gradients of five rows. Pixel gradients are written two rows later."""
     _, _, height, width = image.shape
-    source = source_of(image, mask_bytes, np.float32(1), box, n, max(top - HALO, 0))
+    source = source_of(image, mask_bytes, box, n, max(top - HALO, 0))
     sums = scratch(6, width + 2 * LANES)  # with a vector of zeros at either end
     ring = np.zeros((SIZE, *sums.shape), np.float32)
     own = np.zeros((SIZE, 3, width + LANES), np.float32)
     for y in range(top - HALO, end + HALO):
         if 0 <= y < height:
-            sum_windows(source, mask_bytes, y)
+            sum_columns(source, mask_bytes, y)
             _backward_fits(grad, source, mask_bytes, y, eps, share, ring[y % SIZE], own[y % SIZE])
         else:
             ring[y % SIZE] = 0

@@ -12,7 +12,20 @@ from torch import Tensor
 
 from ..backends import Gradients
 from ..geometry import probe
-from .runtime import Array, empty, inline, jit, kernel, mask_planes, planes, run, scratch, tensor, unit
+from .runtime import (
+    Array,
+    empty,
+    inline,
+    jit,
+    kernel,
+    mask_planes,
+    pixels,
+    planes,
+    run,
+    scratch,
+    tensor,
+    unit,
+)
 from .simd import LANES, fill, gather, get, load, put, store, where
 
 _probe = inline(probe)
@@ -29,13 +42,13 @@ def _pixels(cell: int, cells: int, start: int, length: int, limit: int) -> range
 
 
 @jit
-def _overlap(offset: int, cell: int, cells: int, length: int) -> float:
+def overlap(offset: int, cell: int, cells: int, length: int) -> float:
     """The fraction of a cell that the pixel at `offset` covers, along one axis."""
     return (min((offset + 1) * cells, (cell + 1) * length) - max(offset * cells, cell * length)) / length
 
 
 @jit
-def _taps(cells: int, start: int, length: int, limit: int) -> tuple[Array, Array]:
+def taps(cells: int, start: int, length: int, limit: int) -> tuple[Array, Array]:
     """Each cell's first pixel, and the weights `(taps, cells)` of that pixel and those after it."""
     firsts = np.zeros(cells + LANES, np.int32)
     weights = scratch(-(-length // cells) + 1, cells)
@@ -43,7 +56,7 @@ def _taps(cells: int, start: int, length: int, limit: int) -> tuple[Array, Array
         pixels = _pixels(cell, cells, start, length, limit)
         firsts[cell] = min(pixels.start, limit)
         for pixel in pixels:
-            weights[pixel - pixels.start, cell] = _overlap(pixel - start, cell, cells, length)
+            weights[pixel - pixels.start, cell] = overlap(pixel - start, cell, cells, length)
     return firsts, weights
 
 
@@ -58,42 +71,67 @@ def _plane(image: Array, mask_bytes: Array | None, n: int, c: int, y: int, x: in
 
 @jit
 def _pool(
-    image: Array, mask_bytes: Array | None, box: Array, white: float, out: Array, n: int, first: int, end: int
-) -> None:
-    """A strip owns rows of cells. For each it sums down the columns, then gathers vectors of cells."""
-    _, channels, height, width = image.shape
+    image: Array, step: int, mask_bytes: Array | None, box: Array, white: float, out: Array, n: int,
+    first: int, end: int,
+) -> None:  # fmt: skip
+    """A strip owns rows of cells. For each it sums down the columns, then gathers vectors of cells.
+
+    Each plane of `image` has `step` interleaved channels.
+    """
+    _, channels, height, length = image.shape
     cells = out.shape[2]
     top, tall, left, wide = box[n]
-    tops, downs = _taps(cells, top, tall, height)
-    lefts, acrosses = _taps(cells, left, wide, width)
-    columns = scratch(1, width + len(acrosses))[0]
-    for c in range(out.shape[1]):
-        scale = np.float32(1 / white if c < channels else 1)
+    tops, downs = taps(cells, top, tall, height)
+    lefts, acrosses = taps(cells, left, wide, length // step)
+    lefts *= step
+    columns = scratch(1, length + (len(acrosses) + 1) * step + LANES)[0]
+    for plane in range(out.shape[1] // step):
+        scale = np.float32(1 / white if plane < channels else 1)
         for i in range(first, end):
             rows = min(len(downs), height - tops[i])
             while rows and downs[rows - 1, i] == 0:
                 rows -= 1
-            for x in range(0, width, LANES):
-                total = fill(0)
+            for x in range(0, length, 2 * LANES):
+                total = beside = fill(0)
                 for tap in range(rows):
-                    total += _plane(image, mask_bytes, n, c, tops[i] + tap, x) * downs[tap, i]
+                    weight = downs[np.uint64(tap), np.uint64(i)]
+                    y = tops[np.uint64(i)] + tap
+                    total += _plane(image, mask_bytes, n, plane, y, x) * weight
+                    beside += _plane(image, mask_bytes, n, plane, y, x + LANES) * weight
                 put(columns, (x,), total)
-            for j in range(0, cells, LANES):
-                total = fill(0)
-                for tap in range(len(acrosses)):
-                    weight = get(acrosses, (tap, j))
-                    total += where(weight, gather(columns, lefts, j, tap) * weight, 0)
-                store(out, (n, c, i, j), total * scale)
+                put(columns, (x + LANES,), beside)
+            for c in range(step):
+                for j in range(0, cells, LANES):
+                    total = fill(0)
+                    for tap in range(len(acrosses)):
+                        weights = get(acrosses, (tap, j))
+                        total += where(weights, gather(columns, lefts, j, tap * step + c) * weights, 0)
+                    store(out, (n, plane * step + c, i, j), total * scale)
+
+
+def pooled(source: Array, mask_bytes: Array | None, box: Array, cells: int) -> Array:
+    count, channels, height, width = source.shape
+    out = np.empty((count, channels + (mask_bytes is not None), cells, cells), np.float32)
+    step = 1 if source.flags.c_contiguous else channels
+    if step > 1:
+        source = source.transpose(0, 2, 3, 1).reshape(count, 1, height, -1)
+    run(
+        _pool,
+        (count, cells, height * width // cells),
+        source,
+        step,
+        mask_bytes,
+        box,
+        float(unit(source)),
+        out,
+    )
+    return out
 
 
 @kernel
 def cell_means(image: Tensor, mask: Tensor | None, box: Tensor, cells: int) -> Tensor:
-    source = planes(image)
-    mask_bytes = mask_planes(mask)
-    out = np.empty((len(source), source.shape[1] + (mask is not None), cells, cells), np.float32)
-    rows_of_cells = len(out), cells, source[0, 0].size // cells
-    run(_pool, rows_of_cells, source, mask_bytes, boxes(box), float(unit(source)), out)
-    return tensor(out, image)
+    source = pixels(image) if mask is None else planes(image)
+    return tensor(pooled(source, mask_planes(mask), boxes(box), cells), image)
 
 
 @jit
@@ -112,9 +150,9 @@ def _unpool(grad: Array, box: Array, out: Array, n: int, first: int, end: int) -
             row[:] = 0
             for j in range(cells):
                 for x in _pixels(j, cells, left, wide, width):
-                    row[x] += grad[n, c, i, j] * _overlap(x - left, j, cells, wide)
+                    row[x] += grad[n, c, i, j] * overlap(x - left, j, cells, wide)
             for y in range(max(rows.start, first), min(rows.stop, end)):
-                weight = np.float32(_overlap(y - top, i, cells, tall))
+                weight = np.float32(overlap(y - top, i, cells, tall))
                 for x in range(0, width, LANES):
                     store(out, (n, c, y, x), load(out, (n, c, y, x)) + load(row, (x,)) * weight)
 
@@ -129,14 +167,15 @@ def cell_means_gradient(
 
 
 @inline
-def _has_content(image: Array, n: int, axis: int, line: int, white: float, count: int, black: float) -> bool:
+def _has_content(image: Array, n: int, axis: int, line: int, levels: tuple, count: int, black: float) -> bool:
     """Whether a row, or on axis 1 a column, has a probe that is neither black nor white, and no NaN."""
     length = image.shape[3 - axis]
     content = False
     for index in range(count):
         at = _probe(index, length, count)
         for c in range(image.shape[1]):
-            value = (image[n, c, at, line] if axis else image[n, c, line, at]) / white
+            value = (image[n, c, at, line] if axis else image[n, c, line, at]) - levels[0]
+            value /= levels[1] - levels[0]
             if value != value:
                 return False
             content |= min(abs(value), abs(np.float32(1) - value)) > np.float32(black)
@@ -144,15 +183,18 @@ def _has_content(image: Array, n: int, axis: int, line: int, white: float, count
 
 
 @jit
-def _find_boxes(image: Array, white: float, count: int, black: float, out: Array) -> None:
-    """Search inward from each side, so that an image without bars costs only four lines."""
+def find_boxes(image: Array, levels: tuple, count: int, black: float, out: Array) -> None:
+    """Search inward from each side, so that an image without bars costs only four lines.
+
+    `levels` are the stored values of black and white.
+    """
     for n in range(len(image)):
         for axis in range(2):
             first = np.int64(0)
             last = image.shape[2 + axis] - 1
-            while first <= last and not _has_content(image, n, axis, first, white, count, black):
+            while first <= last and not _has_content(image, n, axis, first, levels, count, black):
                 first += 1
-            while first < last and not _has_content(image, n, axis, last, white, count, black):
+            while first < last and not _has_content(image, n, axis, last, levels, count, black):
                 last -= 1
             out[n, 2 * axis] = first if first <= last else 0
             out[n, 2 * axis + 1] = last + 1 - out[n, 2 * axis]
@@ -162,9 +204,9 @@ def _find_boxes(image: Array, white: float, count: int, black: float, out: Array
 def box_inside_bars(image: Tensor, mask: Tensor | None, count: int, black: float) -> Tensor:
     if mask is not None:
         return NotImplemented
-    source = planes(image)
+    source = pixels(image)
     out = np.empty((len(source), 4), np.int64)
-    _find_boxes(source, unit(source), count, black, out)
+    find_boxes(source, (np.float32(0), unit(source)), count, black, out)
     return tensor(out, image)
 
 
@@ -189,23 +231,8 @@ def locate_columns(cells: int, start: int, length: int, width: int) -> tuple[Arr
 
 
 @jit
-def widen(maps: Array, n: int, i: int, begins: Array, shares: Array, out: Array) -> None:
-    """Upsample row `i` of each map to full width. A cell's last vector may overrun into the next cell."""
-    cells = maps.shape[3]
-    own = maps[n]
-    row = np.uint64(i)  # an unsigned index needs no check for counting from the end
-    for j in range(np.uint64(cells)):
-        after = np.uint64(min(np.int64(j) + 1, cells - 1))
-        for x in range(begins[j], begins[j + np.uint64(1)], LANES):
-            share = load(shares, (x,))
-            for c in range(np.uint64(len(out))):
-                value = own[c, row, j]
-                put(out, (c, x), share * (own[c, row, after] - value) + value)
-
-
-@jit
 def narrow(wide: Array, begins: Array, shares: Array, out: Array) -> None:
-    """The adjoint of `widen`."""
+    """The adjoint of interpolating a row of cells to full width."""
     cells = out.shape[1]
     for c in range(len(out)):
         for j in range(cells):

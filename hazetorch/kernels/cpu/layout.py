@@ -33,7 +33,7 @@ def _merge(image: Array, out: Array, n: int, top: int, end: int) -> None:
 
 
 @kernel
-def planar(image: Tensor) -> Tensor:
+def to_planar(image: Tensor) -> Tensor:
     if image.shape[-3] != 3 or image.stride(-3) != 1:
         return NotImplemented
     pixels = planes(image.movedim(-3, -1))

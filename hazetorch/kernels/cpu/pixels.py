@@ -3,8 +3,9 @@
 from typing import Any
 
 from ..geometry import BT601
+from .channels import load_channels
 from .runtime import Array, inline
-from .simd import fill, get, load, running, store
+from .simd import LANES, evens, fill, get, load, running
 
 RED, GREEN, BLUE = BT601
 Colors = tuple[Any, Any, Any]
@@ -18,26 +19,21 @@ def lane_numbers() -> Any:
 
 @inline
 def colors(image: Array, n: int, y: int, x: int, scale: float) -> Colors:
-    last = image.shape[1] - 1
-    return (
-        load(image, (n, 0, y, x)) * scale,
-        load(image, (n, last // 2, y, x)) * scale,
-        load(image, (n, last, y, x)) * scale,
-    )
+    return scaled(load_channels(image, n, y, x), scale)
 
 
 @inline
-def three_at(rows: Array, first: int, x: int) -> Colors:
-    """Load from three consecutive planes of a `scratch` array."""
-    return get(rows, (first, x)), get(rows, (first + 1, x)), get(rows, (first + 2, x))
+def blocked_at(rows: Array, row: int, at: int) -> Colors:
+    """Three adjacent vectors of a `scratch` row."""
+    return get(rows, (row, at)), get(rows, (row, at + LANES)), get(rows, (row, at + 2 * LANES))
 
 
 @inline
-def store_colors(out: Array, n: int, y: int, x: int, pixel: Colors, white: float) -> None:
-    last = out.shape[1] - 1
-    store(out, (n, 0, y, x), pixel[0] * white)
-    store(out, (n, last // 2, y, x), pixel[1] * white)
-    store(out, (n, last, y, x), pixel[2] * white)
+def pair_means(rows: Array, k: int, x: int) -> Any:
+    """A `scratch` row at half its width."""
+    first = get(rows, (k, 2 * x)) + get(rows, (k, 2 * x + 1))
+    second = get(rows, (k, 2 * x + LANES)) + get(rows, (k, 2 * x + LANES + 1))
+    return evens(first, second) * 0.5
 
 
 @inline
@@ -46,8 +42,19 @@ def grey_of(pixel: Colors) -> Any:
 
 
 @inline
+def luma_at(image: Array, n: int, y: int, x: int) -> Any:
+    """In the image's own scale."""
+    return load(image, (n, 0, y, x)) if image.shape[1] == 1 else grey_of(load_channels(image, n, y, x))
+
+
+@inline
 def clip(value: Any) -> Any:
     return min(max(value, 0), 1)
+
+
+@inline
+def clipped(pixel: Colors, white: float) -> Colors:
+    return min(max(pixel[0], 0), white), min(max(pixel[1], 0), white), min(max(pixel[2], 0), white)
 
 
 @inline

@@ -1,19 +1,20 @@
 """Coarse maps enlarged and applied in one pass: at full size they exist only two rows at a time.
 
-A strip owns rows of pixels. It holds the rows of cells above and below at full width, and blends those.
-A grey image runs as three equal channels that share their maps.
+A strip owns rows of pixels. Values keep the image's own scale. A grey image runs as three equal channels that
+share their maps.
 """
 
-from collections import namedtuple
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .denoising import smooth_row, source_of
-from .grid import boxes, locate, locate_columns, widen
-from .pixels import Colors, clip, colors, grey_of, store_colors, three_at
+from .channels import load_channels, store_channels
+from .denoising import source_of, split_row
+from .grid import boxes
+from .pixels import Colors, blocked_at, clipped, grey_of
+from .rows import Rows, between, move_to, new_rows, three_between
 from .runtime import (
     Array,
     empty,
@@ -21,6 +22,7 @@ from .runtime import (
     jit,
     kernel,
     mask_planes,
+    pixels,
     planes,
     run,
     scratch,
@@ -29,35 +31,16 @@ from .runtime import (
     unit,
 )
 from .scattering import boost_for
-from .simd import LANES, get, put, store
+from .simd import LANES, put, store
 
-# Two rows of cells at full width, and their numbers; then `locate_columns`.
-Rows = namedtuple("Rows", ["values", "held", "begins", "shares"])
-
-
-@inline
-def between(rows: Array, upper: int, k: int, x: int, share: float) -> Any:
-    """Map `k`, interpolated between the two rows of cells in `rows`."""
-    above = get(rows, (upper, k, x))
-    return above + (get(rows, (1 - upper, k, x)) - above) * share
+_NO_DENOISING = -1.0  # unlike a share of 0, it does not clip the input
 
 
 @inline
-def three_between(
-    rows: Array, upper: int, first: int, channels: int, x: int, share: float
-) -> tuple[Any, Any, Any]:
-    return (
-        between(rows, upper, first, x, share),
-        between(rows, upper, first + channels // 2, x, share),
-        between(rows, upper, first + channels - 1, x, share),
-    )
-
-
-@inline
-def transmission_at(rows: Array, upper: int, channels: int, x: int, share: float, pixel: Colors) -> Any:
+def transmission_at(rows: Rows, x: int, share: float, pixel: Colors) -> Any:
     r, g, b = pixel
-    u, v, w = three_between(rows, upper, 0, channels, x, share)
-    return (u * r + v * g + w * b) * (channels / 3) + between(rows, upper, channels, x, share)
+    u, v, w = three_between(rows, 0, x, share)
+    return between(rows, 3, x, share) + u * r + v * g + w * b
 
 
 @inline
@@ -70,111 +53,87 @@ def tone_curve(grey: Any, pivot: Any, slope: Any, level: Any) -> tuple[Any, Any,
     return level + rise * room * inverse - grey, span, room, rise, inverse
 
 
+def rgb_maps(maps: Tensor, image: Array) -> Array:
+    """The maps for three channels in the scale of `image`."""
+    values = planes(maps)
+    channels = image.shape[1]
+    if channels == 1:
+        values = np.repeat(values, [3, 1, 3, 1, 1, 1][: values.shape[1]], 1)
+    white = unit(image)
+    scales = [channels / (3 * white)] * 3 + [1] + [white] * 3 + [1] * 3
+    return values * np.array(scales[: values.shape[1]], np.float32)[:, None, None]
+
+
 @inline
-def _restore_row(
-    rows: Array, upper: int, share: float, channels: int, width: int, t0: float, hazy: Array, out: Array
+def _radiance(rows: Rows, x: int, share: float, t0: float, white: float, pixel: Colors) -> Colors:
+    boost = boost_for(transmission_at(rows, x, share, pixel), t0)
+    r, g, b = pixel
+    u, v, w = three_between(rows, 4, x, share)
+    return clipped((r + (r - u) * boost, g + (g - v) * boost, b + (b - w) * boost), white)
+
+
+@inline
+def _store_row(
+    rows: Rows, share: float, t0: float, white: float, row: Array, out: Array, n: int, y: int
 ) -> None:
-    """From one row of three planes to another. Each division has a loop of its own, so that they overlap."""
-    for x in range(0, width, LANES):
-        pixel = three_at(hazy, 0, x)
-        boost = boost_for(transmission_at(rows, upper, channels, x, share, pixel), t0)
-        light = three_between(rows, upper, channels + 1, channels, x, share)
-        for c in range(3):
-            put(out, (c, x), clip(pixel[c] + (pixel[c] - light[c]) * boost))
-    count = rows.shape[1]
-    if count == 2 * channels + 1:
-        return
-    for x in range(0, width, LANES):
-        pixel = three_at(out, 0, x)
-        pivot, slope, level = three_between(rows, upper, count - 3, 3, x, share)
-        move = tone_curve(grey_of(pixel), pivot, slope, level)[0]
-        for c in range(3):
-            put(out, (c, x), clip(pixel[c] + move))
+    """Restore the colours of a `split_row`, and add its noise."""
+    width = out.shape[3]
+    has_curves = rows.count > 7
+    for x in range(0, width if has_curves else 0, LANES):  # a loop for each division, so that they overlap
+        for c, value in enumerate(_radiance(rows, x, share, t0, white, blocked_at(row, 0, 6 * x))):
+            put(row, (0, 6 * x + c * LANES), value)
+    for x in range(0, width if has_curves else 0, LANES):
+        r, g, b = pixel = blocked_at(row, 0, 6 * x)
+        pivot, slope, level = three_between(rows, 7, x, share)
+        move = tone_curve(grey_of(pixel) * (np.float32(1) / white), pivot, slope, level)[0] * white
+        _store_with_noise(clipped((r + move, g + move, b + move), white), white, row, out, n, y, x)
+    for x in range(0, 0 if has_curves else width, LANES):
+        radiance = _radiance(rows, x, share, t0, white, blocked_at(row, 0, 6 * x))
+        _store_with_noise(radiance, white, row, out, n, y, x)
+
+
+@inline
+def _store_with_noise(pixel: Colors, white: float, row: Array, out: Array, n: int, y: int, x: int) -> None:
+    r, g, b = blocked_at(row, 0, 6 * x + 3 * LANES)
+    store_channels(out, n, y, x, clipped((pixel[0] + r, pixel[1] + g, pixel[2] + b), white))
 
 
 @jit
-def _new_rows(maps: Array, box: Array, n: int, width: int) -> Rows:
-    begins, shares = locate_columns(maps.shape[3], box[n, 2], box[n, 3], width)
-    values = scratch(2 * maps.shape[1], width).reshape(2, maps.shape[1], -1)
-    return Rows(values, np.full(2, -1), begins, shares)
-
-
-@jit
-def _move_to(rows: Rows, maps: Array, box: Array, n: int, y: int) -> tuple[int, np.float32]:
-    """Load the rows of cells around row `y`. Returns the slot of the upper and the weight of the lower."""
-    above, below, share = locate(y - box[n, 0], maps.shape[2], box[n, 1])
-    upper = above % 2
-    for slot, cells in ((upper, above), (1 - upper, below)):
-        if rows.held[slot] != cells:
-            widen(maps, n, cells, rows.begins, rows.shares, rows.values[slot])
-            rows.held[slot] = cells
-    return upper, share
-
-
-@jit
-def _transmission(
-    image: Array, maps: Array, box: Array, white: float, out: Array, n: int, top: int, end: int
-) -> None:
-    _, channels, _, width = image.shape
-    rows = _new_rows(maps, box, n, width)
-    scale = np.float32(1) / white
+def _transmission(image: Array, maps: Array, box: Array, out: Array, n: int, top: int, end: int) -> None:
+    width = image.shape[3]
+    rows = new_rows(maps, box, n, width)
     for y in range(top, end):
-        upper, share = _move_to(rows, maps, box, n, y)
+        share = move_to(rows, maps, box, n, y)
         for x in range(0, width, LANES):
-            pixel = colors(image, n, y, x, scale)
-            store(out, (n, 0, y, x), transmission_at(rows.values, upper, channels, x, share, pixel))
+            store(out, (n, 0, y, x), transmission_at(rows, x, share, load_channels(image, n, y, x)))
 
 
 @jit
 def _restore(
-    image: Array, maps: Array, box: Array, t0: Array, white: float, out: Array, n: int, top: int, end: int
-) -> None:
-    _, channels, _, width = image.shape
-    rows = _new_rows(maps, box, n, width)
-    scale = np.float32(1) / white
-    row = scratch(3, width)
-    for y in range(top, end):
-        for x in range(0, width, LANES):
-            for c, value in enumerate(colors(image, n, y, x, scale)):
-                put(row, (c, x), value)
-        upper, share = _move_to(rows, maps, box, n, y)
-        _restore_row(rows.values, upper, share, channels, width, t0[n, 0], row, row)
-        for x in range(0, width, LANES):
-            store_colors(out, n, y, x, three_at(row, 0, x), white)
-
-
-@jit
-def _restore_keeping_noise(
     image: Array, maps: Array, box: Array, t0: Array, mask_bytes: Array | None, eps: float, amount: float,
     white: float, out: Array, n: int, top: int, end: int,
 ) -> None:  # fmt: skip
-    _, channels, _, width = image.shape
-    rows = _new_rows(maps, box, n, width)
-    source = source_of(image, mask_bytes, white, box, n, top)
-    smooth = scratch(3, width)
-    restored = scratch(3, width)
+    """`amount` is the share of the noise that is not amplified."""
+    width = image.shape[3]
+    rows = new_rows(maps, box, n, width)
+    source = source_of(image, mask_bytes, box, n, top)
+    row = scratch(1, 6 * (width + LANES))
     for y in range(top, end):
-        smooth_row(source, mask_bytes, y, eps, amount, smooth)
-        upper, share = _move_to(rows, maps, box, n, y)
-        _restore_row(rows.values, upper, share, channels, width, t0[n, 0], smooth, restored)
-        for x in range(0, width, LANES):
-            before = three_at(smooth, 0, x)
-            after = three_at(restored, 0, x)
-            r, g, b = colors(image, n, y, x, source.scale)
-            pixel = (
-                clip(r + (after[0] - before[0])),
-                clip(g + (after[1] - before[1])),
-                clip(b + (after[2] - before[2])),
-            )
-            store_colors(out, n, y, x, pixel, white)
+        if amount != _NO_DENOISING:
+            split_row(source, mask_bytes, y, eps, amount, white, row)
+        else:
+            for x in range(0, width, LANES):
+                for c, value in enumerate(load_channels(image, n, y, x)):
+                    put(row, (0, 6 * x + c * LANES), value)
+        _store_row(rows, move_to(rows, maps, box, n, y), t0[n, 0], white, row, out, n, y)
 
 
 @kernel
 def upsample_transmission(image: Tensor, maps: Tensor, box: Tensor) -> Tensor:
     source = planes(image)
     out = empty(source, 1)
-    model = planes(maps[..., : source.shape[1] + 1, :, :])
-    run(_transmission, source.shape, source, model, boxes(box), unit(source), out)
+    model = rgb_maps(maps[..., : source.shape[1] + 1, :, :], source)
+    run(_transmission, source.shape, source, model, boxes(box), out)
     return tensor(out, image)
 
 
@@ -186,9 +145,10 @@ def apply_affine(guide: Tensor, model: Tensor) -> Tensor:
 
 @kernel
 def restore_from_maps(image: Tensor, maps: Tensor, box: Tensor, t0: float | Tensor) -> Tensor:
-    source = planes(image)
+    source = pixels(image)
     out = np.empty_like(source)
-    run(_restore, source.shape, source, planes(maps), boxes(box), table(t0, image), unit(source), out, cost=2)
+    coarse = rgb_maps(maps, source), boxes(box), table(t0, image)
+    run(_restore, source.shape, source, *coarse, None, 0.0, _NO_DENOISING, unit(source), out, cost=2)
     return tensor(out, image)
 
 
@@ -202,9 +162,9 @@ def restore_keeping_noise(
     eps: float,
     share: float,
 ) -> Tensor:
-    source = planes(image)
+    source = pixels(image)
     out = np.empty_like(source)
-    coarse = planes(maps), boxes(box), table(t0, image)
-    noise = mask_planes(mask), eps, share
-    run(_restore_keeping_noise, source.shape, source, *coarse, *noise, unit(source), out, cost=4)
+    coarse = rgb_maps(maps, source), boxes(box), table(t0, image)
+    noise = mask_planes(mask), float(eps), float(share)
+    run(_restore, source.shape, source, *coarse, *noise, unit(source), out, cost=4)
     return tensor(out, image)

@@ -14,9 +14,10 @@ import numpy as np
 from torch import Tensor
 
 from ..backends import Gradients
-from .grid import boxes, locate_columns, narrow, widen
+from .grid import boxes, locate_columns, narrow
 from .pixels import BLUE, GREEN, RED, Colors, clip, colors, grey_of
-from .restoration import between, restore_from_maps, three_between, tone_curve, transmission_at
+from .restoration import restore_from_maps, rgb_maps, tone_curve, transmission_at
+from .rows import Rows, between, load_cells, new_rows, three_between
 from .runtime import Array, inline, jit, per_image_sums, planes, run, table, tensor
 from .scattering import boost_for, within
 from .simd import LANES, fill, get, put, store, total, where
@@ -40,10 +41,10 @@ def _through_clip(grad: Colors, values: Colors, move: Any) -> Colors:
 
 
 @inline
-def _through_tones(rows: Array, grads: Array, x: int, share: float, radiance: Colors, grad: Colors) -> Colors:
+def _through_tones(rows: Rows, grads: Array, x: int, share: float, radiance: Colors, grad: Colors) -> Colors:
     """Accumulate the gradients of the tone curves, and return the gradient of the radiance."""
-    first = rows.shape[1] - 3
-    pivot, slope, level = three_between(rows, 0, first, 3, x, share)
+    first = grads.shape[1] - 3
+    pivot, slope, level = three_between(rows, 7, x, share)
     radiance = clip(radiance[0]), clip(radiance[1]), clip(radiance[2])
     grey = grey_of(radiance)
     move, span, room, rise, inverse = tone_curve(grey, pivot, slope, level)
@@ -62,20 +63,20 @@ def _through_tones(rows: Array, grads: Array, x: int, share: float, radiance: Co
 
 @inline
 def _backward_vector(
-    grad: Array, image: Array, rows: Array, grads: Array, t0: float, grad_image: Array,
+    grad: Array, image: Array, rows: Rows, grads: Array, t0: float, grad_image: Array,
     n: int, y: int, x: int, share: float,
 ) -> Any:  # fmt: skip
     """For a vector of pixels: accumulate the maps' gradients, store the image's, and return that of `t0`."""
     channels = image.shape[1]
     part = np.float32(channels / 3)  # of the gradient, for each copy of a grey channel
     pixel = r, g, b = colors(image, n, y, x, 1)
-    t = transmission_at(rows, 0, channels, x, share, pixel)
+    t = transmission_at(rows, x, share, pixel)
     boost = boost_for(t, t0)
-    u, v, w = three_between(rows, 0, channels + 1, channels, x, share)
+    u, v, w = three_between(rows, 4, x, share)
     radiance = r + (r - u) * boost, g + (g - v) * boost, b + (b - w) * boost
 
     grad_radiance = colors(grad, n, y, x, part)
-    if rows.shape[1] > 2 * channels + 1:
+    if rows.count > 7:
         grad_radiance = _through_tones(rows, grads, x, share, radiance, grad_radiance)
     grad_radiance = dr, dg, db = _through_clip(grad_radiance, radiance, 0)
     grad_clamped = (dr * (u - r) + dg * (v - g) + db * (w - b)) * (boost + 1) * (boost + 1)
@@ -87,7 +88,7 @@ def _backward_vector(
         k = c * (channels // 3)
         _accumulate(grads, k, x, share, grad_t * part * pixel[c])
         _accumulate(grads, channels + 1 + k, x, share, 0 - grad_radiance[c] * boost)
-        own = grad_radiance[c] * (boost + 1) + grad_t * part * between(rows, 0, k, x, share)
+        own = grad_radiance[c] * (boost + 1) + grad_t * between(rows, c, x, share)
         grad_pixel = grad_pixel + own if channels == 1 else own
         store(grad_image, (n, k, y, x), grad_pixel)
     return where(t < t0, grad_clamped, 0)
@@ -99,14 +100,13 @@ def _backward(
     grad_t0: Array, n: int, first: int, end: int,
 ) -> None:  # fmt: skip
     _, _, height, width = image.shape
-    _, count, tall, wide = maps.shape
-    begins, shares = locate_columns(wide, box[n, 2], box[n, 3], width)
+    tall = maps.shape[2]
+    rows = new_rows(maps, box, n, width)
+    begins, shares = locate_columns(maps.shape[3], box[n, 2], box[n, 3], width)
     starts, downs = locate_columns(tall, box[n, 0], box[n, 1], height)
-    rows = np.zeros((2, count, width + LANES), np.float32)
-    grads = np.zeros_like(rows)
+    grads = np.zeros((2, grad_maps.shape[3], width + LANES), np.float32)
     for cell in range(first, end):
-        widen(maps, n, cell, begins, shares, rows[0])
-        widen(maps, n, min(cell + 1, tall - 1), begins, shares, rows[1])
+        load_cells(rows, maps, n, cell, min(cell + 1, tall - 1))
         grads[:] = 0
         t0_sum = fill(0)
         for y in range(starts[cell], starts[cell + 1]):
@@ -122,12 +122,12 @@ def restore_from_maps_gradient(
     grad: Tensor, needs: list[str], image: Tensor, maps: Tensor, box: Tensor, t0: float | Tensor
 ) -> Gradients:
     source = planes(image)
-    coarse = planes(maps)
-    count, depth, tall, wide = coarse.shape
+    count = len(source)
+    depth, tall, wide = maps.shape[-3:]
     grad_image = np.empty_like(source)
     grad_rows = np.zeros((count, tall, 2, depth, wide), np.float32)  # for this row of cells and for the next
     grad_t0 = np.empty((count, tall))
-    given = planes(grad), source, coarse, boxes(box), table(t0, image)
+    given = planes(grad), source, rgb_maps(maps, source), boxes(box), table(t0, image)
     run(_backward, (count, tall, source[0, 0].size // tall), *given, grad_image, grad_rows, grad_t0)
     grad_rows[:, 1:, 0] += grad_rows[:, :-1, 1]
     return {

@@ -31,11 +31,16 @@ _FILES = [*sorted(Path(__file__).parent.glob("*.py")), Path(geometry.__file__)]
 _SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in _FILES))
 
 
-def jit(function: Callable[..., Any], fastmath: Any = None, **options: Any) -> Any:
-    """Compile without the GIL. Numba's own `parallel=True` would hang forked DataLoader workers."""
+def jit(function: Callable[..., Any], fastmath: Any = None, counts: bool = True, **options: Any) -> Any:
+    """Compile without the GIL. Numba's own `parallel=True` would hang forked DataLoader workers.
+
+    `counts` is whether it counts references to arrays. Without that, it can neither allocate nor return one.
+    """
     # Numba's cache notices a change only in a kernel's own file, and kernels call across files.
     function.__qualname__ += f"_{_SOURCES:08x}"
-    compiler = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath or {"contract"}, **options)
+    compiler = numba.njit(
+        nogil=True, error_model="numpy", fastmath=fastmath or {"contract"}, _nrt=counts, **options
+    )
     compiled = compiler(function)
     with suppress(RuntimeError):  # no writable cache folder: compile in each process
         compiled.enable_caching()
@@ -44,7 +49,8 @@ def jit(function: Callable[..., Any], fastmath: Any = None, **options: Any) -> A
 
 # For helpers of kernels. One with a sum of two products must be inlined: on its own it is optimised once
 # in a fresh process and twice in a cached kernel, and the two may fuse a different product.
-inline = partial(jit, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+# Counting references would cost a helper more than its arithmetic, wherever Numba cannot prove it needless.
+inline = partial(jit, counts=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 reducing = partial(jit, fastmath={"contract", "reassoc"})  # lets sums along a row use vectors
 
 
@@ -95,7 +101,13 @@ def array(tensor: Tensor) -> Array:
 
 def planes(tensor: Tensor) -> Array:
     """A `(..., C, H, W)` tensor as a contiguous `(N, C, H, W)` array."""
-    return array(tensor).reshape(-1, *tensor.shape[-3:])
+    values = array(tensor)
+    return values if values.ndim == 4 else values.reshape(-1, *values.shape[-3:])
+
+
+def pixels(image: Tensor) -> Array:
+    """Like `planes`, but a `channels_last` image stays as it is. Only `pixels.colors` can load that."""
+    return image.detach().numpy() if geometry.is_channels_last(image) else planes(image)
 
 
 def mask_planes(mask: Tensor | None) -> Array | None:
@@ -127,4 +139,6 @@ def per_image_sums(rows: Array, image: Tensor) -> Tensor:
 
 def tensor(values: Array, image: Tensor) -> Tensor:
     """An `(N, C, H, W)` array as a tensor with the batch shape of `image`."""
-    return torch.from_numpy(values.reshape(*image.shape[:-3], *values.shape[1:]))
+    if image.ndim != values.ndim or values.ndim != 4:
+        values = values.reshape(*image.shape[:-3], *values.shape[1:])
+    return torch.from_numpy(values)

@@ -10,6 +10,8 @@ import numpy as np
 from torch import Tensor
 
 from ..backends import Gradients
+from .channels import load_channels, store_channels
+from .pixels import clipped
 from .runtime import (
     Array,
     empty,
@@ -19,12 +21,11 @@ from .runtime import (
     per_image_sums,
     planes,
     run,
-    scratch,
     table,
     tensor,
     unit,
 )
-from .simd import LANES, fill, get, load, put, store, total, where
+from .simd import LANES, fill, load, store, total, where
 
 
 @inline
@@ -45,15 +46,13 @@ def _invert(
 ) -> None:
     _, channels, _, width = image.shape
     floor = t0[n, 0]
-    boosts = scratch(1, width)[0]
+    u, v, w = light[n, 0], light[n, channels // 2], light[n, channels - 1]
     for y in range(top, end):
         for x in range(0, width, LANES):
-            put(boosts, (x,), boost_for(load(t, (n, 0, y, x)), floor))
-        for c in range(channels):
-            level = light[n, c]
-            for x in range(0, width, LANES):
-                value = load(image, (n, c, y, x))
-                store(out, (n, c, y, x), min(max(value + (value - level) * get(boosts, (x,)), 0), white))
+            boost = boost_for(load(t, (n, 0, y, x)), floor)
+            r, g, b = load_channels(image, n, y, x)
+            pixel = r + (r - u) * boost, g + (g - v) * boost, b + (b - w) * boost
+            store_channels(out, n, y, x, clipped(pixel, white))
 
 
 @kernel

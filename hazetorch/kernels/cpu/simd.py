@@ -12,11 +12,13 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import binding, ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16 if binding.get_host_cpu_features().get("avx512f") else 8
+_IS_NATIVE = config.ENABLE_AVX and config.CPU_NAME is None and config.CPU_FEATURES is None
+_HAS_PERMUTE = LANES == 8 and _IS_NATIVE and binding.get_host_cpu_features().get("avx2")
 _INDEX = ir.IntType(32)
 _CONTRACT = ("contract",)
 
@@ -156,15 +158,37 @@ def _shuffle(lanes: Any) -> Any:
     return shuffle
 
 
-# From the concatenation of two vectors: the even lanes, and the second vector shifted back by N lanes.
+# From the concatenation of two vectors: the even lanes.
 evens = _shuffle(range(0, 2 * LANES, 2))
-back_1 = _shuffle(range(LANES - 1, 2 * LANES - 1))
-back_2 = _shuffle(range(LANES - 2, 2 * LANES - 2))
-back_4 = _shuffle(range(LANES - 4, 2 * LANES - 4))
 # Interleave the lanes of two vectors: of their first halves, and of their second halves.
 _IN_TURN = [i // 2 + i % 2 * LANES for i in range(2 * LANES)]
 zip_low = _shuffle(_IN_TURN[:LANES])
 zip_high = _shuffle(_IN_TURN[LANES:])
+
+
+@intrinsic
+def last(_: Any, value: Any) -> Any:
+    """The last lane in every lane."""
+    return value(value), _lanewise(lambda builder, lanes: _pick(builder, lanes, lanes, [LANES - 1] * LANES))
+
+
+@intrinsic
+def permute(_: Any, value: Any, places: Any, start: Any) -> Any:
+    """The lanes of `value` that the int32 `places[start : start + LANES]` name."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        chosen = access(context, builder, places, args[1], [args[2]], checked=False)
+        lanes = args[0]
+        if _HAS_PERMUTE:  # LLVM does not find it by itself
+            kind = ir.FunctionType(lanes.type, [lanes.type, chosen.type])
+            function = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx2.permps")
+            return builder.call(function, [lanes, chosen])
+        for lane in map(_INDEX, range(LANES)):
+            element = builder.extract_element(args[0], builder.extract_element(chosen, lane))
+            lanes = builder.insert_element(lanes, element, lane)
+        return lanes
+
+    return value(value, places, start), generate
 
 
 @intrinsic
@@ -210,11 +234,13 @@ def _masked(builder: Any, pointer: Any, element: str, x: Any, width: Any, value:
     places = builder.add(_splat(builder, builder.trunc(x, _INDEX)), steps)
     valid = builder.icmp_unsigned("<", places, _splat(builder, builder.trunc(width, _INDEX)))
     vector = pointer.type.pointee
+    owners = [lane * LANES // vector.count for lane in range(vector.count)]  # of interleaved channels
+    valid = builder.shuffle_vector(valid, valid, ir.VectorType(_INDEX, vector.count)(owners))
     alignment = _INDEX(1)
 
     def call(action: str, result: Any, *operands: Any) -> Any:
         kind = ir.FunctionType(result, [operand.type for operand in operands])
-        name = f"llvm.masked.{action}.v{LANES}{element}.p0"
+        name = f"llvm.masked.{action}.v{vector.count}{element}.p0"
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), operands)
 
     if value is None:
@@ -222,14 +248,14 @@ def _masked(builder: Any, pointer: Any, element: str, x: Any, width: Any, value:
     return call("store", ir.VoidType(), value, pointer, alignment, valid)
 
 
-def _access(context: Any, builder: Any, signature: Any, args: Any, checked: bool, value: Any = None) -> Any:
-    """Read the lanes at an index of a contiguous array, or write `value` there."""
-    kind, index_kinds = signature.args[:2]
-    assert kind.layout == "C" and len(index_kinds) == kind.ndim
-    array = context.make_array(kind)(context, builder, args[0])
-    pairs = zip(cgutils.unpack_tuple(builder, args[1]), index_kinds, strict=True)
-    index = [context.cast(builder, *pair, types.intp) for pair in pairs]
-    vector = ir.VectorType(context.get_data_type(kind.dtype), LANES)
+def access(
+    context: Any, builder: Any, kind: Any, values: Any, index: list[Any], value: Any = None, *,
+    checked: bool = True, channels: int = 1,
+) -> Any:  # fmt: skip
+    """Read the lanes at an index, or write `value` there. Each lane has `channels` adjacent elements."""
+    assert (kind.layout == "C") == (channels == 1) and len(index) == kind.ndim
+    array = context.make_array(kind)(context, builder, values)
+    vector = ir.VectorType(context.get_data_type(kind.dtype), LANES * channels)
     first = cgutils.get_item_pointer(context, builder, kind, array, index)
     pointer = builder.bitcast(first, vector.as_pointer())
 
@@ -240,11 +266,11 @@ def _access(context: Any, builder: Any, signature: Any, args: Any, checked: bool
         return plain()
     x = index[-1]
     width = cgutils.unpack_tuple(builder, array.shape)[-1]
-    starts_inside = builder.icmp_signed(">=", x, x.type(0))
-    ends_inside = builder.icmp_signed("<=", x, builder.sub(width, x.type(LANES)))
+    starts = builder.sub(width, x.type(LANES - 1))  # the number of places where a whole vector can start
+    starts = builder.select(builder.icmp_signed(">", starts, x.type(0)), starts, x.type(0))
     element = "i8" if kind.dtype == types.uint8 else f"f{kind.dtype.bitwidth}"
     branches = []
-    with builder.if_else(builder.and_(starts_inside, ends_inside), likely=True) as (whole, ragged):
+    with builder.if_else(builder.icmp_unsigned("<", x, starts), likely=True) as (whole, ragged):
         with whole:
             branches.append((plain(), builder.block))
         with ragged:
@@ -257,20 +283,39 @@ def _access(context: Any, builder: Any, signature: Any, args: Any, checked: bool
     return result
 
 
-def _floats(array: Any) -> Vector:
+def vector_type(array: Any) -> Vector:
     return Vector(types.float32 if array.dtype == types.uint8 else array.dtype)
+
+
+def as_floats(builder: Any, lanes: Any) -> Any:
+    is_bytes = isinstance(lanes.type.element, ir.IntType)
+    return builder.uitofp(lanes, _like(lanes, ir.FloatType())) if is_bytes else lanes
+
+
+def rounded(builder: Any, lanes: Any) -> Any:
+    """Values in [0, 255] as words whose low three bytes hold the nearest integer. Adding 2²³ does that."""
+    return builder.bitcast(builder.fadd(lanes, lanes.type([2.0**23] * LANES)), _like(lanes, _INDEX))
+
+
+def as_stored(builder: Any, array: Any, lanes: Any) -> Any:
+    if array.dtype != types.uint8:
+        return lanes
+    return builder.trunc(rounded(builder, lanes), _like(lanes, ir.IntType(8)))
+
+
+def _index(context: Any, builder: Any, kinds: Any, index: Any) -> list[Any]:
+    pairs = zip(cgutils.unpack_tuple(builder, index), kinds, strict=True)
+    return [context.cast(builder, *pair, types.intp) for pair in pairs]
 
 
 def _loader(checked: bool) -> Any:
     @intrinsic
     def load(_: Any, array: Any, index: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            value = _access(context, builder, signature, args, checked)
-            if array.dtype == types.uint8:
-                return builder.uitofp(value, _like(value, ir.FloatType()))
-            return value
+            at = _index(context, builder, index, args[1])
+            return as_floats(builder, access(context, builder, array, args[0], at, checked=checked))
 
-        return _floats(array)(array, index), generate
+        return vector_type(array)(array, index), generate
 
     return load
 
@@ -279,11 +324,9 @@ def _storer(checked: bool) -> Any:
     @intrinsic
     def store(_: Any, array: Any, index: Any, value: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-            lanes = _convert(context, builder, args[2], value, _floats(array))
-            if array.dtype == types.uint8:
-                whole = builder.fptosi(builder.fadd(lanes, lanes.type([0.5] * LANES)), _like(lanes, _INDEX))
-                lanes = builder.trunc(whole, _like(lanes, ir.IntType(8)))
-            _access(context, builder, signature, args, checked, lanes)
+            at = _index(context, builder, index, args[1])
+            lanes = as_stored(builder, array, _convert(context, builder, args[2], value, vector_type(array)))
+            access(context, builder, array, args[0], at, lanes, checked=checked)
 
         return types.void(array, index, value), generate
 

@@ -9,7 +9,7 @@ from .simd import LANES, get, load, put, store, where
 
 
 @jit
-def _ranges(small: Array, cell: int, out: Array, n: int, first: int, end: int) -> None:
+def ranges_of(small: Array, cell: int, out: Array, n: int, first: int, end: int) -> None:
     """A strip owns rows of cells. It reduces each down its columns in vectors, and then along the row."""
     _, channels, _, width = small.shape
     sums = np.empty(width + LANES, np.float32)
@@ -49,12 +49,12 @@ def cell_ranges(small: Tensor, cell: int) -> Tensor:
     source = planes(small)
     count, channels, height, width = source.shape
     out = np.empty((count, 3 * channels, height // cell, width // cell), np.float32)
-    run(_ranges, out.shape, source, cell, out, cost=cell * cell)
+    run(ranges_of, out.shape, source, cell, out, cost=cell * cell)
     return tensor(out, small)
 
 
 @jit
-def _add_chroma(
+def add_chroma(
     color: Array, light: Array, faint: float, min_luma: float, out: Array, n: int, first: int, end: int
 ) -> None:
     for y in range(first, end):
@@ -71,7 +71,7 @@ def _add_chroma(
 def add_faint_chroma(color: Tensor, light: Tensor, faint: float, min_luma: float) -> Tensor:
     source = planes(color)
     out = empty(source, 3)
-    run(_add_chroma, source.shape, source, planes(light), faint, min_luma, out)
+    run(add_chroma, source.shape, source, planes(light), faint, min_luma, out)
     return tensor(out, color)
 
 
@@ -92,7 +92,7 @@ def _mean3(values: Array, sums: Array) -> None:
 
 
 @jit
-def _fit(color: Array, source: Array, eps: float, out: Array, n: int, first: int, end: int) -> None:
+def fit_guide(color: Array, source: Array, eps: float, out: Array, n: int, first: int, end: int) -> None:
     """A strip fits all of its image, which is tiny, and keeps its own rows."""
     _, channels, height, width = color.shape
     # Grey, the source, and their products with grey; then slope and offset in place of the first two.
@@ -128,5 +128,5 @@ def _fit(color: Array, source: Array, eps: float, out: Array, n: int, first: int
 def fit_grey_guide(color: Tensor, source: Tensor, eps: float) -> Tensor:
     guide = planes(color)
     out = empty(guide, guide.shape[1] + 1)
-    run(_fit, guide.shape, guide, planes(source), eps, out, halo=guide.shape[2])
+    run(fit_guide, guide.shape, guide, planes(source), eps, out, halo=guide.shape[2])
     return tensor(out, color)

@@ -22,10 +22,10 @@ from .pixels import lane_numbers
 from .runtime import Array, array, jit, kernel, planes, run_whole, tensor
 from .simd import LANES, fill, load, total, where
 
-_COST = 200_000  # of one image, in copied pixels
+COST = 200_000  # of one image, in copied pixels
 
 
-def _layers(weights: tuple[Tensor, ...]) -> tuple[tuple[Array, Array], ...]:
+def layers_of(weights: tuple[Tensor, ...]) -> tuple[tuple[Array, Array], ...]:
     arrays = [array(values) for values in weights]
     return tuple(zip(arrays[::2], arrays[1::2], strict=True))
 
@@ -96,7 +96,7 @@ def _dense_silu(values: Array, weight: Array, bias: Array) -> Array:
 
 
 @jit
-def _encode(
+def encode(
     ranges: Array, white: Array, valid_fraction: Array, layers: tuple, out: tuple, n: int, top: int, end: int
 ) -> None:
     conv_fine, down_middle, conv_middle, down_coarse, conv_coarse, mlp_1, mlp_2 = layers
@@ -125,21 +125,25 @@ def _encode(
     unpad_features(coarse, coarses[n])
 
 
+def feature_shapes(layers: tuple, side: int) -> list[tuple[int, ...]]:
+    """Of the encoder's results for one image."""
+    fine, middle, _, coarse, _, _, context = (len(bias) for _, bias in layers)
+    return [
+        (fine, side, side),
+        (middle, side // 2, side // 2),
+        (coarse, side // 4, side // 4),
+        (context + 6,),
+    ]
+
+
 @kernel
 def encode_haze(
     ranges: Tensor, white: Tensor, valid_fraction: Tensor, *weights: Tensor
 ) -> tuple[Tensor, ...]:
     count, _, side, _ = ranges.shape
-    layers = _layers(weights)
-    fine, middle, _, coarse, _, _, context = (len(bias) for _, bias in layers)
-    shapes = (
-        (fine, side, side),
-        (middle, side // 2, side // 2),
-        (coarse, side // 4, side // 4),
-        (context + 6,),
-    )
-    out = tuple(np.empty((count, *shape), np.float32) for shape in shapes)
-    run_whole(_encode, count, _COST, planes(ranges), planes(white), planes(valid_fraction), layers, out)
+    layers = layers_of(weights)
+    out = tuple(np.empty((count, *shape), np.float32) for shape in feature_shapes(layers, side))
+    run_whole(encode, count, COST, planes(ranges), planes(white), planes(valid_fraction), layers, out)
     return tuple(tensor(values, ranges) for values in out)
 
 
@@ -154,7 +158,7 @@ def _airlight(color: Array, white: Array, tints: Array, glows: Array, out: Array
 
 
 @jit
-def _decode(
+def decode(
     given: tuple, global_features: Array, layers: tuple, transmission: Array, airlight: Array, n: int,
     top: int, end: int,
 ) -> None:  # fmt: skip
@@ -191,5 +195,5 @@ def decode_haze(
     all_global_features = array(global_features)
     transmission = np.empty((count, 1, side, side), np.float32)
     airlight = np.empty((count, 3, side // 4, side // 4), np.float32)
-    run_whole(_decode, count, _COST, given, all_global_features, _layers(weights), transmission, airlight)
+    run_whole(decode, count, COST, given, all_global_features, layers_of(weights), transmission, airlight)
     return tensor(transmission, color), tensor(airlight, color)

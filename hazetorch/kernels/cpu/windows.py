@@ -103,7 +103,7 @@ def _store(row: Array, gain: Array, lanes: int, rx: int, line: Array, out: Array
             out[x] = offset + slope * (np.float32(row[x]) * g0)
 
 
-@inline
+@jit
 def _along_row(scratch: Array, columns: int) -> Array:
     """Minima of the first row of `scratch`, in one of its two. A pass widens the window up to fourfold."""
     source = scratch[0]

@@ -72,9 +72,10 @@ def box_inside_bars(image: Tensor, mask: Tensor | None, probes: int, black: floa
 
 
 @triton.jit
-def _overlap(offset: Value, cell: Value, length: Value, CELLS: tl.constexpr) -> Value:
-    inside = tl.minimum((offset + 1) * CELLS, (cell + 1) * length) - tl.maximum(offset * CELLS, cell * length)
-    return tl.maximum(inside, 0).to(tl.float32) / length.to(tl.float32)
+def overlap(offset: Value, cell: Value, length: Value, cells: Value) -> Value:
+    """The fraction of a cell that the pixel at `offset` covers, along one axis."""
+    inside = tl.minimum((offset + 1) * cells, (cell + 1) * length) - tl.maximum(offset * cells, cell * length)
+    return tl.maximum(inside, 0).to(tl.float32) / tl.cast(length, tl.float32)
 
 
 @triton.jit
@@ -95,12 +96,12 @@ def _pool(
     for start in range(0, wide // CELLS + 2, RUN):
         offset = cell * wide // CELLS + start + tl.arange(0, RUN)[None, :]
         x = left + offset
-        weight = _overlap(offset, cell, wide, CELLS)
+        weight = overlap(offset, cell, wide, CELLS)
         for y in range(first, end):
             valid = unmasked(mask, (n * height + y) * width + x, (weight > 0) & (x >= 0) & (x < width))
             color = read(image + ((n * C + c) * height + y) * width + x, valid & (c < C))
             value = tl.where(c < C, color, valid.to(tl.float32))  # the last plane is the mask's
-            total += value * weight * _overlap(y - top, i, tall, CELLS)
+            total += value * weight * overlap(y - top, i, tall, CELLS)
     tl.store(out + program * CELLS + tl.arange(0, CELLS), tl.sum(total, 1))
 
 
@@ -139,7 +140,7 @@ def _unpool(
             grad_value = read(
                 grad + ((n * PLANES + c) * CELLS + i) * CELLS + j, valid & (j < CELLS) & (c < C)
             )
-            total += grad_value * _overlap(x - left, j, wide, CELLS) * _overlap(y - top, i, tall, CELLS)
+            total += grad_value * overlap(x - left, j, wide, CELLS) * overlap(y - top, i, tall, CELLS)
     write(out + ((n * C + c) * height + y) * width + x, total, (x < width) & (c < C))
 
 

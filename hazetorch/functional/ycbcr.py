@@ -1,0 +1,127 @@
+"""Restoring an image in YCbCr, without converting it to RGB.
+
+`J = I + (I − A)·(1/t − 1)` is affine in colour, with one t for all channels. So it holds for Y, Cb and Cr,
+with A converted. The planes are uint8 `(..., 1, H, W)` and `(..., 2, h, w)`.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..contract.broadcast import Scalar
+from ..contract.layout import flatten_batch
+from ..contract.ycbcr import Standard, bt601_offset, from_rgb, to_rgb
+from ..kernels import accelerated
+from ..kernels.geometry import BT601, CHROMA_NOISE, CHROMA_PER_LUMA
+from .denoising import HALO, denoise_image
+from .grid import BLACK, PROBES, box_inside_bars, cell_means, upsample_maps, whole_box
+from .scattering import clamp_transmission
+from .tone import apply_tone_curves
+
+
+def _normalised(luma: Tensor, standard: Standard) -> Tensor:
+    return (luma - standard.black) / (standard.white - standard.black)
+
+
+def _factors(luma: Tensor, chroma: Tensor) -> list[int]:
+    """How many luma samples share one of chroma, down and across."""
+    return [1 + (chroma.shape[dim] != luma.shape[dim]) for dim in (-2, -1)]
+
+
+def _chroma_box(box: Tensor, factors: list[int]) -> Tensor:
+    """The chroma samples that the box touches."""
+    factor = box.new_tensor(factors)
+    first = box[..., ::2] // factor
+    end = (box[..., ::2] + box[..., 1::2] + factor - 1) // factor
+    return torch.stack([first, end - first], -1).flatten(-2)
+
+
+def _transformed(planes: Tensor, matrix: Tensor) -> Tensor:
+    """An affine map of the channels."""
+    return (matrix[:, :-1] @ planes.flatten(-2) + matrix[:, -1:]).unflatten(-1, planes.shape[-2:])
+
+
+@accelerated
+def luma_box(luma: Tensor, standard: Standard, count: int, black: float) -> Tensor:
+    return box_inside_bars(_normalised(luma, standard), None, count, black)
+
+
+@accelerated
+def rgb_cell_means(luma: Tensor, chroma: Tensor, box: Tensor, to_rgb: Tensor, cells: int) -> Tensor:
+    own = cell_means(luma, None, box, cells)
+    color = cell_means(chroma, None, _chroma_box(box, _factors(luma, chroma)), cells)
+    return _transformed(torch.cat([own, color], -3) * 255, to_rgb).clamp(0, 1)
+
+
+def ycbcr_thumbnail(luma: Tensor, chroma: Tensor, standard: Standard, cells: int) -> tuple[Tensor, Tensor]:
+    """The RGB `cell_means` of the image's content, and the box around that content."""
+    box = luma_box(luma, standard, PROBES, BLACK)
+    return rgb_cell_means(luma, chroma, box, torch.from_numpy(to_rgb(standard)), cells), box
+
+
+def ycbcr_maps(maps: Tensor, standard: Standard) -> Tensor:
+    """The maps of `restoration`, with one slope, for `restore_ycbcr`.
+
+    They become t's slope and offset in luma, the airlight's Y, its Cb and Cr in levels, and any tone curve.
+    """
+    slope, _, offset, airlight, curves = maps.split([1, 2, 1, 3, maps.shape[-3] - 7], -3)
+    matrix = from_rgb(standard).copy()
+    matrix[0] = standard.red, 1 - standard.red - standard.blue, standard.blue, 0
+    return torch.cat([slope / BT601[0], offset, _transformed(airlight, torch.from_numpy(matrix)), curves], -3)
+
+
+def _to_bt601(chroma: Tensor, luma: Tensor, standard: Standard) -> Tensor:
+    """What each pixel's chroma adds to its luma to give BT.601 luma, of which the maps are functions."""
+    weights = torch.tensor(bt601_offset(standard)).view(2, 1, 1)
+    offset = ((chroma.float() - 128) * weights).sum(-3, keepdim=True)
+    for dim, factor in zip((-2, -1), _factors(luma, chroma), strict=True):
+        offset = offset.repeat_interleave(factor, dim).narrow(dim, 0, luma.shape[dim])
+    return offset
+
+
+def _denoised_chroma(chroma: Tensor, factors: list[int], eps: float, share: float) -> Tensor:
+    """Move toward the mean of a window as large as luma's, but no further than noise reaches."""
+    radii = [HALO // factor for factor in factors]
+    mean = F.avg_pool2d(chroma, [2 * radius + 1 for radius in radii], 1, radii, count_include_pad=False)
+    limit = CHROMA_NOISE * 255 * eps**0.5
+    return chroma + (mean - chroma).clamp(-limit, limit) * share
+
+
+@accelerated
+def restore_ycbcr(
+    luma: Tensor,
+    chroma: Tensor,
+    maps: Tensor,
+    box: Tensor,
+    standard: Standard,
+    t0: Scalar,
+    eps: float,
+    share: float,
+) -> tuple[Tensor, Tensor]:
+    """`restore_keeping_noise` for the planes, from `ycbcr_maps`."""
+    factors = _factors(luma, chroma)
+    airlight_chroma = upsample_maps(maps[..., 3:5, :, :], _chroma_box(box, factors), chroma)
+    to_bt601 = _to_bt601(chroma, luma, standard)
+    y = _normalised(luma, standard)
+    smooth = denoise_image(y, None, whole_box(y), eps, share)
+    slope, offset, airlight = upsample_maps(maps[..., :3, :, :], box, y).split(1, -3)
+    boost = clamp_transmission(slope * (smooth + to_bt601) + offset, t0).reciprocal() - 1
+    unclipped = smooth + (smooth - airlight) * boost
+    radiance = unclipped.clamp(0, 1)
+    excess = (unclipped - radiance).abs()
+    if maps.shape[-3] > 5:
+        grey = radiance + to_bt601 + (to_bt601 - _to_bt601(airlight_chroma, luma, standard)) * boost
+        grey = grey.clamp(0, 1)
+        curved = apply_tone_curves(grey, upsample_maps(maps[..., 5:, :, :], box, y))
+        radiance = (radiance + curved - grey).clamp(0, 1)
+    levels = (y + radiance - smooth).clamp(0, 1) * (standard.white - standard.black) + standard.black
+
+    boost, excess = (F.avg_pool2d(flatten_batch(x), factors, ceil_mode=True) for x in (boost, excess))
+    color = flatten_batch(chroma).float()
+    color = (
+        color + (_denoised_chroma(color, factors, eps, share) - flatten_batch(airlight_chroma)) * boost - 128
+    )
+    # Beyond black or white, clipping in RGB would also take the colour away.
+    limit = excess * (CHROMA_PER_LUMA * 255)
+    color = (color - color.clamp(-limit, limit) + 128).clamp(0, 255)
+    return levels.round().to(torch.uint8), color.round().to(torch.uint8).reshape(chroma.shape)

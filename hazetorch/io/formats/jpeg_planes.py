@@ -1,0 +1,38 @@
+"""The Y, Cb and Cr planes of a JPEG, without upsampling or colour conversion.
+
+No binding of libjpeg that installs from a wheel decodes to planes, so FFmpeg does, if PyAV is installed.
+"""
+
+from importlib.util import find_spec
+
+import numpy as np
+import simplejpeg
+
+from ...contract.ycbcr import Standard, YCbCr
+
+SUBSAMPLINGS = ("444", "422", "420")
+_HAS_DECODER = find_spec("av") is not None
+
+
+def decode(data: memoryview, size: tuple[int, int], subsampling: str) -> YCbCr | None:
+    """None for anything unusual or damaged, which is left to the RGB decoder."""
+    if not _HAS_DECODER:
+        return None
+    import av
+
+    from ..video.planes import planes_of
+
+    decoder = av.CodecContext.create("mjpeg", "r")
+    decoder.thread_count = 1
+    decoder.options = {"err_detect": "explode", "flags": "+bitexact"}
+    try:
+        (frame,) = decoder.decode(av.Packet(data))
+    except (av.FFmpegError, ValueError):
+        return None
+    if frame.format.name != f"yuvj{subsampling}p" or (frame.width, frame.height) != size or frame.is_corrupt:
+        return None
+    return planes_of(frame, Standard())
+
+
+def encode(luma: np.ndarray, chroma: np.ndarray, quality: int) -> bytes:
+    return simplejpeg.encode_jpeg_yuv_planes(luma, *chroma, quality)

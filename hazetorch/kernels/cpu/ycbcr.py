@@ -1,0 +1,252 @@
+"""The thumbnail and the restoration of YCbCr planes.
+
+To restore, a strip owns rows of chroma and the rows of luma that they cover. It slides sums down the columns
+for the denoising windows. Those are sums of integers, so they are exact wherever a strip starts.
+"""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ...contract.ycbcr import bt601_offset
+from ..geometry import CHROMA_NOISE, CHROMA_PER_LUMA
+from .denoising import HALO
+from .grid import boxes, find_boxes, pooled
+from .pixels import clip, pair_means
+from .restoration import tone_curve
+from .rows import Rows, between, move_to, new_rows, three_between
+from .runtime import Array, inline, jit, kernel, planes, run, scratch, table, tensor
+from .scattering import boost_for
+from .simd import LANES, fill, get, load, put, store, zip_high, zip_low
+
+
+def _levels(standard: Any) -> tuple[np.float32, np.float32]:
+    return np.float32(standard.black), np.float32(standard.white)
+
+
+@kernel
+def luma_box(luma: Tensor, standard: Any, count: int, black: float) -> Tensor:
+    source = planes(luma)
+    out = np.empty((len(source), 4), np.int64)
+    find_boxes(source, _levels(standard), count, black, out)
+    return tensor(out, luma)
+
+
+@jit
+def _chroma_boxes(box: Array, luma: Array, chroma: Array) -> Array:
+    out = box.copy()
+    for n, axis in np.ndindex(len(box), 2):
+        if luma.shape[2 + axis] != chroma.shape[2 + axis]:
+            start = box[n, 2 * axis]
+            out[n, 2 * axis] = start // 2
+            out[n, 2 * axis + 1] = (start + box[n, 2 * axis + 1] + 1) // 2 - start // 2
+    return out
+
+
+@jit
+def _to_rgb(luma: Array, chroma: Array, matrix: Array) -> Array:
+    count, _, rows, columns = luma.shape
+    out = np.empty((count, 3, rows, columns), np.float32)
+    for n, c, i in np.ndindex(count, 3, rows):
+        for j in range(0, columns, LANES):
+            value = load(luma, (n, 0, i, j)) * matrix[c, 0] + load(chroma, (n, 0, i, j)) * matrix[c, 1]
+            value += load(chroma, (n, 1, i, j)) * matrix[c, 2]
+            store(out, (n, c, i, j), clip(value * 255 + matrix[c, 3]))
+    return out
+
+
+@kernel
+def rgb_cell_means(luma: Tensor, chroma: Tensor, box: Tensor, to_rgb: Tensor, cells: int) -> Tensor:
+    y = planes(luma)
+    color = planes(chroma)
+    own = boxes(box)
+    means = pooled(y, None, own, cells), pooled(color, None, _chroma_boxes(own, y, color), cells)
+    return tensor(_to_rgb(*means, to_rgb.numpy()), luma)
+
+
+@jit
+def _inverse_counts(length: int, radius: int) -> Array:
+    """1 / the length of the window around each position."""
+    out = scratch(1, length)[0]
+    out[:length] = 1 / np.float32(2 * radius + 1)
+    for x in range(min(radius, length)):
+        out[x] = out[length - 1 - x] = 1 / np.float32(min(x + radius + 1, length))
+    return out
+
+
+@inline
+def _slide(image: Array, n: int, c: int, enter: int, leave: int, squares: bool, sums: Array) -> None:
+    """Add a row to the column sums, and take one away if `leave` is not negative. They start at `LANES`."""
+    _, _, height, width = image.shape
+    enters = np.float32(0 <= enter < height)
+    leaves = np.float32(leave >= 0)
+    for x in range(0, width, LANES):
+        new = load(image, (n, c, min(max(enter, 0), height - 1), x)) * enters
+        old = load(image, (n, c, max(leave, 0), x)) * leaves
+        put(sums, (c, x + LANES), get(sums, (c, x + LANES)) + (new - old))
+        if squares:
+            put(sums, (1, x + LANES), get(sums, (1, x + LANES)) + (new - old) * (new + old))
+
+
+@inline
+def _window(sums: Array, k: int, x: int, radius: int) -> Any:
+    at = x + LANES
+    total = get(sums, (k, at - 1)) + get(sums, (k, at)) + get(sums, (k, at + 1))
+    return total if radius == 1 else total + (get(sums, (k, at - 2)) + get(sums, (k, at + 2)))
+
+
+@inline
+def _denoise_luma(
+    luma: Array, n: int, y: int, sums: Array, across: Array, down: float, levels: tuple, eps: float,
+    share: float, out: Array,
+) -> None:  # fmt: skip
+    """Row `y` in [0, 1] to `out[0]`, and its noise to `out[1]`."""
+    black, white = levels
+    scale = np.float32(1) / (white - black)
+    level_eps = np.float32(eps * (white - black) ** 2)
+    for x in range(0, luma.shape[3], LANES):
+        value = load(luma, (n, 0, y, x))
+        inverse_area = get(across, (x,)) * down
+        mean = _window(sums, 0, x, HALO) * inverse_area
+        variance = max(_window(sums, 1, x, HALO) * inverse_area - mean * mean, 0)
+        pixel = (value - black) * scale
+        smooth = clip(
+            pixel - (value - mean) * (level_eps * scale * np.float32(share)) / (variance + level_eps)
+        )
+        put(out, (0, x), smooth)
+        put(out, (1, x), pixel - smooth)
+
+
+@inline
+def _to_bt601(
+    chroma: Array, n: int, i: int, rows: Rows, share: float, weights: tuple, is_halved: bool, out: Array
+) -> None:
+    """Of chroma row `i` to `out[0]`, and of its airlight to `out[1]`, at the width of luma."""
+    cb, cr = weights
+    for x in range(0, chroma.shape[3], LANES):
+        pixel = (load(chroma, (n, 0, i, x)) - 128) * cb + (load(chroma, (n, 1, i, x)) - 128) * cr
+        airlight = (between(rows, 0, x, share) - 128) * cb + (between(rows, 1, x, share) - 128) * cr
+        for k, offset in enumerate((pixel, airlight)):
+            if is_halved:
+                put(out, (k, 2 * x), zip_low(offset, offset))
+                put(out, (k, 2 * x + LANES), zip_high(offset, offset))
+            else:
+                put(out, (k, x), offset)
+
+
+@inline
+def _restore_luma(
+    rows: Rows, share: float, t0: float, width: int, to_bt601: Array, row: Array, shared: Array
+) -> None:
+    """Restore `row[0]` in place. Add each pixel's boost, and its excess beyond [0, 1], to `shared`."""
+    for x in range(0, width, LANES):
+        smooth = get(row, (0, x))
+        offset = get(to_bt601, (0, x))
+        boost = boost_for(between(rows, 0, x, share) * (smooth + offset) + between(rows, 1, x, share), t0)
+        unclipped = smooth + (smooth - between(rows, 2, x, share)) * boost
+        radiance = clip(unclipped)
+        put(row, (0, x), radiance)
+        put(shared, (0, x), get(shared, (0, x)) + boost)
+        put(shared, (1, x), get(shared, (1, x)) + max(unclipped - radiance, radiance - unclipped))
+        if rows.count > 3:
+            put(row, (2, x), clip(radiance + offset + (offset - get(to_bt601, (1, x))) * boost))
+    if rows.count == 3:
+        return
+    for x in range(0, width, LANES):
+        pivot, slope, level = three_between(rows, 3, x, share)
+        put(row, (0, x), clip(get(row, (0, x)) + tone_curve(get(row, (2, x)), pivot, slope, level)[0]))
+
+
+@inline
+def _per_chroma_sample(shared: Array, k: int, x: int, is_halved: bool) -> Any:
+    return pair_means(shared, k, x) if is_halved else get(shared, (k, x))
+
+
+@jit
+def _restore(
+    luma: Array, chroma: Array, luma_maps: Array, chroma_maps: Array, box: Array, levels: tuple,
+    weights: tuple, t0: Array, eps: float, share: float, luma_out: Array, chroma_out: Array,
+    n: int, first: int, end: int,
+) -> None:  # fmt: skip
+    _, _, height, width = luma.shape
+    _, _, tall, wide = chroma.shape
+    step = 1 + (tall != height)
+    is_halved = wide != width
+    ry = HALO // step
+    rx = HALO // (1 + is_halved)
+    black, white = levels
+    noise = np.float32(CHROMA_NOISE * 255 * eps**0.5)
+    chroma_box = _chroma_boxes(box, luma, chroma)
+
+    luma_rows = new_rows(luma_maps, box, n, width)
+    luma_sums = scratch(2, width + 2 * LANES)
+    luma_across = _inverse_counts(width, HALO)
+    luma_down = _inverse_counts(height, HALO)
+    chroma_rows = new_rows(chroma_maps, chroma_box, n, wide)
+    chroma_sums = scratch(2, wide + 2 * LANES)
+    chroma_across = _inverse_counts(wide, rx)
+    chroma_down = _inverse_counts(tall, ry)
+    row = scratch(3, width)
+    to_bt601 = scratch(2, width + 2 * LANES)
+    shared = scratch(2, width + 2 * LANES)
+    # The sums start as those of the row before the first.
+    for y in range(first * step - HALO - 1, first * step + HALO):
+        _slide(luma, n, 0, y, -1, True, luma_sums)
+    for i in range(first - ry - 1, first + ry):
+        for c in range(2):
+            _slide(chroma, n, c, i, -1, False, chroma_sums)
+
+    for i in range(first, end):
+        shared[:] = 0
+        chroma_weight = move_to(chroma_rows, chroma_maps, chroma_box, n, i)
+        if weights[0] or weights[1]:
+            _to_bt601(chroma, n, i, chroma_rows, chroma_weight, weights, is_halved, to_bt601)
+        covered = range(i * step, min((i + 1) * step, height))
+        for y in covered:
+            _slide(luma, n, 0, y + HALO, y - HALO - 1, True, luma_sums)
+            _denoise_luma(luma, n, y, luma_sums, luma_across, luma_down[y], levels, eps, share, row)
+            weight = move_to(luma_rows, luma_maps, box, n, y)
+            _restore_luma(luma_rows, weight, t0[n, 0], width, to_bt601, row, shared)
+            for x in range(0, width, LANES):
+                value = clip(get(row, (0, x)) + get(row, (1, x)))
+                store(luma_out, (n, 0, y, x), value * (white - black) + black)
+        for k in range(2):
+            shared[k, width] = shared[k, width - 1]  # the last sample of an odd width has no partner
+        for c in range(2):
+            _slide(chroma, n, c, i + ry, i - ry - 1, False, chroma_sums)
+        per_row = fill(1 / len(covered))
+        for x in range(0, wide, LANES):
+            boost = _per_chroma_sample(shared, 0, x, is_halved) * per_row
+            limit = _per_chroma_sample(shared, 1, x, is_halved) * (per_row * (CHROMA_PER_LUMA * 255))
+            inverse_area = get(chroma_across, (x,)) * chroma_down[i]
+            for c in range(2):
+                value = load(chroma, (n, c, i, x))
+                change = _window(chroma_sums, c, x, rx) * inverse_area - value
+                smooth = value + min(max(change, -noise), noise) * share
+                value += (smooth - between(chroma_rows, c, x, chroma_weight)) * boost
+                value -= min(max(value - 128, 0 - limit), limit)
+                store(chroma_out, (n, c, i, x), min(max(value, 0), 255))
+
+
+@kernel
+def restore_ycbcr(
+    luma: Tensor,
+    chroma: Tensor,
+    maps: Tensor,
+    box: Tensor,
+    standard: Any,
+    t0: float | Tensor,
+    eps: float,
+    share: float,
+) -> tuple[Tensor, Tensor]:
+    y = planes(luma)
+    color = planes(chroma)
+    coarse = planes(maps)
+    luma_maps = np.concatenate([coarse[:, :3], coarse[:, 5:]], 1)
+    given = y, color, luma_maps, coarse[:, 3:5].copy(), boxes(box)
+    weights = tuple(map(np.float32, bt601_offset(standard)))
+    options = _levels(standard), weights, table(t0, luma), eps, share
+    out = np.empty_like(y), np.empty_like(color)
+    run(_restore, (len(y), color.shape[2], y[0].size // color.shape[2]), *given, *options, *out, cost=2)
+    return tensor(out[0], luma), tensor(out[1], luma)
