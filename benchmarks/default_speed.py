@@ -1,5 +1,6 @@
-"""`Adaptive` and `Visibility` on the small images that networks take, beside what OpenCV offers."""
+"""The methods at their defaults beside what OpenCV offers, and the cost of subsampling the guided filter."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import cv2
@@ -8,8 +9,11 @@ import torch
 
 import hazetorch
 import peers
+from hazetorch.functional.guided import CELLS_PER_RADIUS
+from hazetorch.methods import METHODS
 from measure import Call, describe, keep_freed_memory, photograph, seconds, table, tensor
 
+FULL_HD = 1920, 1080
 CLAHE = cv2.createCLAHE(4, (4, 4))
 
 
@@ -29,31 +33,61 @@ def row(work: str, ours: Call, peer_name: str, peer: Call) -> list[str]:
     return [work, f"{times['ours'] * 1e3:.1f}", peer_name, f"{times['peer'] * 1e3:.1f}", f"{ratio:.2f}"]
 
 
+def beside_clahe(name: str, size: tuple[int, int], count: int = 1) -> list[str]:
+    pixels = photograph(*size)
+    ours = partial(METHODS[name](), tensor(pixels).repeat(count, 1, 1, 1))
+    return row(f"`{name}`, {count} of {size[0]}×{size[1]}", ours, "CLAHE", partial(clahe, [pixels] * count))
+
+
+def beside_opencv(name: str, size: tuple[int, int]) -> list[str]:
+    pixels = photograph(*size)
+    ours = partial(METHODS[name](), tensor(pixels))
+    peer = partial(peers.opencv, pixels, **peers.default_sizes(pixels))
+    return row(f"`{name}`, {size[0]}×{size[1]}", ours, "The OpenCV dark channel", peer)
+
+
+def defaults() -> Iterator[list[str]]:
+    array = photograph(*FULL_HD)
+    yield row(
+        "`dehaze(array)`, 1920×1080", partial(hazetorch.dehaze, array), "CLAHE", partial(clahe, [array])
+    )
+    yield beside_clahe("adaptive", (224, 224))
+    yield beside_clahe("visibility", (640, 480))
+    yield beside_clahe("visibility", (224, 224), 32)
+    yield beside_opencv("adaptive", (416, 416))
+    yield beside_opencv("dark_channel", FULL_HD)
+    yield beside_opencv("dark_channel", (600, 400))
+    yield beside_opencv("brightness_map", FULL_HD)
+
+
+def subsampling() -> Iterator[list[object]]:
+    """The whole dark channel method. Each library's error is against its own exact filter."""
+    pixels = photograph(*FULL_HD)
+    image = tensor(pixels)
+    sizes = peers.default_sizes(pixels)
+
+    def calls(factor: int) -> dict[str, Call]:
+        layer = hazetorch.DarkChannel(refine=hazetorch.GuidedFilter(subsample=factor))
+        return {
+            "ours": partial(layer, image),
+            "peer": partial(peers.opencv, pixels, **sizes, subsample=factor),
+        }
+
+    exact = {name: np.asarray(call(), int) for name, call in calls(1).items()}
+    for factor in (1, 2, 4, 8, sizes["radius"] // CELLS_PER_RADIUS):
+        times = seconds(calls(factor))
+        cells: list[object] = [factor]
+        for name, call in calls(factor).items():
+            cells += [f"{times[name] * 1e3:.1f}", np.abs(np.asarray(call()) - exact[name]).max()]
+        yield cells
+
+
 def main() -> None:
     cv2.setNumThreads(torch.get_num_threads())
     keep_freed_memory()
     describe()
-    adaptive = hazetorch.Adaptive()
-    visibility = hazetorch.Visibility()
-    square = photograph(416, 416)
-    frame = photograph(640, 480)
-    crop = photograph(224, 224)
-    large = tensor(photograph(1920, 1080))
-    dark_channel = partial(hazetorch.DarkChannel(), large)
-    batch = tensor(crop).repeat(32, 1, 1, 1)
-    cases = [
-        (
-            "adaptive, 416×416",
-            partial(adaptive, tensor(square)),
-            "OpenCV dark channel",
-            partial(peers.opencv, square),
-        ),
-        ("visibility, 640×480", partial(visibility, tensor(frame)), "CLAHE", partial(clahe, [frame])),
-        ("visibility, 32 of 224×224", partial(visibility, batch), "CLAHE", partial(clahe, [crop] * 32)),
-        ("adaptive, 1920×1080", partial(adaptive, large), "dark_channel", dark_channel),
-        ("visibility, 1920×1080", partial(visibility, large), "dark_channel", dark_channel),
-    ]
-    table(["Work", "ms", "Peer", "Peer ms", "× peer"], (row(*case) for case in cases))
+    table(["Work", "ms", "Peer", "Peer ms", "× peer"], defaults())
+    table(["Subsampling", "ms", "Largest error, levels", "OpenCV ms", "Its largest error"], subsampling())
 
 
 if __name__ == "__main__":

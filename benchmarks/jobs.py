@@ -15,6 +15,7 @@ import numpy as np
 from PIL import Image
 
 from batch import make_folder, on_threads, opencv
+from default_speed import clahe
 from hazetorch.batch import dehaze_files
 from measure import Call, describe, hazy_photograph, seconds, table
 
@@ -64,6 +65,22 @@ def video(root: Path, device: str) -> Iterator[Row]:
     )
 
 
+def raw_video(root: Path, device: str) -> Iterator[Row]:
+    """In memory, where the system has a file system for that."""
+    make_clip(root / "raw.mp4")
+    with tempfile.TemporaryDirectory(dir="/dev/shm" if os.path.isdir("/dev/shm") else root) as folder:
+        source = Path(folder, "hazy.y4m")
+        subprocess.check_call(["ffmpeg", "-v", "error", "-i", root / "raw.mp4", source])
+        ours = partial(job, source, source.with_stem("clear"), device)
+        frame = hazy_photograph(1920, 1080)
+
+        def peer() -> None:
+            for _ in range(FRAMES):
+                clahe([frame])
+
+        yield row(f"{FRAMES} frames of 1080p Y4M", ours, "CLAHE on as many", peer)
+
+
 def python(*arguments: object, status: int = 0) -> None:
     """With an empty cache of kernels."""
     with tempfile.TemporaryDirectory() as cache:
@@ -95,7 +112,7 @@ def avif(root: Path, device: str) -> Iterator[Row]:
     yield row("A 10-bit AVIF of 1 MP", deep, "Our own at 8 bits", plain)
 
 
-PARTS = {part.__name__: part for part in (folders, video, starting, avif)}
+PARTS = {part.__name__: part for part in (folders, video, raw_video, starting, avif)}
 
 
 def report(parts: list[str], device: str) -> None:
@@ -106,7 +123,9 @@ def report(parts: list[str], device: str) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS), help="video needs ffmpeg")
+    parser.add_argument(
+        "--parts", nargs="+", choices=PARTS, default=list(PARTS), help="the videos need ffmpeg"
+    )
     chosen = parser.parse_args().parts
     describe()
     report(chosen, "cpu")

@@ -76,3 +76,18 @@ IMAGE = chw(HAZY / 255)
 def test_mistakes_name_the_cause_and_the_remedy(image, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         hazetorch.dehaze(image, **options)
+
+
+@pytest.mark.parametrize("name", ["adaptive", "visibility"])
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.float32])
+@pytest.mark.parametrize("size", [(1, 1), (37, 3), (161, 120)])
+def test_interleaved_pixels_give_the_planar_result(name, dtype, size, backend):
+    planes = chw(hazy_pair(size)[0], backend)[None]
+    planes = planes if dtype == torch.uint8 else planes / 255
+    expected = hazetorch.dehaze(planes, name)
+    result = hazetorch.dehaze(planes.contiguous(memory_format=torch.channels_last), name)
+    assert result.is_contiguous(memory_format=torch.channels_last)
+    torch.testing.assert_close(result, expected, atol=1 if dtype == torch.uint8 else 1e-5, rtol=0)
+    array = hazetorch.dehaze(planes[0].permute(1, 2, 0).cpu().numpy().copy(), name)
+    assert array.flags.c_contiguous
+    assert np.abs(array - hwc(expected[0])).max() <= (1 if dtype == torch.uint8 else 1e-4)

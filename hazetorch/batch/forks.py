@@ -8,11 +8,16 @@ import sys
 import threading
 from contextlib import suppress
 from dataclasses import replace
-from importlib import import_module
+from functools import cache
+from importlib.resources import as_file, files
 
 import torch
 
+from ..io.decode import read_picture
+from ..io.encode import encode
 from ..io.errors import DISK_FULL
+from ..io.formats import JPEG
+from ..io.formats.jpeg_planes import SUBSAMPLINGS
 from ..io.processes import ChildDied, Fork
 from ..layer.base import Dehazer
 from .report import Outcome
@@ -49,6 +54,13 @@ def forks_for(tasks: list[Task], worker: Worker) -> int:
     return count if count > 1 else 0
 
 
+@cache
+def _load_codecs() -> None:
+    """This process decodes no user's file, so each fork would import the codecs and their plugins again."""
+    with as_file(files("hazetorch") / "data/sample.jpg") as sample:
+        encode(read_picture(sample, subsamplings=SUBSAMPLINGS), JPEG)
+
+
 class ForkingWorker(Worker):
     """Each calling thread waits for one fork. Create it before those threads exist."""
 
@@ -57,9 +69,7 @@ class ForkingWorker(Worker):
         super().__init__(replace(worker.settings, max_pixels=limit, workers=count))
         self.stop = worker.stop
         self._idle: list[Fork] = []
-        if self.compute.takes_ycbcr:
-            with suppress(ImportError):  # the decoder of JPEG planes, which each fork would import again
-                import_module("av")
+        _load_codecs()
         with suppress(OSError):  # the system allows no more processes
             for _ in range(count):
                 self._idle.append(Fork(self._run_here))

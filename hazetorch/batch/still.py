@@ -45,7 +45,9 @@ def _subsamplings_in_ycbcr(task: Task, settings: Settings, compute: Compute) -> 
     )
     if needs_rgb or not compute.takes_ycbcr or FORMATS[task.target.suffix.lower()] is not JPEG:
         return ()
-    return (subsampling_for(settings.quality),) if settings.quality else SUBSAMPLINGS
+    if settings.quality:
+        return tuple({subsampling_for(settings.quality)}.intersection(SUBSAMPLINGS))
+    return SUBSAMPLINGS
 
 
 def read(

@@ -14,6 +14,12 @@ class Standard(NamedTuple):
     black: float = 0.0  # the level of luma, of 255
     white: float = 255.0
 
+    @property
+    def bt601_offset(self) -> tuple[float, float]:
+        """How much BT.601 luma in [0, 1] exceeds this luma, per level of Cb and of Cr."""
+        cb, cr = (from_rgb(Standard())[0, :3] / 255 @ to_rgb(self)[:, 1:3]).tolist()
+        return round(cb, 8), round(cr, 8)
+
 
 class YCbCr(NamedTuple):
     """uint8 arrays or tensors. Along each axis, chroma has the size of luma, or half of it rounded up."""
@@ -41,13 +47,6 @@ def from_rgb(standard: Standard) -> np.ndarray:
 def to_rgb(standard: Standard) -> np.ndarray:
     """The inverse of `from_rgb`."""
     return np.linalg.inv(np.vstack([from_rgb(standard), [0, 0, 0, 1]]))[:3].astype(np.float32)
-
-
-@cache
-def bt601_offset(standard: Standard) -> tuple[float, float]:
-    """How much BT.601 luma in [0, 1] exceeds this standard's, per level of Cb and of Cr."""
-    cb, cr = (from_rgb(Standard())[0, :3] / 255 @ to_rgb(standard)[:, 1:3]).tolist()
-    return round(cb, 8), round(cr, 8)
 
 
 def sample_rgb(image: YCbCr, step: int) -> np.ndarray:

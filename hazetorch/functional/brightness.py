@@ -13,9 +13,9 @@ from .guided import DEFAULT_RADIUS, mean_guided_filter
 from .priors import bright_channel
 
 _FLOOR = 1 / 255  # of divisors that are zero on a flat image
-_CELLS_PER_RADIUS = (
-    6  # for `subsample=None`; these filters' errors are amplified less than the dark channel's
-)
+# For `subsample=None`. These filters' errors are amplified less than the dark channel's.
+_SCALE_CELLS_PER_RADIUS = 6
+_DETAIL_CELLS_PER_RADIUS = 7
 
 
 def value_range(values: Tensor, mask: Mask) -> tuple[Tensor, Tensor]:
@@ -140,7 +140,14 @@ def filter_at_scales(
 ) -> Tensor:
     radii = scale_radii(guide)
     return mean_guided_filter(
-        guide, source, radii, eps, subsample, mask, use_luma=use_luma, cells_per_radius=_CELLS_PER_RADIUS
+        guide,
+        source,
+        radii,
+        eps,
+        subsample,
+        mask,
+        use_luma=use_luma,
+        cells_per_radius=_SCALE_CELLS_PER_RADIUS,
     )
 
 
@@ -165,7 +172,7 @@ def sharpened(
     eps = eps.unsqueeze(-1).expand(*planes.shape[:-3], 1, 1, 1) if isinstance(eps, Tensor) else eps
     valid = None if mask is None else mask.unsqueeze(-3)
     low = mean_guided_filter(
-        planes, planes, (radius,), eps, subsample, valid, cells_per_radius=_CELLS_PER_RADIUS
+        planes, planes, (radius,), eps, subsample, valid, cells_per_radius=_DETAIL_CELLS_PER_RADIUS
     )
     return scale_detail(pixels, low.squeeze(-3), fill_masked(amount, mask), dtype)
 

@@ -39,11 +39,23 @@ def haze_score(small: Tensor, valid_fraction: Tensor | None, transmission: Tenso
     Haze raises the darkest value of each patch toward the brightest, but plain walls and snow look the same.
     So the network decides whether there is haze, and the patches decide how much.
     """
+    return score_patches(small, valid_fraction, transmission, valid, _SCORE_PATCH, _CERTAIN_HAZE)
+
+
+@accelerated
+def score_patches(
+    small: Tensor,
+    valid_fraction: Tensor | None,
+    transmission: Tensor,
+    valid: Mask,
+    patch: int,
+    certain: float,
+) -> Tensor:
     detected = image_mean(1 - transmission.clamp(max=1), valid)
-    _, lows, highs = cell_ranges(small, _SCORE_PATCH).chunk(3, 1)
-    patches = None if valid_fraction is None else F.avg_pool2d(valid_fraction, _SCORE_PATCH) > 0.5
+    _, lows, highs = cell_ranges(small, patch).chunk(3, 1)
+    patches = None if valid_fraction is None else F.avg_pool2d(valid_fraction, patch) > 0.5
     ratio = image_mean(lows.amin(1, keepdim=True) / (highs.amax(1, keepdim=True) + 0.01), patches)
-    return (ratio * (detected / _CERTAIN_HAZE).clamp(max=1)).flatten()
+    return (ratio * (detected / certain).clamp(max=1)).flatten()
 
 
 @accelerated

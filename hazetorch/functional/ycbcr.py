@@ -4,13 +4,16 @@
 with A converted. The planes are uint8 `(..., 1, H, W)` and `(..., 2, h, w)`.
 """
 
+from functools import cache
+
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from ..contract.broadcast import Scalar
 from ..contract.layout import flatten_batch
-from ..contract.ycbcr import Standard, bt601_offset, from_rgb, to_rgb
+from ..contract.ycbcr import Standard, from_rgb, to_rgb
 from ..kernels import accelerated
 from ..kernels.geometry import BT601, CHROMA_NOISE, CHROMA_PER_LUMA
 from .denoising import HALO, denoise_image
@@ -59,20 +62,28 @@ def ycbcr_thumbnail(luma: Tensor, chroma: Tensor, standard: Standard, cells: int
     return rgb_cell_means(luma, chroma, box, torch.from_numpy(to_rgb(standard)), cells), box
 
 
+@cache
+def _map_conversion(standard: Standard) -> Tensor:
+    matrix = np.zeros((5, 8), np.float32)
+    matrix[0, 0] = 1 / BT601[0]
+    matrix[1, 3] = 1
+    matrix[2, 4:7] = standard.red, 1 - standard.red - standard.blue, standard.blue
+    matrix[3:, 4:] = from_rgb(standard)[1:]
+    return torch.from_numpy(matrix)
+
+
 def ycbcr_maps(maps: Tensor, standard: Standard) -> Tensor:
     """The maps of `restoration`, with one slope, for `restore_ycbcr`.
 
     They become t's slope and offset in luma, the airlight's Y, its Cb and Cr in levels, and any tone curve.
     """
-    slope, _, offset, airlight, curves = maps.split([1, 2, 1, 3, maps.shape[-3] - 7], -3)
-    matrix = from_rgb(standard).copy()
-    matrix[0] = standard.red, 1 - standard.red - standard.blue, standard.blue, 0
-    return torch.cat([slope / BT601[0], offset, _transformed(airlight, torch.from_numpy(matrix)), curves], -3)
+    converted = _transformed(maps[..., :7, :, :], _map_conversion(standard))
+    return converted if maps.shape[-3] == 7 else torch.cat([converted, maps[..., 7:, :, :]], -3)
 
 
 def _to_bt601(chroma: Tensor, luma: Tensor, standard: Standard) -> Tensor:
     """What each pixel's chroma adds to its luma to give BT.601 luma, of which the maps are functions."""
-    weights = torch.tensor(bt601_offset(standard)).view(2, 1, 1)
+    weights = torch.tensor(standard.bt601_offset).view(2, 1, 1)
     offset = ((chroma.float() - 128) * weights).sum(-3, keepdim=True)
     for dim, factor in zip((-2, -1), _factors(luma, chroma), strict=True):
         offset = offset.repeat_interleave(factor, dim).narrow(dim, 0, luma.shape[dim])

@@ -21,14 +21,15 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ..signals import leave_stopping_to_parent
+from . import messages
 from .errors import describe, is_system_error
 
 T = TypeVar("T")
 _START = """
 import sys
-sys.path[:] = sys.argv[1:]
+sys.path[:] = sys.argv[2:]
 from hazetorch.io.processes import serve_decoder
-serve_decoder()
+serve_decoder(int(sys.argv[1]))
 """
 _PIPE_BYTES = 2**20
 # Linux gives a user 64 MiB of pipes, and beyond that shrinks every new pipe of any program to two pages.
@@ -41,82 +42,61 @@ class ChildDied(ValueError):
     """The child process ended in the middle of a call."""
 
 
-def _send(pipe: Any, message: object) -> None:
-    """Arrays follow the pickle as raw buffers, without a copy."""
-    buffers: list[pickle.PickleBuffer] = []
-    body = pickle.dumps(message, 5, buffer_callback=buffers.append)
-    pickle.dump((body, [buffer.raw().nbytes for buffer in buffers]), pipe)
-    for buffer in buffers:
-        pipe.write(buffer.raw())
-    pipe.flush()
-
-
-def _allocate(size: int) -> Any:
-    import numpy as np  # imported late, so that a command can start a child before any slow import
-
-    return np.empty(size, np.uint8)
-
-
-def _receive(pipe: Any) -> Any:
-    body, sizes = pickle.load(pipe)
-    buffers = [_allocate(size) for size in sizes]
-    if any(pipe.readinto(buffer) != len(buffer) for buffer in buffers):
-        raise EOFError
-    return pickle.loads(body, buffers=buffers)
-
-
 def _picklable(error: Exception) -> Exception:
     if isinstance(error, OSError) and is_system_error(error):
         return OSError(error.errno, error.strerror, error.filename2 or error.filename)
     return ValueError(describe(error))
 
 
-def _serve(requests: Any, replies: Any, inherited: Callable[..., Any] | None = None) -> None:
+def _serve(
+    requests: Any, replies: Any, shared: Any = None, inherited: Callable[..., Any] | None = None
+) -> None:
     """The child's loop. A request without a function calls `inherited`."""
 
     def call_parent(value: object) -> Any:
-        _send(replies, ("call", value))
-        return _receive(requests)
+        messages.send(replies, ("call", value), shared)
+        return messages.receive(requests, shared)
 
     def answer(function: Any, args: tuple[Any, ...], has_callback: bool) -> None:
         result = (function or inherited)(*args, *([call_parent] if has_callback else []))  # type: ignore[misc]
         if inspect.isgenerator(result):
             for item in result:
-                _send(replies, ("yield", item))
+                messages.send(replies, ("yield", item))
             result = None
-        _send(replies, ("return", result))
+        messages.send(replies, ("return", result))
 
     with suppress(EOFError, BrokenPipeError):
-        while request := _receive(requests):
+        while request := messages.receive(requests):
             try:
                 answer(*request)
             except Exception as error:  # decoders raise any type
-                _send(replies, ("raise", _picklable(error)))
+                messages.send(replies, ("raise", _picklable(error)))
 
 
-def serve_decoder() -> None:
+def serve_decoder(shared: int) -> None:
     leave_stopping_to_parent()
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # a library's prints must not mix with the replies
     import_module(".decode", __package__)  # nearly every call needs it
-    _serve(sys.stdin.buffer, replies)
+    _serve(sys.stdin.buffer, replies, messages.open_shared(shared))
     os._exit(0)
 
 
 class _Child:
     requests: Any
     replies: Any
+    shared: Any = None
 
     def _wait(self) -> int:
         raise NotImplementedError
 
-    def send(self, message: object) -> None:
+    def send(self, message: object, shared: Any = None) -> None:
         with suppress(OSError):  # if the child is dead, `receive` reports how it died
-            _send(self.requests, message)
+            messages.send(self.requests, message, shared)
 
     def receive(self) -> tuple[str, Any]:
         try:
-            return _receive(self.replies)
+            return messages.receive(self.replies, self.shared)
         except (EOFError, OSError, pickle.UnpicklingError):
             code = self.close()
             cause = signal.strsignal(-code) if code < 0 else f"status {code}"
@@ -127,6 +107,8 @@ class _Child:
         with suppress(OSError):
             self.requests.close()
         self.replies.close()
+        if self.shared:
+            self.shared.close()
         return self._wait()
 
 
@@ -139,10 +121,16 @@ def _search_path() -> list[str]:
 
 class Decoder(_Child):
     def __init__(self) -> None:
-        command = [sys.executable, "-P", "-c", _START, *_search_path()]
+        shared = messages.create_shared()
+        self.shared = messages.open_shared(shared)
+        command = [sys.executable, "-P", "-c", _START, str(shared), *_search_path()]
         environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
         self.process = subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment
+            command,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=environment,
+            pass_fds=[shared] if self.shared else [],
         )
         self.requests = self.process.stdin
         self.replies = self.process.stdout
@@ -193,7 +181,7 @@ def _serve_fork(requests: int, replies: int, function: Callable[..., Any]) -> No
 
     # On a new thread, as in a pool, the caller's thread-local settings do not apply.
     thread = threading.Thread(
-        target=_serve, args=(os.fdopen(requests, "rb"), os.fdopen(replies, "wb"), with_warnings)
+        target=_serve, args=(os.fdopen(requests, "rb"), os.fdopen(replies, "wb"), None, with_warnings)
     )
     thread.start()
     thread.join()
@@ -226,8 +214,8 @@ class Fork(_Child):
         kind, value = self.receive()
         if kind == "raise":
             raise value
-        result, messages = value
-        for message in messages:
+        result, caught = value
+        for message in caught:
             warnings.warn(message, stacklevel=1)
         return result
 
@@ -255,7 +243,7 @@ def _replies(function: Callable[..., Any], args: tuple[Any, ...], callback: Any)
         kind, value = decoder.receive()
         while kind in ("call", "yield"):
             if kind == "call":
-                decoder.send(callback(value))
+                decoder.send(callback(value), decoder.shared)
             else:
                 yield value
             kind, value = decoder.receive()

@@ -24,6 +24,8 @@ from ..layer.options import Option, make_learnable
 from ..layer.refiners import Refiner, parse_refiner, refined
 from ..layer.temporal import smoother_of
 
+_CELLS_PER_RADIUS = 15  # for `subsample=None`; `gamma` amplifies the filter's error
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _ReflexHaze(Haze):
@@ -96,7 +98,16 @@ class WhiteBalance(Dehazer):
         airlight = smoother.average(top_airlight(reflex, size, mask=mask))
         t = estimate_transmission(reflex, airlight, patch_size=size, omega=self.omega, mask=mask)
         if isinstance(self.refine, str):
-            t = mean_guided_filter(reflex, t, (radius,), 1e-3, self.subsample, mask, use_luma=True)
+            t = mean_guided_filter(
+                reflex,
+                t,
+                (radius,),
+                1e-3,
+                self.subsample,
+                mask,
+                use_luma=True,
+                cells_per_radius=_CELLS_PER_RADIUS,
+            )
         else:
             t = refined(self.refine, reflex, t, mask)
         t = enhance_transmission(t, gamma=self.gamma, radius=radius, subsample=self.subsample, mask=mask)

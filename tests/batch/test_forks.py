@@ -158,3 +158,11 @@ def test_a_fork_frees_none_of_the_callers_data(photos, writers, tmp_path):
     own.value = Fragile()
     assert run(photos).ok and len(set(writers().values())) == 3
     assert not (tmp_path / "freed").exists() and gc.isenabled()
+
+
+def test_each_kind_of_file_loads_its_kernels_before_the_forks(photos, writers):
+    (photos / "000.png").write_bytes(b"damaged")
+    fill_folder(photos / "later", 3, suffix=".jpg")
+    run(photos)
+    here = {name for name, pid in writers().items() if pid == os.getpid()}
+    assert here == {"001.png", "000.jpg"}

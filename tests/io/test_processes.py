@@ -1,7 +1,10 @@
+import io
 import sys
 
+import numpy as np
 import pytest
 
+from hazetorch.io import messages
 from hazetorch.io.decode import read_picture
 from hazetorch.io.processes import close_idle, isolated
 from tests.images import fill_folder
@@ -19,3 +22,18 @@ def test_a_helper_runs_nothing_from_the_working_folder(tmp_path, monkeypatch, en
         picture = isolated(read_picture, tmp_path / "000.png")
     close_idle()
     assert picture.pixels.shape == (64, 96, 3) and not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize("room", [None, 10, 10_000])
+def test_arrays_arrive_whole_if_the_shared_file_is_absent_or_full(room):
+    class Limited(io.BytesIO):
+        def write(self, data):
+            return super().write(data[: room - self.tell()])
+
+    pipe = io.BytesIO()
+    shared = room and Limited()
+    arrays = [np.arange(500), np.ones((3, 7), "f4")]
+    messages.send(pipe, arrays, shared)
+    assert (pipe.tell() < arrays[0].nbytes) == (room == 10_000)
+    pipe.seek(0)
+    assert all(map(np.array_equal, messages.receive(pipe, shared), arrays))

@@ -225,6 +225,14 @@ CASES = {
     ),
     "restore_ycbcr": _ycbcr,
     "cell_ranges": lambda m: (_blocks(m, cell := m.pick(1, 2, 4)) * 1.2 - 0.1, cell),
+    "score_patches": lambda m: (
+        _blocks(m, cell := m.pick(1, 4)),
+        None,
+        m.flat() * 1.2,
+        None,
+        cell,
+        m.pick(0.1, 0.9),
+    ),
     "add_faint_chroma": lambda m: (m.image(3, F32).flatten(0, -4), m.flat(3).abs(), m.pick(0.03, 0.3), 0.2),
     "fit_grey_guide": lambda m: (m.image(dtype=F32).flatten(0, -4), m.flat(), m.pick(1e-3, 0.1)),
     "fit_tone_curves": lambda m: (

@@ -98,13 +98,13 @@ def test_stages_and_methods_name_no_back_end():
 
 
 def test_a_second_kernel_or_stage_of_one_name_is_refused():
-    def planar(image):
+    def to_planar(image):
         return image
 
     backend = Backend("mock", "", frozenset(), verify=False)
-    first = backend.kernel(planar)
-    with pytest.raises(ValueError, match="already has a kernel named planar"):
-        backend.kernel(planar)
-    assert backend.registered == {"planar": first}
-    with pytest.raises(ValueError, match="contract.layout already has a stage named planar"):
-        accelerated(planar)
+    first = backend.kernel(to_planar)
+    with pytest.raises(ValueError, match="already has a kernel named to_planar"):
+        backend.kernel(to_planar)
+    assert backend.registered == {"to_planar": first}
+    with pytest.raises(ValueError, match="contract.layout already has a stage named to_planar"):
+        accelerated(to_planar)

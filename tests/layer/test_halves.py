@@ -93,10 +93,12 @@ def test_a_list_of_sizes_shares_one_network_call(layer, masked, monkeypatch):
     wanted = [layer(image, mask=mask) for image, mask in zip(images, masks, strict=True)]
 
     sizes = []
-    forward = HazeNet.forward
-    monkeypatch.setattr(
-        HazeNet, "forward", lambda net, x, *rest: sizes.append(len(x)) or forward(net, x, *rest)
-    )
+
+    def counted(call):
+        return lambda net, x, *rest: sizes.append(len(x)) or call(net, x, *rest)
+
+    for name in ("forward", "predict_maps"):
+        monkeypatch.setattr(HazeNet, name, counted(getattr(HazeNet, name)))
     for found, alone in zip(layer(images, mask=masks), wanted, strict=True):
         torch.testing.assert_close(found, alone, atol=1 if found.dtype == torch.uint8 else 1e-4, rtol=0)
     assert sizes == [6] * (1 + layer.wrap)

@@ -8,18 +8,22 @@ from tests.images import chw, decibels, hazy_pair, hwc, photo
 
 SIZE = (600, 400)  # where the default sizes are the papers' own
 IMAGES = {"real": photo(size=SIZE), "synthetic": hazy_pair(SIZE)[0], "grey": photo(size=SIZE)[..., 1:2]}
+EXACT = hazetorch.GuidedFilter(subsample=1)
 CASES = {
-    "dark_channel": (hazetorch.DarkChannel(), lambda x: ref.dark_channel_method(x, 15, 60)),
+    "dark_channel": (hazetorch.DarkChannel(refine=EXACT), lambda x: ref.dark_channel_method(x, 15, 60)),
     "zhu2014": (
         hazetorch.ColorAttenuation(preset="zhu2014"),
         lambda x: ref.color_attenuation_method(x, (0.1893, 1.0267, -1.2966), 0.95),
     ),
     "zhu2015": (
-        hazetorch.ColorAttenuation(),
+        hazetorch.ColorAttenuation(refine=EXACT),
         lambda x: ref.color_attenuation_method(x, (0.121779, 0.959710, -0.780245), 1, 15, 60),
     ),
-    "brightness_map": (hazetorch.BrightnessMap(), lambda x: ref.brightness_map_method(x, 15, 3)[0]),
-    "white_balance": (hazetorch.WhiteBalance(), lambda x: ref.white_balance_method(x, 11, 40)),
+    "brightness_map": (
+        hazetorch.BrightnessMap(subsample=1),
+        lambda x: ref.brightness_map_method(x, 15, 3)[0],
+    ),
+    "white_balance": (hazetorch.WhiteBalance(subsample=1), lambda x: ref.white_balance_method(x, 11, 40)),
 }
 
 

@@ -189,7 +189,7 @@ def _may_stay_in_ycbcr(image: Any, meta: Metadata, subsampling: str) -> bool:
         return False
     if is_linear(meta) or is_full_panorama(meta.xmp, *image.size):
         return False
-    if subsampling == "444" or not 1 < exif.orientation(meta.exif) <= 8:
+    if not 1 < exif.orientation(meta.exif) <= 8:
         return True
     # Rotating must keep each chroma sample on the same pixels, and the subsampling what it was.
     return subsampling == "420" and not any(side % 2 for side in image.size)

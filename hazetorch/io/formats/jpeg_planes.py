@@ -10,7 +10,8 @@ import simplejpeg
 
 from ...contract.ycbcr import Standard, YCbCr
 
-SUBSAMPLINGS = ("444", "422", "420")
+# In 4:4:4, the planes have as many samples as RGB, and the two ways denoise fine colour detail differently.
+SUBSAMPLINGS = ("422", "420")
 _HAS_DECODER = find_spec("av") is not None
 
 

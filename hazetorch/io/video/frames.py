@@ -85,7 +85,7 @@ class Converter:
         codec = self.context.codec.canonical_name
         self._chroma_location = chroma_location_for(first, codec, stream.container.format.name)
         self._layout = planes.layout_of(self.context.format)
-        keeps_chroma = self._layout == "yuv444p" or self._chroma_location == chroma_location_of(first)
+        keeps_chroma = self._chroma_location == chroma_location_of(first)
         self._ycbcr = ycbcr and self._layout in planes.FORMATS and keeps_chroma
         self._notices = notices
         self._has_changed_size = False

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...contract.ycbcr import Standard, YCbCr
 
-FORMATS = ("yuv420p", "yuv422p", "yuv444p")
+FORMATS = ("yuv420p", "yuv422p")
 
 
 def layout_of(format: Any) -> str:

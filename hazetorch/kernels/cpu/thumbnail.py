@@ -1,6 +1,7 @@
 """Stages on the thumbnail. Each is one call here, and dozens of tiny operations in torch."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .pixels import BLUE, GREEN, RED, clip, colors, grey_of, plus
@@ -51,6 +52,37 @@ def cell_ranges(small: Tensor, cell: int) -> Tensor:
     out = np.empty((count, 3 * channels, height // cell, width // cell), np.float32)
     run(ranges_of, out.shape, source, cell, out, cost=cell * cell)
     return tensor(out, small)
+
+
+@jit
+def _scores(small: Array, transmission: Array, patch: int, certain: float) -> Array:
+    count, channels, height, width = small.shape
+    ranges = np.empty((count, 3 * channels, height // patch, width // patch), np.float32)
+    out = np.empty(count, np.float32)
+    for n in range(count):
+        ranges_of(small, patch, ranges, n, 0, height // patch)
+        lows = ranges[n, channels]
+        highs = ranges[n, 2 * channels]
+        for c in range(1, channels):
+            lows = np.minimum(lows, ranges[n, channels + c])
+            highs = np.maximum(highs, ranges[n, 2 * channels + c])
+        detected = 1 - np.minimum(transmission[n], 1).mean()
+        out[n] = (lows / (highs + 0.01)).mean() * np.minimum(detected / certain, 1)
+    return out
+
+
+@kernel
+def score_patches(
+    small: Tensor,
+    valid_fraction: Tensor | None,
+    transmission: Tensor,
+    valid: Tensor | None,
+    patch: int,
+    certain: float,
+) -> Tensor:
+    if valid_fraction is not None or valid is not None:
+        return NotImplemented
+    return torch.from_numpy(_scores(planes(small), planes(transmission), patch, certain))
 
 
 @jit

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ...contract.ycbcr import bt601_offset
 from ..geometry import CHROMA_NOISE, CHROMA_PER_LUMA
 from .denoising import HALO
 from .grid import boxes, find_boxes, pooled
@@ -245,7 +244,7 @@ def restore_ycbcr(
     coarse = planes(maps)
     luma_maps = np.concatenate([coarse[:, :3], coarse[:, 5:]], 1)
     given = y, color, luma_maps, coarse[:, 3:5].copy(), boxes(box)
-    weights = tuple(map(np.float32, bt601_offset(standard)))
+    weights = tuple(map(np.float32, standard.bt601_offset))
     options = _levels(standard), weights, table(t0, luma), eps, share
     out = np.empty_like(y), np.empty_like(color)
     run(_restore, (len(y), color.shape[2], y[0].size // color.shape[2]), *given, *options, *out, cost=2)

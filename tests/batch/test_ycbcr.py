@@ -1,0 +1,182 @@
+"""JPEG and video that stay in YCbCr, against the same pictures dehazed in RGB."""
+
+import io
+
+import av
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import ExifTags, Image, ImageOps, JpegImagePlugin
+
+import hazetorch
+from hazetorch.batch import compute, dehaze_files, sequence, video
+from hazetorch.contract.ycbcr import Standard, YCbCr, from_rgb, to_rgb
+from hazetorch.io.decode import read_picture
+from hazetorch.io.formats import jpeg_planes
+from hazetorch.layer import coarse
+from hazetorch.layer.ycbcr import dehaze_ycbcr
+from tests import clips
+from tests.images import SAMPLE, chw, decibels, hazy_pair, photo
+
+BT709 = Standard(0.2126, 0.0722, 16.0, 235.0)
+LAYERS = {"adaptive": hazetorch.Adaptive(), "visibility": hazetorch.Visibility()}
+SIDES = st.one_of(st.integers(1, 6), st.integers(7, 150))
+HAZY = hazy_pair((240, 160))[0]
+
+
+def to_planes(pixels, standard, factors):
+    matrix = from_rgb(standard)
+    planes = chw(pixels / 255 @ matrix[:, :3].T + matrix[:, 3])
+    chroma = F.avg_pool2d(planes[1:], factors, ceil_mode=True)
+    return YCbCr(planes[:1].round().byte().numpy(), chroma.round().byte().numpy(), standard)
+
+
+def to_pixels(image, factors):
+    _, height, width = image.luma.shape
+    chroma = F.interpolate(
+        torch.from_numpy(image.chroma)[None].float(), scale_factor=factors, mode="bilinear"
+    )
+    planes = np.concatenate([image.luma, chroma[0, :, :height, :width]]).transpose(1, 2, 0)
+    matrix = to_rgb(image.standard)
+    return np.rint((planes @ matrix[:, :3].T + matrix[:, 3]).clip(0, 1) * 255).astype(np.uint8)
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """One entry for each image or frame that was dehazed in YCbCr."""
+    log = []
+    for module, name in ((compute, "dehaze_ycbcr"), (sequence, "step_ycbcr"), (video, "step_ycbcr")):
+        function = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *args, call=function: log.append(1) or call(*args))
+    return log
+
+
+def run(source, target, **options):
+    (outcome,) = dehaze_files(source, target, device="cpu", **options).files
+    assert outcome.status == "done", outcome
+    return outcome
+
+
+def test_the_matrices_are_those_of_jpeg_and_of_bt709():
+    colors = np.array([[[255, 0, 0], [20, 200, 90], [255, 255, 255]]], np.uint8)
+    luma, chroma, _ = to_planes(colors * 0.99, Standard(), (1, 1))
+    expected = np.array(Image.fromarray(np.uint8(colors * 0.99)).convert("YCbCr"), int)
+    assert np.abs(np.concatenate([luma, chroma]).transpose(1, 2, 0) - expected).max() <= 2
+    luma, chroma, _ = to_planes(colors, BT709, (1, 1))
+    assert np.concatenate([luma, chroma])[:, 0, ::2].T.tolist() == [[63, 102, 240], [235, 128, 128]]
+
+
+@pytest.mark.parametrize("fused", [False, True])
+@pytest.mark.parametrize("layer", LAYERS.values(), ids=LAYERS)
+@given(SIDES, SIDES, st.sampled_from([(2, 2), (1, 2)]), st.sampled_from([Standard(), BT709]))
+def test_any_size_is_close_to_rgb(layer, fused, height, width, factors, standard):
+    hazy = to_planes(HAZY[-height:, :width], standard, factors)
+    with hazetorch.fused(fused):
+        result, _ = dehaze_ycbcr(layer, hazy)
+        expected = hazetorch.dehaze(to_pixels(hazy, factors), layer)
+    # A few pixels get the steepest tone curves, which amplify the rounding of the planes.
+    assert decibels(to_pixels(result, factors), expected) > (38 if min(height, width) > 6 else 32)
+
+
+@pytest.mark.parametrize("standard", [Standard(), BT709])
+def test_black_bars_stay_black_and_change_nothing(standard, backend):
+    framed = to_planes(np.pad(HAZY, ((20, 20), (0, 30), (0, 0))), standard, (2, 2))
+    result, _ = dehaze_ycbcr(LAYERS["adaptive"], framed)
+    alone, _ = dehaze_ycbcr(LAYERS["adaptive"], to_planes(HAZY, standard, (2, 2)))
+    difference = np.abs(result.luma[0, 20:-20, :-30].astype(int) - alone.luma[0])
+    assert difference[2:-2, :-2].max() <= 1 and difference.max() <= 6  # denoising windows reach into the bars
+    assert (result.luma[:, :20] == standard.black).all()
+    assert np.abs(result.chroma[:, :10].astype(int) - 128).max() <= 1
+
+
+def test_tiles_give_the_whole_result(monkeypatch):
+    hazy = to_planes(HAZY[:151], BT709, (2, 2))
+    with hazetorch.fused(False):
+        whole, _ = dehaze_ycbcr(LAYERS["visibility"], hazy)
+        monkeypatch.setattr("hazetorch.layer.ycbcr.tile_rows", lambda image: 15)
+        tiled, _ = dehaze_ycbcr(LAYERS["visibility"], hazy)
+    assert coarse.tile_rows(torch.from_numpy(hazy.luma)) > 151
+    assert decibels(whole.luma, tiled.luma) > 70 and decibels(whole.chroma, tiled.chroma) > 70
+
+
+@pytest.mark.parametrize("method", LAYERS)
+@pytest.mark.parametrize("progressive", [False, True])
+@pytest.mark.parametrize("subsampling", [1, 2])
+def test_a_jpeg_keeps_its_settings_and_is_close_to_rgb(tmp_path, calls, subsampling, progressive, method):
+    options = {"quality": 97, "subsampling": subsampling}
+    Image.fromarray(photo(SAMPLE, (321, 213))).save(tmp_path / "a.jpg", progressive=progressive, **options)
+    outcome = run(tmp_path / "a.jpg", tmp_path / "b.jpg", method=method)
+    in_rgb = run(tmp_path / "a.jpg", tmp_path / "b.png", method=method)
+    source, result = Image.open(tmp_path / "a.jpg"), Image.open(tmp_path / "b.jpg")
+    assert len(calls) == 1 and decibels(result, Image.open(tmp_path / "b.png")) > 42
+    assert JpegImagePlugin.get_sampling(result) == subsampling and result.quantization == source.quantization
+    assert outcome.haze == pytest.approx(in_rgb.haze, abs=0.01)
+    assert outcome.change == pytest.approx(in_rgb.change, abs=0.5)
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+@pytest.mark.parametrize(("subsampling", "width"), [(2, 240), (2, 239), (1, 240)])
+def test_a_jpeg_is_rotated_upright(tmp_path, calls, orientation, subsampling, width):
+    exif = Image.Exif()
+    exif[ExifTags.Base.Orientation] = orientation
+    Image.fromarray(HAZY[:, :width]).save(tmp_path / "a.jpg", quality=98, subsampling=subsampling, exif=exif)
+    run(tmp_path / "a.jpg", tmp_path / "b.jpg")
+    expected = hazetorch.dehaze(ImageOps.exif_transpose(Image.open(tmp_path / "a.jpg")))
+    assert decibels(Image.open(tmp_path / "b.jpg"), expected) > 38
+    assert bool(calls) == (orientation == 1 or (subsampling, width) == (2, 240))
+
+
+@pytest.mark.parametrize(
+    ("saving", "options"),
+    [
+        ({"subsampling": 0}, {}),
+        ({"keep_rgb": True, "subsampling": 0}, {}),
+        ({}, {"quality": 95}),
+        ({}, {"exposure": "auto"}),
+        ({}, {"method": "dark_channel"}),
+        ({}, {"mask": np.ones((160, 240), bool)}),
+        ({}, {"save_transmission": True}),
+        ({}, {"bands": (3, 2, 1)}),
+    ],
+)
+def test_everything_else_is_dehazed_in_rgb(tmp_path, calls, saving, options):
+    Image.fromarray(HAZY).save(tmp_path / "a.jpg", **saving)
+    assert run(tmp_path / "a.jpg", tmp_path / "b.jpg", **options).change > 5 and not calls
+
+
+def test_a_damaged_jpeg_or_a_missing_decoder_leaves_it_to_rgb(tmp_path, monkeypatch):
+    Image.fromarray(HAZY).save(tmp_path / "a.jpg")
+    data = (tmp_path / "a.jpg").read_bytes()
+    (tmp_path / "b.jpg").write_bytes(data[: len(data) // 2] + data[-2:])
+    assert read_picture(tmp_path / "a.jpg", subsamplings=("420",)).chroma.shape == (2, 80, 120)
+    assert read_picture(tmp_path / "b.jpg", subsamplings=("420",)).chroma is None
+    monkeypatch.setattr(jpeg_planes, "_HAS_DECODER", False)
+    assert read_picture(tmp_path / "a.jpg", subsamplings=("420",)).pixels.shape == HAZY.shape
+
+
+def test_a_sequence_may_mix_both_ways(tmp_path, calls):
+    (tmp_path / "in").mkdir()
+    for i in range(4):
+        Image.fromarray(np.roll(HAZY, i, 1)).save(tmp_path / f"in/{i}.jpg", quality=98, subsampling=i % 2 * 2)
+    assert dehaze_files(tmp_path / "in", tmp_path / "out", sequence=True, device="cpu").ok and len(calls) == 2
+    smoothed = hazetorch.VideoDehazer()
+    for i in range(4):
+        expected = smoothed(Image.open(tmp_path / f"in/{i}.jpg"))
+        assert decibels(Image.open(tmp_path / f"out/{i}.jpg"), expected) > 38
+
+
+@pytest.mark.parametrize("pixels", ["yuv420p", "yuv422p"])
+@pytest.mark.parametrize(("matrix", "levels"), [(1, 1), (6, 2), (9, 1)])
+def test_a_video_is_close_to_rgb(tmp_path, calls, pixels, matrix, levels):
+    frames = [np.roll(HAZY[:158, :238], 2 * i, 1) for i in range(4)]
+    data = clips.encode(frames, "matroska", "ffv1", pixels, matrix=matrix, levels=levels)
+    (tmp_path / "a.mkv").write_bytes(data)
+    run(tmp_path / "a.mkv", tmp_path / "b.mkv", batch_size=3, codec="ffv1")
+    expected = hazetorch.VideoDehazer().batch(clips.decode(data).astype(np.uint8))
+    assert len(calls) == 4 and decibels(clips.decode(tmp_path / "b.mkv"), expected) > 40
+    with av.open(io.BytesIO((tmp_path / "b.mkv").read_bytes())) as file:
+        frame = next(file.decode(video=0))
+    assert (frame.format.name, frame.colorspace, frame.color_range) == (pixels, matrix, levels)
