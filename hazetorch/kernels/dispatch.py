@@ -83,7 +83,7 @@ def run_kernel_backward(body: Function, grad: Tensor, positions: list[int], args
     needs = [_names(body)[index] for index in positions]
     call = _find(body, [x for x in args if isinstance(x, Tensor)])
     with torch.no_grad():
-        found = NotImplemented
+        found: Any = NotImplemented
         if call and call.kernel.backward and (result := call.forward(tuple(args))) is not NotImplemented:
             found = call.kernel_backward(grad, needs, [*args, *_saved(result)])
         if found is NotImplemented:

@@ -43,7 +43,7 @@ def pack(value: Any, tensors: list[Tensor], integers: list[int], floats: list[fl
 
 
 def _unpack_tuple(layout: Iterator[str], parts: dict[str, Iterator[Any]]) -> tuple[Any, ...]:
-    items = []
+    items: list[Any] = []
     while (code := next(layout)) != ")":
         if code == "(":
             items.append(_unpack_tuple(layout, parts))
@@ -73,7 +73,7 @@ def _is_size(value: Any) -> bool:
 
 
 def _with_sizes(args: Sequence[Any]) -> list[Any]:
-    nested = (tuple(_with_sizes(x)) if type(x) is tuple else x for x in args)
+    nested: Iterator[Any] = (tuple(_with_sizes(x)) if type(x) is tuple else x for x in args)
     return [int(x) if _is_size(x) else x for x in nested]
 
 

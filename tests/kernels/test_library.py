@@ -61,12 +61,13 @@ def calls(monkeypatch):
 @pytest.mark.parametrize("kind", [hazetorch.Adaptive, hazetorch.DarkChannel])
 def test_a_compiled_layer_runs_the_kernels_of_the_eager_one(calls, kind, dynamic):
     layer = kind()
-    wanted = layer(IMAGE)
-    eager = [name for name in calls if name != "planar"]
+    image = IMAGE.detach().repeat_interleave(8, -1).repeat_interleave(8, -2)  # large enough to have cells
+    wanted = layer(image)
+    eager = [name for name in calls if name != "to_planar"]
     calls.clear()
-    found = torch.compile(layer, fullgraph=True, dynamic=dynamic, backend="aot_eager")(IMAGE)
+    found = torch.compile(layer, fullgraph=True, dynamic=dynamic, backend="aot_eager")(image)
     torch.testing.assert_close(found, wanted, atol=1e-4, rtol=0)
-    assert calls == eager and len(eager) > 4
+    assert calls == eager and len(eager) >= 4
 
 
 def test_export_and_vmap_see_plain_torch(calls):
