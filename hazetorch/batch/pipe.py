@@ -16,7 +16,7 @@ from ..io.filetypes import MEDIA, check_format_matches, image_suffix, suffix_for
 from ..io.formats import FORMATS
 from ..io.inputs import check_exists
 from ..io.pipes import StandardInput, StandardOutput
-from ..io.video import CONTAINERS, transcode
+from ..io.video import CONTAINERS, Decoding, transcode
 from ..io.video.recording import Recording
 from ..signals import STOP_SIGNALS, handling
 from .collisions import protect_inputs
@@ -99,7 +99,7 @@ class PipeJob:
         settings = self.settings
         frames = FrameBatches(settings, Worker(settings).compute)
         at_once = settings.batch_size or 1  # a live frame must not wait for the next
-        rest = settings.encoding, settings.max_pixels, at_once, frames.takes_ycbcr, frames
+        rest = settings.encoding, Decoding(settings.max_pixels, at_once, frames.takes_ycbcr), frames
         if isinstance(self.source, Path) or self.source.needs_seeking():
             return frames.done(self.names, transcode(self._saved(folder), self.target, *rest))
         if isinstance(self.target, StandardOutput):

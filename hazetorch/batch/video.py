@@ -12,7 +12,7 @@ from ..contract.ycbcr import Frame, YCbCr
 from ..io.atomic import remove_abandoned
 from ..io.processes import isolated
 from ..io.samples import frame_to_image, image_to_frame
-from ..io.video import transcode
+from ..io.video import DAMAGED_ON_THREADS, Decoding, transcode
 from .changes import Changes
 from .compute import Compute, stack
 from .devices import is_out_of_memory
@@ -82,13 +82,23 @@ class FrameBatches:
         return task.done(notices + self._changes.notices(), **self._changes.measures())
 
 
-def dehaze_video(task: Task, settings: Settings, compute: Compute) -> Outcome:
-    arguments = task.source, task.target, settings.encoding, settings.max_pixels, compute.batch_size
+def _transcode(task: Task, settings: Settings, compute: Compute, threaded: bool) -> Outcome:
     frames = FrameBatches(settings, compute)
+    decoding = Decoding(settings.max_pixels, compute.batch_size, frames.takes_ycbcr, threaded)
     try:
-        outcome = frames.done(task, isolated(transcode, *arguments, frames.takes_ycbcr, callback=frames))
+        notices = isolated(transcode, task.source, task.target, settings.encoding, decoding, callback=frames)
     except BaseException:
         remove_abandoned(task.target.parent)  # the child may have died
         raise
+    return frames.done(task, notices)
+
+
+def dehaze_video(task: Task, settings: Settings, compute: Compute) -> Outcome:
+    try:
+        outcome = _transcode(task, settings, compute, threaded=True)
+    except ValueError as error:
+        if str(error) != DAMAGED_ON_THREADS:
+            raise
+        outcome = _transcode(task, settings, compute, threaded=False)
     remember(task, task.target, settings, outcome)
     return outcome

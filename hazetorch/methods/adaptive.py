@@ -49,8 +49,8 @@ class Adaptive(CoarseDehazer):
         denoise: Keeps noise and JPEG artefacts from being amplified. 0 is off, and values above 1 treat
             stronger variation as noise. None is 1, or 0 for the weights "v1" and "v2".
         wrap: Make the left and right edges match, for a 360° panorama.
-        weights: The version of the pretrained weights. "v1" gives the results of hazetorch 0.1.0, and "v2"
-            those of 0.2.0. Loading a `state_dict` of another architecture switches to it.
+        weights: The version of the pretrained weights. "v1", "v2" and "v3" are those of hazetorch 0.1.0,
+            0.2.0 and 0.3.0. Loading a `state_dict` of another version switches to it.
         learnable: Make `strength` and `t0` parameters, and let the network's weights require gradients.
 
     Returns:

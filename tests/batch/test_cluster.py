@@ -35,7 +35,7 @@ with connection("local", gpus=1) as ray:
     assert (report.count("done"), report.count("failed")) == (24, 1), report
     # More actors than fit, so all but the first few would never start.
     options = {"sequence": True, "ray": "local", "device": "cpu", "workers": 50}
-    assert dehaze_files(root / "frames", root / "steady", **options).ok
+    assert dehaze_files(root / "frames", root / "smoothed", **options).ok
     # A second process joins by address. It asks for the GPU, which is only declared, so its actor takes the
     # CPU.
     address = ray.get_runtime_context().gcs_address
@@ -52,11 +52,11 @@ def test_ray_equals_the_local_runner_even_when_an_actor_dies(tmp_path):
     dehaze_files(tmp_path / "in", tmp_path / "local", device="cpu")
     for camera in range(6):
         fill_folder(tmp_path / "frames" / str(camera), 3)
-    dehaze_files(tmp_path / "frames", tmp_path / "steady here", sequence=True, device="cpu")
+    dehaze_files(tmp_path / "frames", tmp_path / "smoothed here", sequence=True, device="cpu")
     fair = os.environ | {"RAY_worker_niceness": "0"}  # or the other tests would starve its workers
     subprocess.run([sys.executable, "-c", SCRIPT, tmp_path], check=True, timeout=600, env=fair)
     assert (tmp_path / "died").exists()
-    assert contents(tmp_path / "steady") == contents(tmp_path / "steady here")
+    assert contents(tmp_path / "smoothed") == contents(tmp_path / "smoothed here")
     assert contents(tmp_path / "ray") == contents(tmp_path / "killed") == contents(tmp_path / "local")
 
 

@@ -180,3 +180,16 @@ def test_a_video_is_close_to_rgb(tmp_path, calls, pixels, matrix, levels):
     with av.open(io.BytesIO((tmp_path / "b.mkv").read_bytes())) as file:
         frame = next(file.decode(video=0))
     assert (frame.format.name, frame.colorspace, frame.color_range) == (pixels, matrix, levels)
+
+
+@given(st.integers(16, 40), st.integers(16, 40), st.sampled_from([(2, 2), (1, 2)]))
+def test_the_encoder_reads_nothing_beyond_the_planes(height, width, factors):
+    planes = to_planes(HAZY[-height:, :width], Standard(), factors)
+    files = set()
+    for beyond in (0, 255):
+        room = np.full((height + 1, width + 1), beyond, np.uint8)
+        room[:height, :width] = planes.luma[0]
+        files.add(jpeg_planes.encode(room[:height, :width], planes.chroma, 100))
+    (data,) = files
+    decoded = jpeg_planes.decode(data, (width, height), "420" if factors[0] == 2 else "422")
+    assert decibels(decoded.luma, planes.luma) > 50 and decibels(decoded.chroma, planes.chroma) > 50

@@ -6,6 +6,8 @@ import pytest
 
 import hazetorch
 from hazetorch.batch import dehaze_files
+from hazetorch.batch import video as video_job
+from tests import clips
 from tests.images import decibels, hazy_pair
 
 STILL = hazy_pair((160, 120), 0.75)[0]
@@ -188,3 +190,21 @@ def test_broken_video_leaves_nothing(tmp_path):
     (tmp_path / "a.mp4").write_bytes(b"not a video")
     assert dehaze_files(tmp_path / "a.mp4", tmp_path / "b.mp4").count("failed") == 1
     assert [path.name for path in tmp_path.iterdir()] == ["a.mp4"]
+
+
+def test_a_damaged_video_is_decoded_again_on_one_thread(tmp_path, monkeypatch):
+    data = clips.encode(clips.pictures(30, (160, 120)), "mpegts", "libx264")
+    (tmp_path / "whole.ts").write_bytes(data)
+    middle = len(data) // 376 * 188
+    (tmp_path / "damaged.ts").write_bytes(data[:middle] + data[middle + 188 * 3 :])
+    attempts = []
+    real = video_job.isolated
+
+    def isolated(*args, **options):
+        attempts.append(args[-1].threaded)
+        return real(*args, **options)
+
+    monkeypatch.setattr(video_job, "isolated", isolated)
+    for name in ("whole", "damaged"):
+        assert dehaze_files(tmp_path / f"{name}.ts", tmp_path / f"{name}.mp4").ok
+    assert attempts == [True, True, False] and len(clips.decode(tmp_path / "damaged.mp4")) >= 29

@@ -21,7 +21,7 @@ def decode(data: memoryview, size: tuple[int, int], subsampling: str) -> YCbCr |
         return None
     import av
 
-    from ..video.planes import planes_of
+    from ..video.planes import layout_of, planes_of
 
     decoder = av.CodecContext.create("mjpeg", "r")
     decoder.thread_count = 1
@@ -30,10 +30,12 @@ def decode(data: memoryview, size: tuple[int, int], subsampling: str) -> YCbCr |
         (frame,) = decoder.decode(av.Packet(data))
     except (av.FFmpegError, ValueError):
         return None
-    if frame.format.name != f"yuvj{subsampling}p" or (frame.width, frame.height) != size or frame.is_corrupt:
-        return None
-    return planes_of(frame, Standard())
+    is_expected = layout_of(frame.format) == f"yuv{subsampling}p" and (frame.width, frame.height) == size
+    return planes_of(frame, Standard()) if is_expected and not frame.is_corrupt else None
 
 
 def encode(luma: np.ndarray, chroma: np.ndarray, quality: int) -> bytes:
+    height, width = luma.shape
+    if height % 2 or width % 2:  # libjpeg-turbo reads luma in whole pairs, which simplejpeg does not check
+        luma = np.pad(luma, ((0, height % 2), (0, width % 2)), "edge")[:height, :width]
     return simplejpeg.encode_jpeg_yuv_planes(luma, *chroma, quality)

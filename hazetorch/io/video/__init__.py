@@ -68,6 +68,19 @@ class Encoding(NamedTuple):
     quality: int | None = None
 
 
+class Decoding(NamedTuple):
+    """How frames are read, and given to the function."""
+
+    max_pixels: int
+    at_once: int
+    ycbcr: bool  # whether the function takes `YCbCr`
+    threaded: bool = False  # several frames at a time; a damaged one then raises `DAMAGED_ON_THREADS`
+
+
+# Threads conceal damage differently in each run.
+DAMAGED_ON_THREADS = "a damaged video must be decoded on one thread"
+
+
 def _need_extra() -> None:
     if find_spec("av") is None:
         raise ValueError("video needs an extra: install hazetorch[video]")

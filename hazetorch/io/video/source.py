@@ -6,6 +6,8 @@ from typing import Any
 
 import av
 
+from . import DAMAGED_ON_THREADS
+
 # Only the video containers: a playlist under a video's name could make FFmpeg open other files or URLs.
 _DEMUXERS = "mov,matroska,avi,mpegts,mpeg,mjpeg,jpeg_pipe,nut,yuv4mpegpipe,asf,flv,h264,hevc"
 _PROBE_MICROSECONDS = 500_000  # of a live stream; by default FFmpeg watches five seconds before it starts
@@ -48,12 +50,14 @@ def _is_short_asf(reader: Any) -> bool:
     return bool(int.from_bytes(properties[24:32], "little") > reader.size)
 
 
-def contents(reader: Any, notices: list[str]) -> Iterator[Any]:
+def contents(reader: Any, notices: list[str], threaded: bool = False) -> Iterator[Any]:
     """The video's frames and the other streams' packets, in file order.
 
     Only damaged frames are left out.
     """
     video = reader.streams.video[0]
+    if threaded:
+        video.thread_type = "AUTO"
     period = round(1 / ((video.guessed_rate or 25) * video.time_base)) or 1
     # AVI keeps no presentation times, and FFmpeg's guesses fail where frames are reordered.
     is_avi = reader.format.name == "avi"
@@ -72,7 +76,9 @@ def contents(reader: Any, notices: list[str]) -> Iterator[Any]:
             frames = video.decode(packet)
         except (av.InvalidDataError, av.error.ArgumentError):  # the second is for half a raw frame
             damaged += 1
-            continue
+            frames = []
+        if threaded and (damaged or any(frame.is_corrupt for frame in frames)):
+            raise ValueError(DAMAGED_ON_THREADS)
         for frame in frames:
             guessed = is_avi and video.codec_context.has_b_frames
             if frame.pts is None or guessed or (last is not None and frame.pts <= last):

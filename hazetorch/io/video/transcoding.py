@@ -14,7 +14,7 @@ from ..atomic import atomic
 from ..errors import is_system_error
 from ..picture import check_size
 from ..pipes import StandardInput, StandardOutput
-from . import CONTAINERS, MUXERS, Encoding
+from . import CONTAINERS, MUXERS, Decoding, Encoding
 from .encoder import add_stream
 from .frames import Converter
 from .pipeline import run_pipeline
@@ -177,24 +177,18 @@ def transcode(
     source: Path | StandardInput,
     target: Target,
     encoding: Encoding,
-    max_pixels: int,
-    at_once: int,
-    ycbcr: bool,
+    decoding: Decoding,
     function: Callable[[list[Frame]], list[Frame]],
 ) -> list[str]:
-    """Write `source` to `target`, with its frames through `function`, which may take `ycbcr`.
-
-    Returns the notices.
-    """
+    """Write `source` to `target`, with its frames through `function`, and return the notices."""
+    max_pixels, at_once, ycbcr, threaded = decoding
     notices: list[str] = []
     with _plain_errors(), open_video(source) as reader:
         if not reader.streams.video:
             raise ValueError("the file has no video stream")
         video = reader.streams.video[0]
         check_size(video.width, video.height, max_pixels)
-        # Frame threading delays the output by one frame per thread.
-        video.thread_type = "AUTO" if isinstance(source, Path) else "SLICE"
-        items = contents(reader, notices)
+        items = contents(reader, notices, threaded)
         early = _up_to_first_frame(items)
         first = early[-1]
         check_size(first.width, first.height, max_pixels)  # a live stream may not have stated its size before
