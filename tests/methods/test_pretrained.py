@@ -1,5 +1,8 @@
+from pathlib import Path
+
 import pytest
 import torch
+from safetensors.torch import load_file
 
 import hazetorch
 from hazetorch.networks import base, pretrained
@@ -29,3 +32,11 @@ def test_a_state_dict_brings_its_architecture(stored, built):
     assert layer.weights == built
     layer.load_state_dict(hazetorch.Adaptive(weights=stored).state_dict())
     assert type(layer.net) is pretrained.PRETRAINED[stored] and layer.weights == stored
+
+
+@pytest.mark.parametrize("name", ["adaptive", "visibility"])
+def test_v4_gives_its_stored_result_on_the_sample(backend, name):
+    results = load_file(Path(__file__).parents[1] / "data/v4-results.safetensors")
+    found = hazetorch.dehaze(results["input"].to(backend), name, weights="v4").cpu()
+    difference = (found.int() - results[name]).abs()
+    assert difference.max() <= 1 and difference.float().mean() < 0.01
