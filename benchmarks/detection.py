@@ -179,6 +179,8 @@ def main() -> None:
     for clip, tiles in ((1, 8), (2, 4), (2, 8), (3, 8), (4, 4), (4, 8)):
         treatments[f"CLAHE, clip {clip}, {tiles}×{tiles}"] = partial(clahe, clip=clip, tiles=tiles)
     treatments |= {name: METHODS[name]() for name in args.methods}
+    if "visibility" in args.methods:
+        treatments["visibility, v3"] = METHODS["visibility"](weights="v3")
     for path in args.detectors:
         detector = Detector(path)
         for folder in args.folders:
