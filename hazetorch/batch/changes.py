@@ -8,7 +8,7 @@ from torch import Tensor
 from ..contract.masks import Mask
 from ..contract.ycbcr import YCbCr, sample_rgb
 
-_SAMPLES = 6_000
+_SAMPLES = 12_000
 MAX_CLIPPED = 0.05
 
 

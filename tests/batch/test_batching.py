@@ -80,20 +80,22 @@ def test_an_unchanged_picture_keeps_its_bytes(tmp_path, name, orientation, optio
 @pytest.fixture
 def small_card(monkeypatch):
     """A stand-in for a GPU: slow enough for work to queue, with room for three thumbnails."""
-    forward = HazeNet.forward
     sizes = []
 
-    def limited(self, small, *rest):
-        time.sleep(0.02)
-        prediction = forward(
-            self, small, *rest
-        )  # first, so that a video's averages advance before the failure
-        if len(small) > 3:
-            raise torch.OutOfMemoryError
-        sizes.append(len(small))
-        return prediction
+    def limited(predict):
+        def call(self, small, *rest):
+            time.sleep(0.02)
+            # First, so that a video's averages advance before the failure.
+            prediction = predict(self, small, *rest)
+            if len(small) > 3:
+                raise torch.OutOfMemoryError
+            sizes.append(len(small))
+            return prediction
 
-    monkeypatch.setattr(HazeNet, "forward", limited)
+        return call
+
+    for name in ("forward", "predict_maps"):
+        monkeypatch.setattr(HazeNet, name, limited(getattr(HazeNet, name)))
     return sizes
 
 
