@@ -30,7 +30,7 @@ if TYPE_CHECKING:
         register_method,
     )
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Adaptive",
     "BrightnessMap",

@@ -157,10 +157,10 @@ def split_row(
     """Write row `y` to `out` as one blocked row: the denoised colours, then their noise."""
     sum_columns(source, mask_bytes, y)
     width = source.image.shape[3]
-    eps = np.float32(eps * white * white)
+    level_eps = np.float32(eps * white * white)
     if mask_bytes is None and source.is_wide and source.top <= y < source.bottom and share == 1:
         for x in range(0, width, LANES):
-            fit = fit_at(source, mask_bytes, y, x, eps)
+            fit = fit_at(source, mask_bytes, y, x, level_eps)
             offset = get(source.ring, (y % SIZE, 4 * x + 3 * LANES)) - fit.mean_grey
             _put_split(
                 out, x, blocked_at(source.ring, y % SIZE, 4 * x), plus(fit.mean, fit.slope, offset), white
@@ -168,7 +168,7 @@ def split_row(
         return
     for x in range(0, width, LANES):
         pixel = load_channels(source.image, source.n, y, x)
-        fit = fit_at(source, mask_bytes, y, x, eps)
+        fit = fit_at(source, mask_bytes, y, x, level_eps)
         _put_split(out, x, pixel, blended(pixel, fit, valid_at(source, mask_bytes, y, x), share), white)
 
 
