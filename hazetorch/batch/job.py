@@ -78,8 +78,7 @@ class FileJob:
         self, ray: str | None, advance: Callable[[str, float], None] | None
     ) -> Generator[Outcome, None, None]:
         """The outcomes of the pending tasks, as they come."""
-        for folder in {task.target.parent for task in self.tasks}:
-            remove_abandoned(folder)
+        self._remove_abandoned()
         if not self.pending:
             return
         if self.folder:
@@ -89,6 +88,11 @@ class FileJob:
             yield from run_on_ray(self.pending, settings, ray)
         else:
             yield from run_local(self.pending, Worker(settings, advance), may_fork=True)
+        self._remove_abandoned()  # an actor or a fork may have died while it wrote
+
+    def _remove_abandoned(self) -> None:
+        for folder in {task.target.parent for task in self.tasks}:
+            remove_abandoned(folder)
 
     def unreported(self, report: Report) -> Iterator[Outcome]:
         """The outcomes of the files that were finished while the job was stopping."""

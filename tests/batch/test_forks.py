@@ -166,3 +166,16 @@ def test_each_kind_of_file_loads_its_kernels_before_the_forks(photos, writers):
     run(photos)
     here = {name for name, pid in writers().items() if pid == os.getpid()}
     assert here == {"001.png", "000.jpg"}
+
+
+def test_a_fork_that_dies_while_it_writes_leaves_no_temporary_file(photos, monkeypatch):
+    parent = os.getpid()
+    replace = os.replace
+
+    def dying(source, target):
+        if os.getpid() != parent and target.name == "020.png":
+            os._exit(1)
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", dying)
+    assert run(photos).ok and contents(photos.with_name("out")).keys() == contents(photos).keys()
