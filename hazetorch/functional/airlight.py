@@ -10,11 +10,16 @@ from torch import Tensor
 from ..contract.checks import check_aligned, check_image
 from ..contract.masks import Mask, area, fill_masked, mask_for
 from ..contract.precision import as_float, cast_like
-from ..contract.sizes import has_static_size, side
+from ..contract.sizes import Size, has_static_size, patch_for, side
 from ..kernels import accelerated
+from .windows import window_minimum
 
+Pick = Literal["brightest", "mean"]
 AIRLIGHT_FLOOR = 1 / 255  # images are divided by the airlight
-_TIE = 2e-6  # above float32 rounding of a channel sum, below one 16-bit level
+_FRACTION = 0.001
+# How far below the largest channel sum a candidate is still averaged. 2e-6 is above float32 rounding, and
+# below one 16-bit level.
+_TIES = {"brightest": 2e-6, "mean": math.inf}
 _TENSORRT_TOPK = 3840
 _FINE = 2**30  # a fraction is expressed in this many parts, so that the device needs no float64
 
@@ -52,6 +57,12 @@ def brightest_candidate(image: Tensor, score: Tensor, k: int, rank: Tensor | Non
     return mean_where(pixels, chosen & (total >= total.amax((-2, -1), keepdim=True) - tie), math.nan)
 
 
+@accelerated
+def brightest_by_dark_channel(image: Tensor, size: Size, k: int, tie: float) -> Tensor:
+    """`brightest_candidate` of a uint8 image, whose score is its dark channel."""
+    return brightest_candidate(image, window_minimum(image, size, 1, 0, 1, None), k, None, tie)
+
+
 def _candidates(score: Tensor, mask: Mask, fraction: float) -> tuple[int, Tensor | None]:
     """The number of candidates. With a mask or a dynamic size: an upper bound, and each image's number."""
     pixels = score.shape[-2] * score.shape[-1]
@@ -70,8 +81,8 @@ def estimate_airlight(
     image: Tensor,
     score: Tensor,
     *,
-    fraction: float = 0.001,
-    pick: Literal["brightest", "mean"] = "brightest",
+    fraction: float = _FRACTION,
+    pick: Pick = "brightest",
     mask: Mask = None,
 ) -> Tensor:
     """Estimate the atmospheric light A from the haziest pixels (He et al. 2009, section 4.4).
@@ -103,7 +114,18 @@ def estimate_airlight(
     mask = mask_for(image, mask)
     k, rank = _candidates(score, mask, fraction)
     score = fill_masked(as_float(score.detach()), mask, -math.inf)
-    light = brightest_candidate(image, score, k, rank, _TIE if pick == "brightest" else math.inf)
+    light = brightest_candidate(image, score, k, rank, _TIES[pick])
     if mask is not None:
         light = fill_masked(light, area(mask) > 0, 1)
     return cast_like(light.clamp(min=AIRLIGHT_FLOOR), image)
+
+
+def dark_channel_airlight(
+    image: Tensor, patch_size: int | None, mask: Mask, pick: Pick = "brightest"
+) -> Tensor:
+    """`estimate_airlight` with the dark channel as the score."""
+    size = patch_for(image, patch_size)
+    if image.dtype != torch.uint8 or mask is not None or not has_static_size(image):
+        return estimate_airlight(image, window_minimum(image, size, 1, 0, 1, mask), pick=pick, mask=mask)
+    k, _ = _candidates(image, None, _FRACTION)
+    return brightest_by_dark_channel(image, size, k, _TIES[pick]).clamp(min=AIRLIGHT_FLOOR)

@@ -1,16 +1,19 @@
 """Stages of the brightness map method (Bi et al. 2017); equation numbers are the paper's."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from ..contract.broadcast import Scalar, per_image
+from ..contract.broadcast import Scalar, per_channel, per_image
 from ..contract.checks import check_aligned, check_image
 from ..contract.masks import Mask, fill_masked, mask_for
 from ..contract.precision import as_dtype, as_float, cast_like
 from ..contract.sizes import Size, radius_for, short_side
 from ..kernels import accelerated
-from .guided import DEFAULT_RADIUS, mean_guided_filter
+from .guided import DEFAULT_RADIUS, cell_for, mean_guided_filter
 from .priors import bright_channel
+from .scattering import invert_scattering, transmission_map
 
 _FLOOR = 1 / 255  # of divisors that are zero on a flat image
 # For `subsample=None`. These filters' errors are amplified less than the dark channel's.
@@ -26,9 +29,14 @@ def value_range(values: Tensor, mask: Mask) -> tuple[Tensor, Tensor]:
     return low, high
 
 
+@accelerated
+def rescale(values: Tensor, low: Tensor, span: Tensor) -> Tensor:
+    return (values - low).div_(span)
+
+
 def stretch(values: Tensor, low: Tensor, high: Tensor, mask: Mask) -> Tensor:
     """Map [low, high] to [0, 1]."""
-    return fill_masked((values - low).div_((high - low).clamp(min=_FLOOR)), mask)
+    return fill_masked(rescale(values, low, (high - low).clamp(min=_FLOOR)), mask)
 
 
 def brightness_map(image: Tensor, patch_size: int | None = None, *, mask: Mask = None) -> Tensor:
@@ -50,8 +58,7 @@ def brightness_map(image: Tensor, patch_size: int | None = None, *, mask: Mask =
     return cast_like(stretch(bright, *value_range(bright, mask), mask), image)
 
 
-@accelerated
-def blend_maps(t: Tensor, b: Tensor, below: Scalar, above: Scalar, delta: Scalar, floor: float) -> Tensor:
+def _blend(t: Tensor, b: Tensor, below: Scalar, above: Scalar, delta: Scalar, floor: float) -> Tensor:
     total = t + b
     blend = torch.lerp(b, t, torch.maximum(t, b) / total.clamp(min=floor))
     return torch.where(t >= below, t, torch.where(b >= above, total / 2 - delta, blend))
@@ -86,20 +93,38 @@ def fuse_transmission(
     below = per_image(below, t, "below")
     above = per_image(above, t, "above")
     delta = per_image(delta, t, "delta")
-    return cast_like(blend_maps(t, b, below, above, delta, _FLOOR), coarse)
+    return cast_like(_blend(t, b, below, above, delta, _FLOOR), coarse)
 
 
 @accelerated
-def find_sky(coarse: Tensor, brightness: Tensor, below: Tensor, above: Tensor) -> Tensor:
-    """Pixels where the dark channel prior fails and the image is bright."""
-    return (coarse < below) & (brightness >= above)
-
-
-@accelerated
-def detail_gain(coarse: Tensor, fused: Tensor, below: Tensor, default: Scalar) -> Tensor:
-    """`default` where the dark channel holds, and less where it fails (eq. 15)."""
+def correct_by_brightness(
+    coarse: Tensor,
+    brightness: Tensor,
+    below: Tensor,
+    above: Tensor,
+    delta: Scalar,
+    sharpen: Scalar,
+    floor: float,
+) -> tuple[Tensor, Tensor, Tensor]:
+    t = coarse.relu()
+    fused = _blend(t, brightness, below, above, delta, floor)
+    fails = t < below
     reduced = fused.clamp(max=2).exp_() - 1  # clamped so that it cannot overflow where it is not used
-    return torch.where(coarse < below, reduced, default)
+    return fused, torch.where(fails, reduced, sharpen), fails & (brightness >= above)
+
+
+class Segments(NamedTuple):
+    transmission: Tensor  # that of `fuse_transmission`
+    gain: Tensor  # on detail: less where the dark channel prior fails (eq. 15)
+    sky: Tensor  # where it fails and the image is bright
+
+
+def segment(
+    coarse: Tensor, brightness: Tensor, below: Tensor, above: Tensor, delta: Scalar, sharpen: Scalar
+) -> Segments:
+    """For a transmission that may be negative. The gain is `sharpen` where the dark channel prior holds."""
+    options = per_image(delta, coarse, "delta"), per_image(sharpen, coarse, "sharpen")
+    return Segments(*correct_by_brightness(coarse, brightness, below, above, *options, _FLOOR))
 
 
 def scale_radii(image: Tensor) -> tuple[Size, Size, Size]:
@@ -139,16 +164,8 @@ def filter_at_scales(
     guide: Tensor, source: Tensor, eps: Scalar, subsample: int | None, mask: Mask, *, use_luma: bool
 ) -> Tensor:
     radii = scale_radii(guide)
-    return mean_guided_filter(
-        guide,
-        source,
-        radii,
-        eps,
-        subsample,
-        mask,
-        use_luma=use_luma,
-        cells_per_radius=_SCALE_CELLS_PER_RADIUS,
-    )
+    cell = cell_for(radii[0], subsample, _SCALE_CELLS_PER_RADIUS)
+    return mean_guided_filter(guide, source, radii, cell, eps, mask, use_luma=use_luma)
 
 
 @accelerated
@@ -156,14 +173,8 @@ def scale_detail(image: Tensor, low: Tensor, amount: Tensor, dtype: torch.dtype)
     return as_dtype(torch.lerp(low, image, amount).clamp(0, 1), dtype)
 
 
-def sharpened(
-    pixels: Tensor,
-    amount: Tensor,
-    radius: Size,
-    eps: Scalar,
-    subsample: int | None,
-    mask: Mask,
-    dtype: torch.dtype,
+def _sharpened(
+    pixels: Tensor, amount: Tensor, radius: Size, cell: Size, eps: Scalar, mask: Mask, dtype: torch.dtype
 ) -> Tensor:
     """`unsharp_mask` of floats, in any `dtype`."""
     pixels = fill_masked(pixels, mask)
@@ -171,10 +182,29 @@ def sharpened(
     eps = per_image(eps, pixels, "eps")
     eps = eps.unsqueeze(-1).expand(*planes.shape[:-3], 1, 1, 1) if isinstance(eps, Tensor) else eps
     valid = None if mask is None else mask.unsqueeze(-3)
-    low = mean_guided_filter(
-        planes, planes, (radius,), eps, subsample, valid, cells_per_radius=_DETAIL_CELLS_PER_RADIUS
-    )
+    low = mean_guided_filter(planes, planes, (radius,), cell, eps, valid)
     return scale_detail(pixels, low.squeeze(-3), fill_masked(amount, mask), dtype)
+
+
+@accelerated
+def invert_and_sharpen(
+    image: Tensor, t: Tensor, light: Tensor, t0: Scalar, gain: Tensor, radius: Size, cell: Size, eps: Scalar,
+    mask: Mask,
+) -> Tensor:  # fmt: skip
+    radiance = invert_scattering(as_float(image), t, light, t0)
+    return _sharpened(radiance, gain, radius, cell, eps, mask, image.dtype)
+
+
+def recover_sharpened(
+    image: Tensor, t: Tensor, airlight: Scalar | tuple[float, ...], t0: Scalar, gain: Tensor, eps: Scalar,
+    subsample: int | None, mask: Mask,
+) -> Tensor:  # fmt: skip
+    """`recover_radiance`, and then `unsharp_mask` at the smallest of the `scale_radii`."""
+    haze = transmission_map(image, t), per_channel(airlight, image), per_image(t0, image, "t0")
+    radius = scale_radii(image)[0]
+    cell = cell_for(radius, subsample, _DETAIL_CELLS_PER_RADIUS)
+    gain = transmission_map(image, gain)
+    return invert_and_sharpen(image, *haze, gain, radius, cell, per_image(eps, image, "eps"), mask)
 
 
 def unsharp_mask(
@@ -201,4 +231,4 @@ def unsharp_mask(
     """
     check_aligned(image, amount, "amount", channels=1)
     radius = radius_for(image, radius, DEFAULT_RADIUS)
-    return sharpened(as_float(image), as_float(amount), radius, eps, 1, mask_for(image, mask), image.dtype)
+    return _sharpened(as_float(image), as_float(amount), radius, 1, eps, mask_for(image, mask), image.dtype)

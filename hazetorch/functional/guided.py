@@ -201,8 +201,11 @@ def _color_filter_on_cells(
     return fill_masked(evaluate_affine(fill_masked(guide, mask), upsample_cells(model, grid, guide)), mask)
 
 
-def _cell_for(radius: Size, subsample: int | None, cells_per_radius: int) -> Size:
+def cell_for(radius: Size, subsample: int | None, cells_per_radius: int = CELLS_PER_RADIUS) -> Size:
     """A cell is at most half the radius, so that a window reaches the neighbours of its own cell."""
+    check_count(subsample, "subsample", 1)
+    if subsample == 1:
+        return 1
     if subsample is None:
         return at_least(radius // cells_per_radius, 1)
     if isinstance(radius, Tensor):
@@ -229,21 +232,18 @@ def mean_guided_filter(
     guide: Tensor,
     source: Tensor,
     radii: tuple[Size, ...],
+    cell: Size,
     eps: Scalar,
-    subsample: int | None,
     mask: Mask,
     *,
     use_luma: bool = False,
-    cells_per_radius: int = CELLS_PER_RADIUS,
 ) -> Tensor:
-    """The mean of `guided_filter` at several radii, the smallest first. `use_luma` takes the guide's luma."""
+    """The mean of `guided_filter` at several radii. `use_luma` takes the guide's luma."""
     check_image(guide, "guide")
     check_aligned(guide, source, "source")
-    check_count(subsample, "subsample", 1)
     check_positive(eps, "eps")
     eps = per_image(eps, guide, "eps")
     mask = mask_for(guide, mask)
-    cell = 1 if subsample == 1 else _cell_for(radii[0], subsample, cells_per_radius)
     if isinstance(cell, Tensor) or cell > 1:
         on_cells = luma_filter_on_cells if use_luma or guide.shape[-3] == 1 else _color_filter_on_cells
         return cast_like(_per_channel(source, lambda p: on_cells(guide, p, radii, cell, eps, mask)), source)
@@ -285,5 +285,5 @@ def guided_filter(
         torch.Size([2, 1, 48, 64])
     """
     check_image(guide, "guide")
-    radii = (radius_for(guide, radius, DEFAULT_RADIUS),)
-    return mean_guided_filter(guide, source, radii, eps, subsample, mask)
+    radius = radius_for(guide, radius, DEFAULT_RADIUS)
+    return mean_guided_filter(guide, source, (radius,), cell_for(radius, subsample), eps, mask)

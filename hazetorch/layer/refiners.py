@@ -9,7 +9,7 @@ from torch import Tensor
 from ..contract.checks import check_count, check_image, check_positive
 from ..contract.masks import Mask
 from ..contract.sizes import radius_for
-from ..functional.guided import DEFAULT_RADIUS, mean_guided_filter
+from ..functional.guided import DEFAULT_RADIUS, cell_for, mean_guided_filter
 from ..functional.matting import MAX_PIXELS, soft_matting, warn_unless_converged
 from .options import Option, Tunable, make_learnable
 
@@ -64,9 +64,11 @@ class GuidedFilter(Tunable):
 
     def forward(self, image: Tensor, coarse: Tensor, *, mask: Mask = None) -> Tensor:
         check_image(image)
-        radii = (radius_for(image, self.radius, DEFAULT_RADIUS),)
-        use_luma = self.guide == "grey"
-        return mean_guided_filter(image, coarse, radii, self.eps, self.subsample, mask, use_luma=use_luma)
+        radius = radius_for(image, self.radius, DEFAULT_RADIUS)
+        cell = cell_for(radius, self.subsample)
+        return mean_guided_filter(
+            image, coarse, (radius,), cell, self.eps, mask, use_luma=self.guide == "grey"
+        )
 
 
 class SoftMatting(Tunable):

@@ -1,42 +1,31 @@
 """Bi, Ren, Fu, Nie, Chen, Zhang: Image Dehazing Based on Accurate Estimation of Transmission, 2017."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from torch import Tensor
 
 from ..contract.checks import check_count, check_patch
 from ..contract.masks import Mask, area, fill_masked
-from ..contract.precision import as_float
 from ..contract.sizes import radius_for
 from ..contract.smoothing import NO_SMOOTHING, Smoother
-from ..functional.airlight import estimate_airlight, mean_where
+from ..functional.airlight import dark_channel_airlight, mean_where
 from ..functional.brightness import (
-    detail_gain,
+    Segments,
     filter_at_scales,
-    find_sky,
-    fuse_transmission,
-    scale_radii,
-    sharpened,
+    recover_sharpened,
+    segment,
     stretch,
     value_range,
 )
-from ..functional.guided import mean_guided_filter
+from ..functional.guided import cell_for, mean_guided_filter
 from ..functional.histogram import first_trough
-from ..functional.priors import bright_channel, dark_channel, estimate_transmission
+from ..functional.priors import bright_channel, estimate_transmission
 from ..layer.base import Dehazer
 from ..layer.haze import Haze
 from ..layer.options import Option, make_learnable
 from ..layer.temporal import smoother_of
 
 _GAIN_CELLS_PER_RADIUS = 4  # for `subsample=None`; an error in the gain affects only detail
-
-
-class _Segments(NamedTuple):
-    airlight: Tensor  # the dark channel's
-    fused: Tensor  # the transmission
-    gain: Tensor  # the gain on detail
-    sky: Tensor
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -101,19 +90,18 @@ class BrightnessMap(Dehazer):
         if learnable:
             make_learnable(self)
 
-    def _segment(self, image: Tensor, mask: Mask, smoother: Smoother) -> _Segments:
+    def _segment(self, image: Tensor, mask: Mask, smoother: Smoother) -> tuple[Tensor, Segments]:
+        """The dark channel's airlight, and the maps."""
         size = self.patch_size
-        airlight = smoother.average(estimate_airlight(image, dark_channel(image, size, mask=mask), mask=mask))
-        coarse = estimate_transmission(image, airlight, patch_size=size, omega=self.omega, mask=mask).relu_()
+        airlight = smoother.average(dark_channel_airlight(image, size, mask))
+        coarse = estimate_transmission(image, airlight, patch_size=size, omega=self.omega, mask=mask)
         bright = bright_channel(image, size, mask=mask)
         low, high = value_range(bright, mask)
         brightness = stretch(bright, smoother.average(low), smoother.average(high), mask)
         below = smoother.average(first_trough(coarse, mask=mask))
         above = smoother.average(first_trough(brightness, descending=True, mask=mask))
-        fused = fuse_transmission(coarse, brightness, below, above, delta=self.delta)
-        gain = detail_gain(coarse, fused, below, self.sharpen)
-        sky = fill_masked(find_sky(coarse, brightness, below, above), mask, False)
-        return _Segments(airlight, fused, gain, sky)
+        found = segment(coarse, brightness, below, above, self.delta, self.sharpen)
+        return airlight, found._replace(sky=fill_masked(found.sky, mask, False))
 
     def sky_mask(self, image: Tensor, *, mask: Mask = None) -> Tensor:
         """Find the sky: bright regions where the dark channel prior fails.
@@ -129,29 +117,21 @@ class BrightnessMap(Dehazer):
             >>> hazetorch.BrightnessMap().sky_mask(torch.rand(3, 48, 64)).dtype
             torch.bool
         """
-        return self._segment(*self._prepare(image, mask), NO_SMOOTHING).sky
+        return self._segment(*self._prepare(image, mask), NO_SMOOTHING)[1].sky
 
     def estimate(self, image: Tensor, *, mask: Mask = None) -> Haze:
         smoother = smoother_of(self)
-        airlight, fused, gain, sky = self._segment(image, mask, smoother)
+        airlight, (fused, gain, sky) = self._segment(image, mask, smoother)
         # A sky smaller than the airlight's sample of 0.1% is more likely a white object or a highlight.
         pixels = image.shape[-2] * image.shape[-1] if mask is None else area(mask).clamp(min=1)
         airlight = smoother.average(mean_where(image, sky, airlight, (pixels + 999) // 1000))
-        gain = mean_guided_filter(
-            image,
-            gain,
-            (radius_for(image, None, 3),),
-            self.eps,
-            self.subsample,
-            mask,
-            use_luma=True,
-            cells_per_radius=_GAIN_CELLS_PER_RADIUS,
-        )
+        radius = radius_for(image, None, 3)
+        cell = cell_for(radius, self.subsample, _GAIN_CELLS_PER_RADIUS)
+        gain = mean_guided_filter(image, gain, (radius,), cell, self.eps, mask, use_luma=True)
         t = filter_at_scales(image, fused, self.eps, self.subsample, mask, use_luma=True)
         return _HazeWithDetail(t, airlight, detail_gain=gain)
 
     def _restore(self, image: Tensor, haze: _HazeWithDetail, mask: Mask) -> Tensor:
-        radiance = super()._restore(as_float(image), haze, mask)
-        gain = haze.detail_gain.expand(*image.shape[:-3], -1, -1, -1)
-        radius = scale_radii(radiance)[0]
-        return sharpened(radiance, gain, radius, self.eps, self.subsample, mask, image.dtype)
+        return recover_sharpened(
+            image, haze.transmission, haze.airlight, self.t0, haze.detail_gain, self.eps, self.subsample, mask
+        )

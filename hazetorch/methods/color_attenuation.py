@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ..contract.checks import check_aligned, check_image, check_patch
 from ..contract.masks import Mask
 from ..contract.precision import as_float
+from ..functional.airlight import estimate_airlight
 from ..functional.attenuation import FitReport, attenuation_depth, depth_moments, solve_moments
 from ..functional.scattering import depth_from_transmission, transmission_from_depth
 from ..functional.windows import min_pool
@@ -116,7 +117,10 @@ class ColorAttenuation(Dehazer):
     def estimate(self, image: Tensor, *, mask: Mask = None) -> Haze:
         smoother = smoother_of(self)
         coarse = min_pool(attenuation_depth(image, self.theta), self.patch_size, mask=mask)
-        airlight = smoother.average(find_airlight(self.airlight, image, mask, lambda: coarse))
+        found = find_airlight(
+            self.airlight, image, lambda pick: estimate_airlight(image, coarse, pick=pick, mask=mask)
+        )
+        airlight = smoother.average(found)
         depth = refined(self.refine, image, coarse, mask)
         # Far below zero, exp would overflow and its gradient be NaN.
         t = transmission_from_depth(depth.clamp(min=0), beta=self.beta).clamp(max=_MAX_TRANSMISSION)

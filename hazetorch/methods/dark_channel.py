@@ -5,8 +5,9 @@ from torch import Tensor
 from ..contract.checks import check_patch
 from ..contract.masks import Mask
 from ..contract.precision import as_float
+from ..functional.airlight import dark_channel_airlight
 from ..functional.color import brightness_gain, expose
-from ..functional.priors import dark_channel, estimate_transmission
+from ..functional.priors import estimate_transmission
 from ..layer.base import Dehazer
 from ..layer.haze import Haze
 from ..layer.options import Option, make_learnable
@@ -66,7 +67,9 @@ class DarkChannel(Dehazer):
     def estimate(self, image: Tensor, *, mask: Mask = None) -> Haze:
         smoother = smoother_of(self)
         size = self.patch_size
-        found = find_airlight(self.airlight, image, mask, lambda: dark_channel(image, size, mask=mask))
+        found = find_airlight(
+            self.airlight, image, lambda pick: dark_channel_airlight(image, size, mask, pick)
+        )
         airlight = smoother.average(found)
         t = estimate_transmission(image, airlight, patch_size=size, omega=self.omega, mask=mask)
         return Haze(refined(self.refine, image, t, mask), airlight)

@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from ..contract.broadcast import per_channel
-from ..contract.masks import Mask
-from ..functional.airlight import estimate_airlight
+from ..functional.airlight import Pick
 
-Airlight = Literal["brightest", "mean"] | float | tuple[float, ...]
+Airlight = Pick | float | tuple[float, ...]
 Exposure = float | Literal["auto"] | None
 
 
@@ -30,11 +29,9 @@ def parse_airlight(airlight: Airlight) -> Airlight:
     return levels
 
 
-def find_airlight(option: Airlight, image: Tensor, mask: Mask, score: Callable[[], Tensor]) -> Tensor:
-    """The given airlight, or else an estimate from the pixels that `score()` ranks haziest."""
-    if isinstance(option, str):
-        return estimate_airlight(image, score(), pick=option, mask=mask)
-    return per_channel(option, image)
+def find_airlight(option: Airlight, image: Tensor, estimate: Callable[[Pick], Tensor]) -> Tensor:
+    """The given airlight, or else the estimate of the kind that the option names."""
+    return estimate(option) if isinstance(option, str) else per_channel(option, image)
 
 
 def parse_exposure(exposure: Exposure) -> Exposure:

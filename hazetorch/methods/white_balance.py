@@ -15,7 +15,7 @@ from ..functional.balance import (
     split_light,
     top_airlight,
 )
-from ..functional.guided import mean_guided_filter
+from ..functional.guided import cell_for, mean_guided_filter
 from ..functional.priors import estimate_transmission
 from ..functional.scattering import transmission_map
 from ..layer.base import Dehazer
@@ -98,16 +98,8 @@ class WhiteBalance(Dehazer):
         airlight = smoother.average(top_airlight(reflex, size, mask=mask))
         t = estimate_transmission(reflex, airlight, patch_size=size, omega=self.omega, mask=mask)
         if isinstance(self.refine, str):
-            t = mean_guided_filter(
-                reflex,
-                t,
-                (radius,),
-                1e-3,
-                self.subsample,
-                mask,
-                use_luma=True,
-                cells_per_radius=_CELLS_PER_RADIUS,
-            )
+            cell = cell_for(radius, self.subsample, _CELLS_PER_RADIUS)
+            t = mean_guided_filter(reflex, t, (radius,), cell, 1e-3, mask, use_luma=True)
         else:
             t = refined(self.refine, reflex, t, mask)
         t = enhance_transmission(t, gamma=self.gamma, radius=radius, subsample=self.subsample, mask=mask)

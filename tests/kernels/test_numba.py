@@ -21,12 +21,12 @@ def _has_valid_nan(image, mask):
 
 # The only cases that a kernel may leave to torch.
 DECLINES = {
-    "bin_counts": lambda values, bins: values.shape[-3] > 1,
     "box_inside_bars": lambda image, mask, *_: mask is not None,
     "box_sum": lambda values, radius: values.dtype == torch.uint8,
     "correct_on_levels": lambda residual, color, jacobi, *levels: not levels,
     "fit_affine": lambda guide, source, radius, eps, mask: mask is not None or guide.shape[-3] == 1,
     "fit_tone_curves": lambda radiance, mask, *_: mask is not None,
+    "invert_and_sharpen": lambda image, t, *rest: t.shape[-3] > 1 or rest[-3] == 1 or rest[-1] is not None,
     "invert_scattering": lambda image, t, *_: t.shape[-3] > 1,
     "to_planar": lambda image: image.stride(-3) != 1,
     "window_minimum": lambda image, size, gain, offset, slope, mask: _has_valid_nan(image, mask),

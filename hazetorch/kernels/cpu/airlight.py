@@ -12,9 +12,11 @@ import torch
 from torch import Tensor
 
 from ..backends import Gradients, WithSaved
+from .channels import load_channels
 from .pixels import lane_numbers
 from .runtime import Array, array, inline, jit, kernel, per_image_sums, planes, run, run_whole, tensor, unit
 from .simd import LANES, fill, load, peak, store, total, where
+from .windows import dark_channel_bytes
 
 _BLOCK = 64
 _HALF = np.float32(0.5)
@@ -40,6 +42,21 @@ def _block_peaks(score: Array, peaks: Array, n: int, first: int, end: int) -> No
             has_nan += max(min(values, 0), 0)
         peaks[n, block] = peak(best)
     peaks[n, first] += total(has_nan)
+
+
+@jit
+def _byte_peaks(score: Array) -> Array:
+    whole = score.shape[1] // _BLOCK
+    peaks = np.empty((len(score), -(-score.shape[1] // _BLOCK)), np.float32)
+    for n, row in enumerate(score):
+        for block in range(np.uint64(whole)):
+            best = np.uint8(0)
+            for x in range(np.uint64(_BLOCK)):
+                best = max(best, row[block * np.uint64(_BLOCK) + x])
+            peaks[n, block] = best
+        if whole < peaks.shape[1]:
+            peaks[n, whole] = row[whole * _BLOCK :].max()
+    return peaks
 
 
 @jit
@@ -143,30 +160,41 @@ def _sum_brightest(
     _sum(image[n], score[n], blocks[best >= floor], threshold, floor, sums[n], marks, n)
 
 
-@kernel
-def brightest_candidate(image: Tensor, score: Tensor, k: int, rank: Tensor | None, tie: float) -> WithSaved:
-    source = planes(image)
+def _mean_of_brightest(
+    source: Array, scores: Array, peaks: Array, ranks: Array, tie: float, marks: Array | None
+) -> tuple[Array, Array]:
+    """Their colour and their number."""
     count, channels = source.shape[:2]
-    pixels = source.reshape(count, channels, -1)
-    scores = planes(score).reshape(count, -1)
-    peaks = np.empty((count, -(-scores.shape[1] // _BLOCK)), np.float32)
-    run(_block_peaks, (*peaks.shape, _BLOCK // 2), scores, peaks)
-
     white = float(unit(source))
-    ranks = np.full(count, k) if rank is None else array(rank).flatten()
     lanes = np.zeros((count, channels + 1, LANES))
-    marks = np.zeros(scores.shape, np.uint8) if image.requires_grad else None
+    pixels = source.reshape(count, channels, -1)
     run_whole(_sum_brightest, count, peaks.shape[1], pixels, scores, peaks, ranks, tie * white, lanes, marks)
-
     sums = lanes.sum(-1)[..., None, None]
     chosen = sums[:, channels:]
     with np.errstate(invalid="ignore"):
-        color = tensor((sums[:, :channels] / (chosen * white)).astype(np.float32), image)
-    if marks is None:
-        return WithSaved(color, ())
-    return WithSaved(
-        color, (torch.from_numpy(marks).view(score.shape), tensor(chosen.astype(np.float32), image))
-    )
+        return (sums[:, :channels] / (chosen * white)).astype(np.float32), chosen.astype(np.float32)
+
+
+@kernel
+def brightest_by_dark_channel(image: Tensor, size: int, k: int, tie: float) -> Tensor:
+    source = planes(image)
+    scores = dark_channel_bytes(source, size).reshape(len(source), -1)
+    color, _ = _mean_of_brightest(source, scores, _byte_peaks(scores), np.full(len(source), k), tie, None)
+    return tensor(color, image)
+
+
+@kernel
+def brightest_candidate(image: Tensor, score: Tensor, k: int, rank: Tensor | None, tie: float) -> WithSaved:
+    source = planes(image)
+    count = len(source)
+    scores = planes(score).reshape(count, -1)
+    peaks = np.empty((count, -(-scores.shape[1] // _BLOCK)), np.float32)
+    run(_block_peaks, (*peaks.shape, _BLOCK // 2), scores, peaks)
+    ranks = np.full(count, k) if rank is None else array(rank).flatten()
+    marks = np.zeros(scores.shape, np.uint8) if image.requires_grad else None
+    color, chosen = _mean_of_brightest(source, scores, peaks, ranks, tie, marks)
+    saved = () if marks is None else (torch.from_numpy(marks).view(score.shape), tensor(chosen, image))
+    return WithSaved(tensor(color, image), saved)
 
 
 @brightest_candidate.gradient
@@ -177,20 +205,26 @@ def brightest_candidate_gradient(grad: Tensor, needs: list[str], *rest: Tensor) 
 
 @jit
 def _row_sums(image: Array, chosen: Array, out: Array, n: int, top: int, end: int) -> None:
-    channels = image.shape[1]
     for y in range(top, end):
-        for c in range(channels + 1):
-            sums = fill(0)
-            for x in range(0, image.shape[3], LANES):
-                flags = load(chosen, (n, 0, y, x))
-                sums += where(flags, load(image, (n, c, y, x)), 0) if c < channels else flags
-            out[n, c, y] = total(sums)
+        if not chosen[n, 0, y].max():
+            continue
+        red = green = blue = count = fill(0)
+        for x in range(0, image.shape[3], LANES):
+            flags = load(chosen, (n, 0, y, x))
+            r, g, b = load_channels(image, n, y, x)
+            red += where(flags, r, 0)
+            green += where(flags, g, 0)
+            blue += where(flags, b, 0)
+            count += flags
+        for c, sums in enumerate((red, green, blue)):
+            out[n, min(c, image.shape[1] - 1), y] = total(sums)
+        out[n, -1, y] = total(count)
 
 
 @kernel
 def sum_where(image: Tensor, chosen: Tensor) -> Tensor:
     source = planes(image)
-    out = np.empty((len(source), source.shape[1] + 1, source.shape[2]))
+    out = np.zeros((len(source), source.shape[1] + 1, source.shape[2]))
     run(_row_sums, source.shape, source, planes(chosen).view(np.uint8), out)
     out[:, :-1] /= unit(source)
     return per_image_sums(out, image)

@@ -6,73 +6,62 @@ from torch import Tensor
 
 from .pixels import clip, exponential
 from .runtime import Array, empty, jit, kernel, planes, run, table, tensor, unit
-from .simd import LANES, load, store, where
+from .simd import LANES, differing, fill, load, store, where
 
 
 @jit
-def _blend(
-    dark: Array, bright: Array, limits: Array, floor: float, out: Array, n: int, top: int, end: int
-) -> None:
-    below = limits[n, 0]
-    above = limits[n, 1]
-    delta = limits[n, 2]
-    for c in range(dark.shape[1]):
-        for y in range(top, end):
-            for x in range(0, dark.shape[3], LANES):
-                t = load(dark, (n, c, y, x))
-                b = load(bright, (n, 0, y, x))
-                blend = b + (t - b) * max(t, b) / max(t + b, floor)
-                raised = where(b >= above, (t + b) * 0.5 - delta, blend)
-                store(out, (n, c, y, x), where(t >= below, t, raised))
-
-
-@kernel
-def blend_maps(
-    t: Tensor, b: Tensor, below: float | Tensor, above: float | Tensor, delta: float | Tensor, floor: float
-) -> Tensor:
-    source = planes(t)
-    limits = np.hstack([table(x, t) for x in (below, above, delta)])
-    out = empty(source, source.shape[1])
-    run(_blend, source.shape, source, planes(b), limits, floor, out)
-    return tensor(out, t)
-
-
-@jit
-def _find_sky(dark: Array, bright: Array, limits: Array, out: Array, n: int, top: int, end: int) -> None:
-    below = limits[n, 0]
-    above = limits[n, 1]
+def _rescale(values: Array, low: Array, span: Array, out: Array, n: int, top: int, end: int) -> None:
     for y in range(top, end):
-        for x in range(0, dark.shape[3], LANES):
-            fails = load(dark, (n, 0, y, x)) < below
-            store(out, (n, 0, y, x), fails * (load(bright, (n, 0, y, x)) >= above))
+        for x in range(0, values.shape[3], LANES):
+            store(out, (n, 0, y, x), (load(values, (n, 0, y, x)) - low[n, 0]) / span[n, 0])
 
 
 @kernel
-def find_sky(coarse: Tensor, brightness: Tensor, below: Tensor, above: Tensor) -> Tensor:
-    source = planes(coarse)
-    limits = np.hstack([table(below, coarse), table(above, coarse)])
-    out = empty(source, 1, np.uint8)
-    run(_find_sky, source.shape, source, planes(brightness), limits, out)
-    return tensor(out.view(bool), coarse)
-
-
-@jit
-def _gain(dark: Array, fused: Array, options: Array, out: Array, n: int, top: int, end: int) -> None:
-    below = options[n, 0]
-    default = options[n, 1]
-    for y in range(top, end):
-        for x in range(0, dark.shape[3], LANES):
-            reduced = exponential(min(load(fused, (n, 0, y, x)), 2)) - 1
-            store(out, (n, 0, y, x), where(load(dark, (n, 0, y, x)) < below, reduced, default))
-
-
-@kernel
-def detail_gain(coarse: Tensor, fused: Tensor, below: Tensor, default: float | Tensor) -> Tensor:
-    source = planes(coarse)
-    options = np.hstack([table(below, coarse), table(default, coarse)])
+def rescale(values: Tensor, low: Tensor, span: Tensor) -> Tensor:
+    source = planes(values)
     out = empty(source, 1)
-    run(_gain, source.shape, source, planes(fused), options, out)
-    return tensor(out, coarse)
+    run(_rescale, source.shape, source, table(low, values), table(span, values), out)
+    return tensor(out, values)
+
+
+@jit
+def _correct(
+    dark: Array, bright: Array, options: Array, floor: float, out: tuple, n: int, top: int, end: int
+) -> None:
+    below, above, delta, sharpen = options[n]
+    fused, gain, sky = out
+    for y in range(top, end):
+        for x in range(0, dark.shape[3], LANES):
+            t = max(load(dark, (n, 0, y, x)), 0)
+            holds = t >= below
+            if not differing(holds, fill(1)):  # as in most of an image
+                store(fused, (n, 0, y, x), t)
+                store(gain, (n, 0, y, x), sharpen)
+                store(sky, (n, 0, y, x), fill(0))
+                continue
+            b = load(bright, (n, 0, y, x))
+            blend = b + (t - b) * max(t, b) / max(t + b, floor)
+            value = where(holds, t, where(b >= above, (t + b) * 0.5 - delta, blend))
+            store(fused, (n, 0, y, x), value)
+            store(gain, (n, 0, y, x), where(t < below, exponential(min(value, 2)) - 1, sharpen))
+            store(sky, (n, 0, y, x), (t < below) * (b >= above))
+
+
+@kernel
+def correct_by_brightness(
+    coarse: Tensor,
+    brightness: Tensor,
+    below: Tensor,
+    above: Tensor,
+    delta: float | Tensor,
+    sharpen: float | Tensor,
+    floor: float,
+) -> tuple[Tensor, Tensor, Tensor]:
+    source = planes(coarse)
+    options = np.concatenate([table(x, coarse) for x in (below, above, delta, sharpen)], 1)
+    fused, gain, sky = out = empty(source, 1), empty(source, 1), empty(source, 1, np.uint8)
+    run(_correct, source.shape, source, planes(brightness), options, floor, out)
+    return tensor(fused, coarse), tensor(gain, coarse), tensor(sky.view(bool), coarse)
 
 
 @jit

@@ -1,20 +1,17 @@
-"""The guided filter on cells: one pass for the moments, box sums on the grid, and one pass to apply them."""
+"""The guided filter on cells: one pass for the moments, `cell_fit` on the grid, and one pass to apply it."""
 
-import operator
-from functools import reduce
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..backends import Gradients
-from .grid import taps
-from .guided import fit_window, share_at
+from .cell_fit import fit_cells
+from .grid import Taps, across_cells, taps_of
 from .pixels import luma_at, pair_means
 from .rows import between, move_to, new_rows
 from .runtime import Array, empty, inline, jit, kernel, mask_planes, planes, run, scratch, table, tensor, unit
-from .simd import LANES, fill, gather, get, last, load, put, running, store, where
+from .simd import LANES, fill, get, load, put, store, where
 
 
 @inline
@@ -31,176 +28,76 @@ def centred(
 
 
 @inline
+def store_cells(sums: Array, k: int, acrosses: Taps, width: int, out: Array) -> None:
+    """Average the column sums of plane `k` across each cell of the row `out`."""
+    for j in range(0, len(out), LANES):
+        store(
+            out, (j,), pair_means(sums, k, j) if width == 2 * len(out) else across_cells(sums, k, acrosses, j)
+        )
+
+
+@inline
 def _weighted(pixel: tuple[Any, Any, Any], weight: float) -> tuple[Any, ...]:
     valid, g, p = pixel
-    return valid * weight, g * weight, p * weight, g * weight * g, g * weight * p
+    return g * weight, g * weight * g, p * weight, g * weight * p, valid * weight
+
+
+@inline
+def _sum_down(
+    guide: Array, source: Array, mask_bytes: Array | None, scales: tuple, n: int, downs: Taps, i: int,
+    sums: Array,
+) -> None:  # fmt: skip
+    """Two rows at a time, which halves the loads and stores of the sums."""
+    sums[:] = 0
+    count = downs.counts[i]
+    for tap in range(0, count, 2):
+        y = downs.firsts[i] + tap
+        below = y + (tap + 1 < count)
+        weight, weight_below = downs.weights[i, tap], downs.weights[i, tap + 1]
+        for x in range(0, guide.shape[3], LANES):
+            upper = _weighted(centred(guide, source, mask_bytes, scales, n, y, x), weight)
+            lower = _weighted(centred(guide, source, mask_bytes, scales, n, below, x), weight_below)
+            for k in range(4 if mask_bytes is None else 5):
+                put(sums, (k, x), get(sums, (k, x)) + upper[k] + lower[k])
 
 
 @jit
 def _moments(
-    guide: Array, source: Array, mask_bytes: Array | None, scales: tuple, out: Array, n: int, first: int,
-    end: int,
+    guide: Array, source: Array, mask_bytes: Array | None, scales: tuple, out: Array, valid_fraction: Array,
+    n: int, first: int, end: int,
 ) -> None:  # fmt: skip
-    """A strip owns rows of cells. For each it sums down the columns, then gathers vectors of cells."""
+    """A strip owns rows of cells. For each it sums down the columns, and then across the cells."""
     _, _, height, width = guide.shape
-    tops, downs = taps(out.shape[2], 0, height, height)
-    lefts, acrosses = taps(out.shape[3], 0, width, width)
-    sums = scratch(5, width + len(acrosses) + 2 * LANES)
-    pitch = sums.shape[1]
+    downs = taps_of(out.shape[2], 0, height, height)
+    acrosses = taps_of(out.shape[3], 0, width, width)
+    sums = scratch(5, width + acrosses.weights.shape[1] + 2 * LANES)
     for i in range(first, end):
-        rows = len(downs)
-        while downs[rows - 1, i] == 0:
-            rows -= 1
-        sums[:] = 0
-        for tap in range(0, rows, 2):  # two rows at a time halve the loads and stores of the sums
-            y = tops[i] + tap
-            below = y + (tap + 1 < rows)
-            weight = downs[tap, i]
-            weight_below = downs[tap + 1, i] if tap + 1 < rows else np.float32(0)
-            for x in range(0, width, LANES):
-                upper = _weighted(centred(guide, source, mask_bytes, scales, n, y, x), weight)
-                lower = _weighted(centred(guide, source, mask_bytes, scales, n, below, x), weight_below)
-                for k in range(5):
-                    if k or mask_bytes is not None:
-                        put(sums, (k, x), get(sums, (k, x)) + upper[k] + lower[k])
-        if width == 2 * out.shape[3] and mask_bytes is None:  # for such small cells, gathering would dominate
-            out[n, 0, i] = 1
-            for k in range(1, 5):
-                for j in range(0, out.shape[3], LANES):
-                    store(out, (n, k, i, j), pair_means(sums, k, j))
-            continue
-        for j in range(0, out.shape[3], LANES):
-            area = g = p = gg = gp = fill(0)
-            for tap in range(len(acrosses)):
-                weights = get(acrosses, (tap, j))
-                area += weights if mask_bytes is None else gather(sums, lefts, j, tap) * weights
-                g += gather(sums, lefts, j, tap + pitch) * weights
-                p += gather(sums, lefts, j, tap + 2 * pitch) * weights
-                gg += gather(sums, lefts, j, tap + 3 * pitch) * weights
-                gp += gather(sums, lefts, j, tap + 4 * pitch) * weights
-            for k, mean in enumerate((area, g, p, gg, gp)):
-                store(out, (n, k, i, j), mean)
+        _sum_down(guide, source, mask_bytes, scales, n, downs, i, sums)
+        for k in range(4):
+            store_cells(sums, k, acrosses, width, out[n, k, i])
+        if mask_bytes is not None:
+            store_cells(sums, 4, acrosses, width, valid_fraction[n, 0, i])
 
 
 def _scales(*arrays: Array) -> tuple[np.float32, ...]:
     return tuple(np.float32(1) / unit(values) for values in arrays)
 
 
-def _moments_of(guide: Array, source: Array, mask: Tensor | None, grid: tuple[int, int]) -> Array:
-    out = np.empty((len(guide), 5, *grid), np.float32)
-    rows_of_cells = len(out), grid[0], guide[0, 0].size // grid[0]
-    run(_moments, rows_of_cells, guide, source, mask_planes(mask), _scales(guide, source), out, cost=2)
-    return out
+def _moments_of(guide: Array, source: Array, mask: Tensor | None, grid: tuple[int, int]) -> tuple[Array, Any]:
+    """The moments for `fit_cells`, and with a mask each cell's valid fraction."""
+    out = np.empty((len(guide), 4, *grid), np.float32)
+    valid_fraction = empty(out, 1)
+    given = guide, source, mask_planes(mask), _scales(guide, source)
+    run(_moments, (len(out), grid[0], guide[0, 0].size // grid[0]), *given, out, valid_fraction, cost=2)
+    return out, None if mask is None else valid_fraction
 
 
 @kernel
 def cell_moments(guide: Tensor, source: Tensor, mask: Tensor | None, grid: tuple[int, int]) -> Tensor:
-    return tensor(_moments_of(planes(guide), planes(source), mask, grid), guide)
-
-
-@inline
-def _whole_and_part(reach: float, cells: int) -> tuple[int, np.float32]:
-    """The whole cells on each side of a window's centre cell, and the fraction of the next."""
-    beyond = min(reach - 0.5, cells)
-    return int(beyond), np.float32(beyond - int(beyond))
-
-
-@jit
-def _windows(values: Array, down: float, across: float, out: Array, n: int, first: int, end: int) -> None:
-    """A strip owns whole planes. A window is a difference of running sums: along the rows, then down."""
-    _, _, height, width = values.shape
-    skipped = values.shape[1] - out.shape[1]
-    ry, part_y = _whole_and_part(down, height)
-    rx, part_x = _whole_and_part(across, width)
-    line = scratch(1, width + 2 * rx + 4 + LANES)[0]  # the running sum, after rx + 2 zeros
-    totals = scratch(height + 1, width)
-    for k in range(first, end):
-        for y in range(height):
-            before = fill(0)
-            for x in range(0, width + rx + 1, LANES):
-                own = running(load(values, (n, skipped + k, y, x)), fill(-0.0))
-                put(line, (x + rx + 2,), own + before)
-                before += last(own)
-            for x in range(0, width, LANES):
-                inner = get(line, (x + 2 * rx + 2,)) - get(line, (x + 1,))
-                outer = get(line, (x + 2 * rx + 3,)) - get(line, (x,))
-                put(totals, (y + 1, x), get(totals, (y, x)) + (inner + (outer - inner) * part_x))
-        for y in range(height):
-            for x in range(0, width, LANES):
-                inner = get(totals, (min(y + ry + 1, height), x)) - get(totals, (max(y - ry, 0), x))
-                outer = get(totals, (min(y + ry + 2, height), x)) - get(totals, (max(y - ry - 1, 0), x))
-                store(out, (n, k, y, x), inner + (outer - inner) * part_y)
-
-
-def _window_sums(values: Array, down: float, across: float, skipped: int = 0) -> Array:
-    """The first `skipped` planes are left out."""
-    count, channels, height, width = values.shape
-    out = empty(values, channels - skipped)
-    run(_windows, (count, channels - skipped, height * width), values, down, across, out, cost=2)
-    return out
-
-
-@kernel
-def window_sums(values: Tensor, down: float | Tensor, across: float | Tensor) -> Tensor:
-    return tensor(_window_sums(planes(values), float(down), float(across)), values)
-
-
-@window_sums.gradient
-def window_sums_gradient(grad: Tensor, needs: list[str], values: Tensor, *reach: float) -> Gradients:
-    return {"values": window_sums.forward(grad, *reach)}
-
-
-@jit
-def _solve(
-    sums: Array,
-    shares: Array,
-    down: Array,
-    moments: Array,
-    eps: Array,
-    out: Array,
-    n: int,
-    top: int,
-    end: int,
-) -> None:
-    """Each window's slope and offset, weighted by the valid fraction of its centre cell."""
-    for y in range(top, end):
-        for x in range(0, out.shape[3], LANES):
-            share = share_at(shares, down, n, y, x)
-            g = load(sums, (n, 0, y, x)) * share
-            p = load(sums, (n, 1, y, x)) * share
-            gg = load(sums, (n, 2, y, x)) * share
-            gp = load(sums, (n, 3, y, x)) * share
-            slope, offset, _ = fit_window(g, p, gg, gp, eps[n, 0])
-            valid_fraction = load(moments, (n, 0, y, x))
-            store(out, (n, 0, y, x), slope * valid_fraction)
-            store(out, (n, 1, y, x), offset * valid_fraction)
-
-
-@jit
-def _to_model(fits: Array, shares: Array, down: Array, weight: float, n: int, top: int, end: int) -> None:
-    """In place: from window sums to `weight` times the model, for values that are not centred."""
-    for y in range(top, end):
-        for x in range(0, fits.shape[3], LANES):
-            share = share_at(shares, down, n, y, x) * weight
-            slope = load(fits, (n, 0, y, x)) * share
-            store(fits, (n, 0, y, x), slope)
-            store(fits, (n, 1, y, x), load(fits, (n, 1, y, x)) * share + (weight - slope) * 0.5)
-
-
-@jit
-def _inverse_lengths(cells: int, reach: float) -> Array:
-    out = np.empty(cells, np.float32)
-    for i in range(cells):
-        out[i] = 1 / (min(i + 0.5, reach) + min(cells - i - 0.5, reach))
-    return out
-
-
-def _inverse_areas(moments: Array, down: float, across: float, is_masked: bool) -> tuple[Array, Array]:
-    """For `share_at`."""
-    _, _, rows, columns = moments.shape
-    if not is_masked:
-        return _inverse_lengths(columns, across)[None, None, None], _inverse_lengths(rows, down)
-    return 1 / _window_sums(moments[:, :1].copy(), down, across).clip(1e-6), np.ones(rows, np.float32)
+    moments, valid_fraction = _moments_of(planes(guide), planes(source), mask, grid)
+    if valid_fraction is None:
+        valid_fraction = np.ones_like(moments[:, :1])
+    return tensor(np.concatenate([valid_fraction, moments[:, [0, 2, 1, 3]]], 1), guide)
 
 
 @jit
@@ -236,16 +133,7 @@ def luma_filter_on_cells(
     pixels = planes(guide)
     height, width = pixels.shape[2:]
     grid = -(-height // cell), -(-width // cell)
-    moments = _moments_of(pixels, planes(source), mask, grid)
-    small = table(eps, guide)
-    fits = empty(moments, 2)
-    models = []
-    for radius in radii:
-        reach = (radius + 0.5) * grid[0] / height, (radius + 0.5) * grid[1] / width
-        areas = _inverse_areas(moments, *reach, mask is not None)
-        run(_solve, fits.shape, _window_sums(moments, *reach, skipped=1), *areas, moments, small, fits)
-        models.append(_window_sums(fits, *reach))
-        run(_to_model, fits.shape, models[-1], *areas, 1 / len(radii))
-    model = reduce(operator.iadd, models)
+    moments, valid_fraction = _moments_of(pixels, planes(source), mask, grid)
+    model = fit_cells(moments, valid_fraction, (height, width), radii, table(eps, guide))
     result = tensor(_applied(pixels, model), guide)
     return result if mask is None else torch.where(mask, result, 0)

@@ -4,6 +4,7 @@ A cell is the sum of its pixels, each weighted by the fraction of the cell that 
 interpolates between cell centres.
 """
 
+from collections import namedtuple
 from typing import Any
 
 import numpy as np
@@ -26,9 +27,11 @@ from .runtime import (
     tensor,
     unit,
 )
-from .simd import LANES, fill, gather, get, load, put, store, where
+from .simd import LANES, dots, fill, load, put, store, where
 
 _probe = inline(probe)
+# Along one axis: each cell's first pixel, its number of pixels, and their weights, padded with zeros.
+Taps = namedtuple("Taps", ["firsts", "counts", "weights"])
 
 
 def boxes(box: Tensor) -> Array:
@@ -48,16 +51,25 @@ def overlap(offset: int, cell: int, cells: int, length: int) -> float:
 
 
 @jit
-def taps(cells: int, start: int, length: int, limit: int) -> tuple[Array, Array]:
-    """Each cell's first pixel, and the weights `(taps, cells)` of that pixel and those after it."""
+def taps_of(cells: int, start: int, length: int, limit: int) -> Taps:
+    """For cells that span `length` pixels from `start`, of which those from 0 to `limit` exist."""
     firsts = np.zeros(cells + LANES, np.int32)
-    weights = scratch(-(-length // cells) + 1, cells)
+    counts = np.zeros(cells, np.int64)
+    longest = -(-length // cells) + (length % cells > 0)
+    weights = np.zeros((cells + LANES, -(-longest // LANES) * LANES), np.float32)
     for cell in range(cells):
         pixels = _pixels(cell, cells, start, length, limit)
         firsts[cell] = min(pixels.start, limit)
+        counts[cell] = len(pixels)
         for pixel in pixels:
-            weights[pixel - pixels.start, cell] = overlap(pixel - start, cell, cells, length)
-    return firsts, weights
+            weights[cell, pixel - pixels.start] = overlap(pixel - start, cell, cells, length)
+    return Taps(firsts, counts, weights)
+
+
+@inline
+def across_cells(rows: Array, k: int, taps: Taps, j: int) -> Any:
+    """A vector of cells from `j`, from row `k` of a `scratch` that is longer by the most taps."""
+    return dots(rows, k, taps.firsts, taps.weights, j)
 
 
 @inline
@@ -69,44 +81,56 @@ def _plane(image: Array, mask_bytes: Array | None, n: int, c: int, y: int, x: in
     return valid if c == image.shape[1] else where(valid, load(image, (n, c, y, x)), 0)
 
 
+@inline
+def _sum_down(
+    image: Array, mask_bytes: Array | None, n: int, c: int, downs: Taps, i: int, out: Array
+) -> None:
+    for x in range(0, image.shape[3], 2 * LANES):
+        total = beside = fill(0)
+        for tap in range(downs.counts[i]):
+            weight = downs.weights[np.uint64(i), np.uint64(tap)]
+            y = downs.firsts[np.uint64(i)] + tap
+            total += _plane(image, mask_bytes, n, c, y, x) * weight
+            beside += _plane(image, mask_bytes, n, c, y, x + LANES) * weight
+        put(out, (0, x), total)
+        put(out, (0, x + LANES), beside)
+
+
+@inline
+def _split_channels(row: Array, width: int, out: Array) -> None:
+    r, g, b = out[0], out[1], out[2]
+    for x in range(width):
+        r[x] = row[3 * x]
+        g[x] = row[3 * x + 1]
+        b[x] = row[3 * x + 2]
+
+
 @jit
 def _pool(
     image: Array, step: int, mask_bytes: Array | None, box: Array, white: float, out: Array, n: int,
     first: int, end: int,
 ) -> None:  # fmt: skip
-    """A strip owns rows of cells. For each it sums down the columns, then gathers vectors of cells.
+    """A strip owns rows of cells. For each it sums down the columns, and then across the cells.
 
     Each plane of `image` has `step` interleaved channels.
     """
     _, channels, height, length = image.shape
     cells = out.shape[2]
     top, tall, left, wide = box[n]
-    tops, downs = taps(cells, top, tall, height)
-    lefts, acrosses = taps(cells, left, wide, length // step)
-    lefts *= step
-    columns = scratch(1, length + (len(acrosses) + 1) * step + LANES)[0]
+    downs = taps_of(cells, top, tall, height)
+    acrosses = taps_of(cells, left, wide, length // step)
+    room = acrosses.weights.shape[1] + LANES
+    sums = scratch(1, length + room)
+    columns = scratch(step, length // step + room) if step > 1 else sums
     for plane in range(out.shape[1] // step):
         scale = np.float32(1 / white if plane < channels else 1)
         for i in range(first, end):
-            rows = min(len(downs), height - tops[i])
-            while rows and downs[rows - 1, i] == 0:
-                rows -= 1
-            for x in range(0, length, 2 * LANES):
-                total = beside = fill(0)
-                for tap in range(rows):
-                    weight = downs[np.uint64(tap), np.uint64(i)]
-                    y = tops[np.uint64(i)] + tap
-                    total += _plane(image, mask_bytes, n, plane, y, x) * weight
-                    beside += _plane(image, mask_bytes, n, plane, y, x + LANES) * weight
-                put(columns, (x,), total)
-                put(columns, (x + LANES,), beside)
+            _sum_down(image, mask_bytes, n, plane, downs, i, sums)
+            if step > 1:
+                _split_channels(sums[0], length // step, columns)
             for c in range(step):
                 for j in range(0, cells, LANES):
-                    total = fill(0)
-                    for tap in range(len(acrosses)):
-                        weights = get(acrosses, (tap, j))
-                        total += where(weights, gather(columns, lefts, j, tap * step + c) * weights, 0)
-                    store(out, (n, plane * step + c, i, j), total * scale)
+                    store(out, (n, plane * step + c, i, j), across_cells(columns, c, acrosses, j) * scale)
 
 
 def pooled(source: Array, mask_bytes: Array | None, box: Array, cells: int) -> Array:

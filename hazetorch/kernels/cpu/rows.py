@@ -5,6 +5,7 @@ map's upper value and its difference to the lower are adjacent.
 """
 
 from collections import namedtuple
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,10 @@ from .simd import LANES, gather, get, load, permute, put
 
 # `values` has `count` maps. `lower` has the lower row of cells alone, and `held` the numbers of both rows.
 # `shares` is each pixel's weight for the next cell. The cell before a pixel is `firsts` of its vector, plus
-# its own `offsets`.
-Rows = namedtuple("Rows", ["values", "count", "lower", "held", "firsts", "offsets", "shares"])
+# its own `offsets`. If it `is_narrow`, a vector of pixels spans more than one of cells. `cells` is a buffer.
+Rows = namedtuple(
+    "Rows", ["values", "count", "lower", "held", "firsts", "offsets", "shares", "is_narrow", "cells"]
+)
 
 
 @jit
@@ -32,16 +35,15 @@ def new_rows(maps: Array, box: Array, n: int, width: int) -> Rows:
             firsts[x // LANES] = cell
         offsets[x] = cell - firsts[x // LANES]
     values = scratch(1, 2 * count * (width + LANES))[0]
-    return Rows(values, count, scratch(count, width), np.full(2, -1), firsts, offsets, shares[:width])
+    columns = firsts, offsets, shares[:width], offsets.max() >= LANES
+    return Rows(values, count, scratch(count, width), np.full(2, -1), *columns, scratch(1, cells + 1)[0])
 
 
-@jit
+@partial(jit, counts=False)
 def _advance(rows: Rows, maps: Array, n: int, i: int) -> None:
     """Make the lower row of cells the upper, and row `i` the lower."""
-    values, count, lower, held, firsts, offsets, shares = rows
+    values, count, lower, held, firsts, offsets, shares, is_narrow, row = rows
     cells = maps.shape[3]
-    is_narrow = offsets.max() >= LANES  # a vector of pixels then spans more than one of cells
-    row = np.zeros(cells + LANES + 1, np.float32)
     for k in range(count):
         for j in range(0, cells, LANES):
             put(row, (j,), load(maps, (n, k, i, j)))

@@ -25,7 +25,7 @@ from .threads import run_on_threads
 
 Array = np.ndarray
 kernel = NUMBA.kernel
-_MIN_STRIP_PIXELS = 150_000  # for a pass of cost 1; below this, waking a thread costs more than it saves
+_MIN_STRIP_PIXELS = 100_000  # for a pass of cost 1; below this, waking a thread costs more than it saves
 _LINE = 16  # floats per cache line, which is at least one vector
 _FILES = [*sorted(Path(__file__).parent.glob("*.py")), Path(geometry.__file__)]
 _SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in _FILES))

@@ -207,6 +207,56 @@ def gather(_: Any, values: Any, places: Any, start: Any, offset: Any) -> Any:
     return Vector(types.float32)(values, places, start, offset), generate
 
 
+def _totals(builder: Any, vectors: list[Any]) -> Any:
+    """The total of each of `LANES` vectors, as one vector."""
+    step = 1
+    while len(vectors) > 1:
+        own = [i + LANES * bool(i & step) for i in range(LANES)]
+        partners = [lane ^ step for lane in own]
+        pairs = zip(vectors[::2], vectors[1::2], strict=True)
+        vectors = [builder.fadd(_pick(builder, *two, own), _pick(builder, *two, partners)) for two in pairs]
+        step *= 2
+    return vectors[0]
+
+
+@intrinsic
+def dots(_: Any, rows: Any, k: Any, firsts: Any, weights: Any, j: Any) -> Any:
+    """`weights[cell] @ rows[k, firsts[cell] :]` for the `LANES` cells from `j`, with no check."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        index = context.get_value_type(types.intp)
+        plane, start = (context.cast(builder, args[i], signature.args[i], types.intp) for i in (1, 4))
+        table = context.make_array(firsts)(context, builder, args[2]).data
+        taps = cgutils.unpack_tuple(builder, context.make_array(weights)(context, builder, args[3]).shape)[1]
+        cells = [builder.add(start, index(lane)) for lane in range(LANES)]
+        places = [builder.sext(builder.load(builder.gep(table, [cell])), index) for cell in cells]
+
+        def product(lane: int, tap: Any) -> Any:
+            at = [plane, builder.add(places[lane], tap)]
+            values = access(context, builder, rows, args[0], at, checked=False)
+            shares = access(context, builder, weights, args[3], [cells[lane], tap], checked=False)
+            return builder.fmul(values, shares, flags=_CONTRACT)
+
+        sums = [cgutils.alloca_once_value(builder, product(lane, index(0))) for lane in range(LANES)]
+        with cgutils.for_range_slice(builder, index(LANES), taps, index(LANES)) as (tap, _):
+            for lane, own in enumerate(sums):
+                builder.store(builder.fadd(builder.load(own), product(lane, tap), flags=_CONTRACT), own)
+        return _totals(builder, [builder.load(own) for own in sums])
+
+    return Vector(types.float32)(rows, k, firsts, weights, j), generate
+
+
+@intrinsic
+def differing(_: Any, first: Any, second: Any) -> Any:
+    """A bit for each lane, set where the vectors differ or hold NaN."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_unordered("!=", *args), ir.IntType(LANES))
+        return builder.zext(bits, ir.IntType(64))
+
+    return types.uint64(first, second), generate
+
+
 def _reduction(combine: Callable[..., Any]) -> Any:
     @intrinsic
     def reduce(_: Any, value: Any) -> Any:
