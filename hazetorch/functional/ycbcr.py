@@ -15,7 +15,7 @@ from ..contract.broadcast import Scalar
 from ..contract.layout import flatten_batch
 from ..contract.ycbcr import Standard, from_rgb, to_rgb
 from ..kernels import accelerated
-from ..kernels.geometry import BT601, CHROMA_NOISE, CHROMA_PER_LUMA
+from ..kernels.geometry import BT601, CHROMA_PER_LUMA
 from .denoising import HALO, denoise_image
 from .grid import BLACK, PROBES, box_inside_bars, cell_means, upsample_maps, whole_box
 from .scattering import clamp_transmission
@@ -90,12 +90,14 @@ def _to_bt601(chroma: Tensor, luma: Tensor, standard: Standard) -> Tensor:
     return offset
 
 
-def _denoised_chroma(chroma: Tensor, factors: list[int], eps: float, share: float) -> Tensor:
-    """Move toward the mean of a window as large as luma's, but no further than noise reaches."""
+def _denoised_chroma(chroma: Tensor, luma: Tensor, factors: list[int], eps: float, share: float) -> Tensor:
+    """As in `denoise_image`: an affine function of luma in each window. Both are at the size of chroma."""
     radii = [HALO // factor for factor in factors]
-    mean = F.avg_pool2d(chroma, [2 * radius + 1 for radius in radii], 1, radii, count_include_pad=False)
-    limit = CHROMA_NOISE * 255 * eps**0.5
-    return chroma + (mean - chroma).clamp(-limit, limit) * share
+    planes = torch.cat([chroma, luma, chroma * luma, luma * luma], 1)
+    means = F.avg_pool2d(planes, [2 * radius + 1 for radius in radii], 1, radii, count_include_pad=False)
+    mean, mean_luma, product, square = means.split([2, 1, 2, 1], 1)
+    slope = (product - mean * mean_luma) / ((square - mean_luma * mean_luma).abs() + eps)
+    return torch.lerp(chroma, mean + slope * (luma - mean_luma), share)
 
 
 @accelerated
@@ -127,11 +129,10 @@ def restore_ycbcr(
         radiance = (radiance + curved - grey).clamp(0, 1)
     levels = (y + radiance - smooth).clamp(0, 1) * (standard.white - standard.black) + standard.black
 
-    boost, excess = (F.avg_pool2d(flatten_batch(x), factors, ceil_mode=True) for x in (boost, excess))
-    color = flatten_batch(chroma).float()
-    color = (
-        color + (_denoised_chroma(color, factors, eps, share) - flatten_batch(airlight_chroma)) * boost - 128
-    )
+    y, boost, excess = (F.avg_pool2d(flatten_batch(x), factors, ceil_mode=True) for x in (y, boost, excess))
+    color = flatten_batch(chroma) - 128.0
+    smooth_color = _denoised_chroma(color, y, factors, eps, share) + 128
+    color = color + (smooth_color - flatten_batch(airlight_chroma)) * boost
     # Beyond black or white, clipping in RGB would also take the colour away.
     limit = excess * (CHROMA_PER_LUMA * 255)
     color = (color - color.clamp(-limit, limit) + 128).clamp(0, 255)

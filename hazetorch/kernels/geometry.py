@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 BT601 = (0.299, 0.587, 0.114)  # luma weights of red, green and blue
-CHROMA_NOISE = 1.0  # how far denoising may move a chroma sample, in deviations of luma's noise
 CHROMA_PER_LUMA = 0.65  # about the change of chroma that moves one RGB channel as far as a unit of luma
 
 

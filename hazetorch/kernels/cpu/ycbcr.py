@@ -1,7 +1,7 @@
 """The thumbnail and the restoration of YCbCr planes.
 
-To restore, a strip owns rows of chroma and the rows of luma that they cover. It slides sums down the columns
-for the denoising windows. Those are sums of integers, so they are exact wherever a strip starts.
+To restore, a strip owns rows of chroma and the rows of luma that they cover. The denoising windows sum
+integers or their quarters down the columns, so they are exact wherever a strip starts.
 """
 
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..geometry import CHROMA_NOISE, CHROMA_PER_LUMA
+from ..geometry import CHROMA_PER_LUMA
 from .denoising import HALO
 from .grid import boxes, find_boxes, pooled
 from .pixels import clip, pair_means
@@ -75,17 +75,16 @@ def _inverse_counts(length: int, radius: int) -> Array:
 
 
 @inline
-def _slide(image: Array, n: int, c: int, enter: int, leave: int, squares: bool, sums: Array) -> None:
+def _slide(luma: Array, n: int, enter: int, leave: int, sums: Array) -> None:
     """Add a row to the column sums, and take one away if `leave` is not negative. They start at `LANES`."""
-    _, _, height, width = image.shape
+    _, _, height, width = luma.shape
     enters = np.float32(0 <= enter < height)
     leaves = np.float32(leave >= 0)
     for x in range(0, width, LANES):
-        new = load(image, (n, c, min(max(enter, 0), height - 1), x)) * enters
-        old = load(image, (n, c, max(leave, 0), x)) * leaves
-        put(sums, (c, x + LANES), get(sums, (c, x + LANES)) + (new - old))
-        if squares:
-            put(sums, (1, x + LANES), get(sums, (1, x + LANES)) + (new - old) * (new + old))
+        new = load(luma, (n, 0, min(max(enter, 0), height - 1), x)) * enters
+        old = load(luma, (n, 0, max(leave, 0), x)) * leaves
+        put(sums, (0, x + LANES), get(sums, (0, x + LANES)) + (new - old))
+        put(sums, (1, x + LANES), get(sums, (1, x + LANES)) + (new - old) * (new + old))
 
 
 @inline
@@ -162,6 +161,44 @@ def _per_chroma_sample(shared: Array, k: int, x: int, is_halved: bool) -> Any:
     return pair_means(shared, k, x) if is_halved else get(shared, (k, x))
 
 
+@inline
+def _push_chroma(luma: Array, chroma: Array, n: int, i: int, line: Array, ring: Array) -> None:
+    """Put row `i` of Cb, of Cr and of the luma that they cover into a ring buffer of three planes a row."""
+    _, _, height, width = luma.shape
+    _, _, tall, wide = chroma.shape
+    slot = 3 * (i % (len(ring) // 3))
+    if not 0 <= i < tall:
+        ring[slot : slot + 3] = 0
+        return
+    upper = i if tall == height else 2 * i
+    lower = i if tall == height else min(2 * i + 1, height - 1)
+    for x in range(0, width, LANES):
+        put(line, (0, x), (load(luma, (n, 0, upper, x)) + load(luma, (n, 0, lower, x))) * 0.5)
+    if wide != width and width % 2:
+        line[0, width] = line[0, width - 1]
+    for x in range(0, wide, LANES):
+        put(ring, (slot, x), load(chroma, (n, 0, i, x)))
+        put(ring, (slot + 1, x), load(chroma, (n, 1, i, x)))
+        put(ring, (slot + 2, x), _per_chroma_sample(line, 0, x, wide != width))
+
+
+@inline
+def _sum_ring(ring: Array, wide: int, sums: Array) -> None:
+    """The column sums of Cb, Cr and Y, and of each times Y. They start at `LANES`."""
+    for x in range(0, wide, LANES):
+        cb = cr = y = cb_y = cr_y = y_y = fill(0)
+        for slot in range(0, len(ring), 3):
+            guide = get(ring, (slot + 2, x))
+            cb += get(ring, (slot, x))
+            cr += get(ring, (slot + 1, x))
+            y += guide
+            cb_y += get(ring, (slot, x)) * guide
+            cr_y += get(ring, (slot + 1, x)) * guide
+            y_y += guide * guide
+        for k, total in enumerate((cb, cr, y, cb_y, cr_y, y_y)):
+            put(sums, (k, x + LANES), total)
+
+
 @jit
 def _restore(
     luma: Array, chroma: Array, luma_maps: Array, chroma_maps: Array, box: Array, levels: tuple,
@@ -175,7 +212,7 @@ def _restore(
     ry = HALO // step
     rx = HALO // (1 + is_halved)
     black, white = levels
-    noise = np.float32(CHROMA_NOISE * 255 * eps**0.5)
+    level_eps = np.float32(eps * (white - black) ** 2)
     chroma_box = _chroma_boxes(box, luma, chroma)
 
     luma_rows = new_rows(luma_maps, box, n, width)
@@ -183,7 +220,9 @@ def _restore(
     luma_across = _inverse_counts(width, HALO)
     luma_down = _inverse_counts(height, HALO)
     chroma_rows = new_rows(chroma_maps, chroma_box, n, wide)
-    chroma_sums = scratch(2, wide + 2 * LANES)
+    ring = scratch(3 * (2 * ry + 1), wide)
+    line = scratch(1, width + 2 * LANES)
+    chroma_sums = scratch(6, wide + 2 * LANES)
     chroma_across = _inverse_counts(wide, rx)
     chroma_down = _inverse_counts(tall, ry)
     row = scratch(3, width)
@@ -191,10 +230,9 @@ def _restore(
     shared = scratch(2, width + 2 * LANES)
     # The sums start as those of the row before the first.
     for y in range(first * step - HALO - 1, first * step + HALO):
-        _slide(luma, n, 0, y, -1, True, luma_sums)
-    for i in range(first - ry - 1, first + ry):
-        for c in range(2):
-            _slide(chroma, n, c, i, -1, False, chroma_sums)
+        _slide(luma, n, y, -1, luma_sums)
+    for i in range(first - ry, first + ry):
+        _push_chroma(luma, chroma, n, i, line, ring)
 
     for i in range(first, end):
         shared[:] = 0
@@ -203,7 +241,7 @@ def _restore(
             _to_bt601(chroma, n, i, chroma_rows, chroma_weight, weights, is_halved, to_bt601)
         covered = range(i * step, min((i + 1) * step, height))
         for y in covered:
-            _slide(luma, n, 0, y + HALO, y - HALO - 1, True, luma_sums)
+            _slide(luma, n, y + HALO, y - HALO - 1, luma_sums)
             _denoise_luma(luma, n, y, luma_sums, luma_across, luma_down[y], levels, eps, share, row)
             weight = move_to(luma_rows, luma_maps, box, n, y)
             _restore_luma(luma_rows, weight, t0[n, 0], width, to_bt601, row, shared)
@@ -212,17 +250,22 @@ def _restore(
                 store(luma_out, (n, 0, y, x), value * (white - black) + black)
         for k in range(2):
             shared[k, width] = shared[k, width - 1]  # the last sample of an odd width has no partner
-        for c in range(2):
-            _slide(chroma, n, c, i + ry, i - ry - 1, False, chroma_sums)
+        _push_chroma(luma, chroma, n, i + ry, line, ring)
+        _sum_ring(ring, wide, chroma_sums)
+        slot = 3 * (i % (2 * ry + 1))
         per_row = fill(1 / len(covered))
         for x in range(0, wide, LANES):
             boost = _per_chroma_sample(shared, 0, x, is_halved) * per_row
             limit = _per_chroma_sample(shared, 1, x, is_halved) * (per_row * (CHROMA_PER_LUMA * 255))
             inverse_area = get(chroma_across, (x,)) * chroma_down[i]
+            mean_luma = _window(chroma_sums, 2, x, rx) * inverse_area
+            variance = max(_window(chroma_sums, 5, x, rx) * inverse_area - mean_luma * mean_luma, 0)
+            offset = (get(ring, (slot + 2, x)) - mean_luma) / (variance + level_eps)
             for c in range(2):
-                value = load(chroma, (n, c, i, x))
-                change = _window(chroma_sums, c, x, rx) * inverse_area - value
-                smooth = value + min(max(change, -noise), noise) * share
+                value = get(ring, (slot + c, x))
+                mean = _window(chroma_sums, c, x, rx) * inverse_area
+                covariance = _window(chroma_sums, 3 + c, x, rx) * inverse_area - mean * mean_luma
+                smooth = value + (mean + covariance * offset - value) * share
                 value += (smooth - between(chroma_rows, c, x, chroma_weight)) * boost
                 value -= min(max(value - 128, 0 - limit), limit)
                 store(chroma_out, (n, c, i, x), min(max(value, 0), 255))
