@@ -18,7 +18,7 @@ from .contract.ycbcr import YCbCr
 from .defaults import DEFAULT_METHOD, SMOOTHING
 from .kernels.tracing import can_read, traced
 from .layer.base import Dehazer
-from .layer.haze import Haze
+from .layer.haze import CoarseHaze, Haze
 from .layer.temporal import TemporalState, dehaze_frames
 from .layer.ycbcr import dehaze_ycbcr_frame
 from .methods import METHODS, Adaptive, Visibility, build
@@ -243,9 +243,7 @@ class VideoDehazer:
         return radiance.to(frames.device)
 
 
-def step_ycbcr(video: VideoDehazer, frame: YCbCr) -> YCbCr:
-    """`video.step` for the planes of a frame. Its layer must have the capability `ycbcr`."""
-    result, video.last_estimate, video._state = dehaze_ycbcr_frame(
-        video.layer, frame, video._state, video.smoothing
-    )
-    return result
+def step_ycbcr(video: VideoDehazer, frame: YCbCr) -> tuple[YCbCr, CoarseHaze]:
+    """`video.step` for the planes of a frame, with its estimate. The layer needs the capability `ycbcr`."""
+    result, haze, video._state = dehaze_ycbcr_frame(video.layer, frame, video._state, video.smoothing)
+    return result, haze

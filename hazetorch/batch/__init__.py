@@ -3,7 +3,7 @@
 `plan` makes a `Task` for each file, and `local` or `cluster` passes the tasks to a `Worker`. The worker
 processes a file as a `still` image, a `video`, or a `stream` of tiles. For many still images it runs in
 `forks`. The frames of a `sequence` are processed in order, and a `pipe` needs no plan. `outputs`
-decides which existing files are kept, by the `records` that were left with them.
+decides which existing files are kept, by the records that were left with them.
 """
 
 import warnings
@@ -18,11 +18,11 @@ from torch import Tensor
 
 from ..contract.arrays import AnyMask, to_mask
 from ..defaults import DEFAULT_METHOD, MAX_PIXELS, MAX_STREAMED_PIXELS, PIPE
+from ..io.collisions import protect_inputs
 from ..io.samples import SampleOptions
 from ..io.tensors import read_mask
 from ..layer.base import Dehazer
 from ..methods import build
-from .collisions import protect_inputs
 from .job import FileJob, check_machine, follow
 from .pipe import PipeJob
 from .plan import plan

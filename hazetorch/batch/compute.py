@@ -4,7 +4,7 @@ import copy
 import time
 from concurrent.futures import Future
 from itertools import accumulate, groupby
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,28 +23,19 @@ PIXELS_PER_SLOT = 1920 * 1088  # a larger image takes several places in a batch;
 
 
 class Request(NamedTuple):
-    image: Tensor  # (C, H, W)
-    mask: Mask
-    maps: bool  # whether to return the transmission and the depth
-    panorama: bool
+    image: Any  # a `(C, H, W)` tensor, or `YCbCr` if the `Compute` takes it
+    mask: Mask = None
+    maps: bool = False  # whether to return the transmission and the depth
+    panorama: bool = False
 
 
 class Result(NamedTuple):
     """For one image."""
 
-    score: Tensor  # of `metrics.haze`
-    radiance: Tensor
+    score: Any  # of `metrics.haze`
+    radiance: Any  # of the type of the image
     transmission: Tensor | None = None
     depth: Tensor | None = None
-
-
-class Runner(Protocol):
-    """Dehazes one image."""
-
-    def __call__(self, request: Request) -> Result: ...
-
-    def ycbcr(self, image: YCbCr) -> tuple[YCbCr, Any]:
-        """The result, and its estimate, which has a `score`."""
 
 
 Queued = tuple[Result, Any]  # still on the device, and the `Transfers.mark` after it
@@ -107,6 +98,9 @@ class Compute:
         return layer
 
     def __call__(self, request: Request) -> Result:
+        if isinstance(request.image, YCbCr):
+            radiance, haze = dehaze_ycbcr(self.layer_for(panorama=False), request.image)
+            return Result(haze.score, radiance)
         if self.unbatched:
             return self._run([request])[0]
         future: Future[Queued] = Future()
@@ -118,9 +112,6 @@ class Compute:
                 if not future.done():
                     self._run_oldest()
         return self.download(*future.result())
-
-    def ycbcr(self, image: YCbCr) -> tuple[YCbCr, Any]:
-        return dehaze_ycbcr(self.layer_for(panorama=False), image)
 
     def upload(self, request: Request) -> Request:
         mask = None if request.mask is None else self.transfers.upload(request.mask)
@@ -172,7 +163,6 @@ class Compute:
             return results_for(layer, batches[0], None, radiance, maps)
         results = []
         for (images, masks), haze in zip(batches, estimate_each(layer, batches), strict=True):
-            results += results_for(
-                layer, (images, masks), haze, layer.restore(images, haze, mask=masks), maps
-            )
+            radiance = layer.restore(images, haze, mask=masks)
+            results += results_for(layer, (images, masks), haze, radiance, maps)
         return results

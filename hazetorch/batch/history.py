@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..io.atomic import write_bytes
-from .records import ATTRIBUTE
+from ..io.records import ATTRIBUTE
 from .settings import Settings
 
 _FILE = ".hazetorch.json"

@@ -10,13 +10,13 @@ from pathlib import Path
 from ..io.atomic import remove_abandoned
 from ..io.errors import DISK_FULL
 from ..io.processes import isolated
+from ..io.records import read_record
 from ..io.video import CONTAINERS, check_encoder
 from .cluster import RayStopped, run_on_ray
 from .devices import pick_device
 from .history import add_to_history, read_history, stale_warnings
 from .local import run_local
 from .outputs import State, finished_in_this_run, is_due, skipped, state_of, with_reason, with_source_states
-from .records import read_record
 from .report import Outcome, Report
 from .settings import Settings
 from .small_jobs import is_small_job

@@ -9,9 +9,9 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 from ..defaults import PIPE
+from ..io.collisions import protect_inputs
 from ..io.filetypes import MEDIA, check_format_matches, image_suffix, suffix_for
 from ..io.formats import FORMATS
 from ..io.inputs import check_exists
@@ -19,7 +19,6 @@ from ..io.pipes import StandardInput, StandardOutput
 from ..io.video import CONTAINERS, Decoding, transcode
 from ..io.video.recording import Recording
 from ..signals import STOP_SIGNALS, handling
-from .collisions import protect_inputs
 from .job import check_machine
 from .plan import with_maps
 from .report import Outcome
@@ -30,6 +29,8 @@ from .video import FrameBatches
 from .worker import Worker
 
 CLOSED = "the pipe was closed before the end"
+_ENDED = "the stream was ended by a signal"
+_KEPT = "what was recorded until then is kept"
 
 
 def _check_output_file(path: Path, suffix: str, overwrite: bool) -> None:
@@ -58,7 +59,7 @@ class PipeJob:
         self.maps = {"transmission": transmission, "depth": depth}
         suffix = suffix_for(format, MEDIA)
         if target == PIPE and (transmission or depth):
-            raise ValueError("a pipe holds one picture; give -o a file name to save maps beside it")
+            raise ValueError("a pipe holds one image; give -o a file name to save maps beside it")
         self.target = StandardOutput(suffix) if target == PIPE else Path(target)
         self.source = StandardInput() if source == PIPE else Path(source)
         if isinstance(self.source, Path):
@@ -99,32 +100,25 @@ class PipeJob:
         settings = self.settings
         frames = FrameBatches(settings, Worker(settings).compute)
         at_once = settings.batch_size or 1  # a live frame must not wait for the next
-        rest = settings.encoding, Decoding(settings.max_pixels, at_once, frames.takes_ycbcr), frames
+        decoding = Decoding(settings.max_pixels, at_once, frames.takes_ycbcr)
         if isinstance(self.source, Path) or self.source.needs_seeking():
-            return frames.done(self.names, transcode(self._saved(folder), self.target, *rest))
-        if isinstance(self.target, StandardOutput):
-            return self._live(self.source, self.target, frames, rest)
-        recording = Recording(self.target, settings.overwrite)
-        try:
-            return self._live(self.source, recording, frames, rest)
-        except Exception as error:
-            notices = ("what was recorded until then is kept",) if recording.is_kept else ()
-            return replace(self.names.failed(error), notices=notices)
+            notices = transcode(self._saved(folder), self.target, settings.encoding, decoding, frames)
+            return frames.done(self.names, notices)
+        return self._live(self.source, decoding, frames)
 
-    def _live(
-        self,
-        source: StandardInput,
-        target: Recording | StandardOutput,
-        frames: FrameBatches,
-        rest: tuple[Any, ...],
-    ) -> Outcome:
+    def _live(self, source: StandardInput, decoding: Decoding, frames: FrameBatches) -> Outcome:
         """The first Ctrl-C or SIGTERM ends the stream, and finishes its output. A second one aborts."""
-        with handling(STOP_SIGNALS, lambda *_: source.end()):
-            notices = transcode(source, target, *rest)
+        target = (
+            Recording(self.target, self.settings.overwrite) if isinstance(self.target, Path) else self.target
+        )
+        try:
+            with handling(STOP_SIGNALS, lambda *_: source.end()):
+                notices = transcode(source, target, self.settings.encoding, decoding, frames)
+        except Exception as error:
+            is_kept = isinstance(target, Recording) and target.is_kept
+            return replace(self.names.failed(error), notices=(_KEPT,) if is_kept else ())
         if source.was_ended:  # the stream is cut anywhere, which is no damage
-            notices = [notice for notice in notices if "cut" not in notice] + [
-                "the stream was ended by a signal"
-            ]
+            notices = [*(notice for notice in notices if "cut" not in notice), _ENDED]
         return frames.done(self.names, notices)
 
     def run(self) -> Generator[Outcome, None, None]:

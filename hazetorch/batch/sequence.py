@@ -6,7 +6,6 @@ A frame's result depends on all earlier frames. So a resumed job dehazes those a
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Executor, Future
-from typing import Any
 
 import torch
 
@@ -32,18 +31,14 @@ class _Smoothed:
         self._video = VideoDehazer(compute.layer_for(panorama=False))
         self._panorama = False
 
-    def _restart_unless(self, panorama: bool) -> None:
-        if panorama != self._panorama:
-            self._video = VideoDehazer(self._compute.layer_for(panorama))
-            self._panorama = panorama
-
-    def ycbcr(self, image: YCbCr) -> tuple[YCbCr, Any]:
-        self._restart_unless(panorama=False)
-        return step_ycbcr(self._video, image), self._video.last_estimate
-
     @torch.inference_mode()
     def __call__(self, request: Request) -> Result:
-        self._restart_unless(request.panorama)
+        if request.panorama != self._panorama:
+            self._video = VideoDehazer(self._compute.layer_for(request.panorama))
+            self._panorama = request.panorama
+        if isinstance(request.image, YCbCr):
+            planes, haze = step_ycbcr(self._video, request.image)
+            return Result(haze.score, planes)
         batch = batch_of([self._compute.upload(request)])
         radiance = self._video.step(*batch)
         (result,) = results_for(self._video.layer, batch, self._video.last_estimate, radiance, request.maps)

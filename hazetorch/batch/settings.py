@@ -10,11 +10,11 @@ import numpy as np
 from torch import Tensor
 
 from ..contract.checks import check_count
+from ..io.records import digest
 from ..io.samples import SampleOptions
 from ..io.video import Encoding
 from ..layer.base import Dehazer
 from ..layer.options import Tunable
-from .records import digest
 
 
 @dataclass(frozen=True)

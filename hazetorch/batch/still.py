@@ -19,8 +19,8 @@ from ..io.metadata.xmp import is_full_panorama
 from ..io.picture import Picture
 from ..io.processes import isolated
 from ..io.samples import SampleOptions, Samples, share_white
-from .changes import Changes
-from .compute import Compute, Request, Runner
+from ..metrics.changes import Changes
+from .compute import Compute, Request, Result
 from .outputs import may_write, remember
 from .report import Outcome
 from .settings import Settings
@@ -78,16 +78,16 @@ def copy_label_map(task: Task, settings: Settings) -> Outcome:
     return copy(task, settings, [_LABEL_MAP])
 
 
-def _dehaze_ycbcr(picture: Picture, hazy: YCbCr, compute: Runner) -> Dehazed:
-    result, haze = compute.ycbcr(hazy)
+def _dehaze_ycbcr(picture: Picture, hazy: YCbCr, compute: Callable[[Request], Result]) -> Dehazed:
+    score, result, _, _ = compute(Request(hazy))
     changes = Changes()
-    changes.add_ycbcr(hazy, result)
+    changes.add(hazy, result)
     picture.set_planes(result)
     unchanged = _is_same(result.luma[0], hazy.luma[0]) and np.array_equal(result.chroma, hazy.chroma)
-    return Dehazed(float(haze.score), unchanged, changes, None, None)
+    return Dehazed(float(score), unchanged, changes, None, None)
 
 
-def dehaze(task: Task, settings: Settings, picture: Picture, compute: Runner) -> Dehazed:
+def dehaze(task: Task, settings: Settings, picture: Picture, compute: Callable[[Request], Result]) -> Dehazed:
     """Replace the picture's pixels with the result, so that the old ones are freed."""
     if picture.planes is not None:
         return _dehaze_ycbcr(picture, picture.planes, compute)

@@ -20,7 +20,7 @@ from ..io.samples import Samples
 from ..io.tiled import TiledTiff
 from ..layer.base import Masked
 from ..layer.tiles import estimate_in_tiles, restore_tiles
-from .changes import Changes
+from ..metrics.changes import Changes
 from .compute import Compute
 from .outputs import remember
 from .report import Outcome
@@ -35,6 +35,7 @@ def header_if_streamed(task: Task, settings: Settings, compute: Compute) -> Head
     """A large TIFF is streamed if the method can be tiled and the only output is a TIFF."""
     if not compute.capabilities.tiles or [FORMATS[path.suffix.lower()] for path in task.outputs] != [TIFF]:
         return None
+    # Checking the signature here saves a call to a decoder process.
     header = isolated(read_tiff_header, task.source) if identify(first_bytes(task.source)) is TIFF else None
     if header is None:
         return None
@@ -78,7 +79,7 @@ def dehaze_streamed(
         ThreadPoolExecutor(torch.get_num_threads()) as pool,
     ):
         writer = Writer(file, replace(picture, stated=source.bands), height, width, pool)
-        for result in restore_tiles(layer, read(last_pass=True), haze):
+        for result in restore_tiles(layer.restore, read(last_pass=True), haze):
             samples, (image, mask) = unwritten.popleft()
             changes.add(image, result, mask)
             writer.add(samples.with_image(result), samples.file_mask)

@@ -48,9 +48,8 @@ class CudaTransfers(Transfers):
         stream = self._stream()
         with torch.cuda.stream(stream):
             result = staged.to(self.device, non_blocking=True)
-        result.record_stream(
-            torch.cuda.current_stream(self.device)
-        )  # so it is not reused while work is queued
+        # So that its memory is not reused while work on it is queued.
+        result.record_stream(torch.cuda.current_stream(self.device))
         stream.synchronize()
         return result
 

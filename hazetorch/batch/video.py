@@ -1,11 +1,10 @@
 """Dehazing a video file, which a child process decodes and encodes meanwhile."""
 
-from itertools import groupby
+from itertools import count, groupby
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..api import VideoDehazer, step_ycbcr
 from ..contract.ycbcr import Frame, YCbCr
@@ -13,7 +12,7 @@ from ..io.atomic import remove_abandoned
 from ..io.processes import isolated
 from ..io.samples import frame_to_image, image_to_frame
 from ..io.video import DAMAGED_ON_THREADS, Decoding, transcode
-from .changes import Changes
+from ..metrics.changes import Changes
 from .compute import Compute, stack
 from .devices import is_out_of_memory
 from .outputs import remember
@@ -32,22 +31,19 @@ class FrameBatches:
         self._compute = compute
         self._video = VideoDehazer(compute.layer)
         self._changes = Changes()
-        self._count = 0
+        self._numbers = count()
         self.takes_ycbcr = compute.takes_ycbcr and settings.mask is None
 
     def __call__(self, frames: list[Frame]) -> list[Frame]:
         results: list[Frame] = []
         for kind, run in groupby(frames, type):
             alike: list[Any] = list(run)
-            results += map(self._ycbcr, alike) if kind is YCbCr else self._rgb(alike)
+            results += [step_ycbcr(self._video, x)[0] for x in alike] if kind is YCbCr else self._rgb(alike)
+        mask = self._settings.mask
+        for frame, result in zip(frames, results, strict=True):
+            if next(self._numbers) % _MEASURED == 0:
+                self._changes.add(frame, result, None if mask is None else mask[None])
         return results
-
-    def _ycbcr(self, frame: YCbCr) -> YCbCr:
-        result = step_ycbcr(self._video, frame)
-        if self._count % _MEASURED == 0:
-            self._changes.add_ycbcr(frame, result)
-        self._count += 1
-        return result
 
     @torch.inference_mode()
     def _rgb(self, frames: list[np.ndarray]) -> list[np.ndarray]:
@@ -64,17 +60,8 @@ class FrameBatches:
                 self._compute.batch_size = len(batch) // 2
                 continue
             (dehazed,) = transfers.download([radiance], transfers.mark())
-            self._measure(batch, dehazed)
             results += map(image_to_frame, dehazed)
         return results
-
-    def _measure(self, frames: list[np.ndarray], results: Tensor) -> None:
-        valid = self._settings.mask
-        mask = None if valid is None else torch.from_numpy(valid)[None]
-        for index, (frame, result) in enumerate(zip(frames, results, strict=True), self._count):
-            if index % _MEASURED == 0:
-                self._changes.add(frame_to_image(frame), result, mask)
-        self._count += len(frames)
 
     def done(self, task: Task, notices: list[str]) -> Outcome:
         if self._settings.sample_options.linear:

@@ -14,7 +14,7 @@ from .options import METHOD_HELP, Bands, BitDepth, Device, Linear, Model, Overwr
 SECTIONS = {  # the sections of --help, by their first option
     "method": "The method",
     "save_transmission": "What is written",
-    "sequence": "How pictures are read",
+    "sequence": "How images are read",
     "include": "Which files",
     "max_pixels": "Limits and hardware",
 }

@@ -61,10 +61,8 @@ def _thumbnail(image: Tensor, white: float) -> Tensor:
     height, width = image.shape[-2:]
     sums = F.pad(image, (1, 0, 1, 0))
     edges = THUMBNAIL_SIDE + 1
-    sums = F.interpolate(sums.cumsum(2), (edges, width + 1), mode="bilinear", align_corners=True).diff(dim=2)
-    sums = F.interpolate(sums.cumsum(3), (THUMBNAIL_SIDE, edges), mode="bilinear", align_corners=True).diff(
-        dim=3
-    )
+    for dim, size in ((2, (edges, width + 1)), (3, (THUMBNAIL_SIDE, edges))):
+        sums = F.interpolate(sums.cumsum(dim), size, mode="bilinear", align_corners=True).diff(dim=dim)
     return sums * (THUMBNAIL_SIDE**2 / white) / (height * width)
 
 
@@ -111,9 +109,9 @@ class Restorer(nn.Module):
         if share := self.noise.share:
             smooth = _denoised(image, self.noise.eps * white**2)
             smooth = (smooth if share == 1 else torch.lerp(image, smooth, share)).clamp(0.0, white)
-        slope, _, offset, airlight, *curves = found.maps.split(
-            [1, 2, 1, 3, 3][: 4 + (found.maps.shape[1] > 7)], 1
-        )
+        has_curves = found.maps.shape[1] > 7
+        sections = [1, 2, 1, 3, 3] if has_curves else [1, 2, 1, 3]
+        slope, _, offset, airlight, *curves = found.maps.split(sections, 1)
         t = _luma(smooth) * enlarged(slope / (BT601[0] * white)) + enlarged(offset)
         airlight = enlarged(airlight * white)
         result = (airlight + (smooth - airlight) / t.clamp(float(self.layer.t0), 1.0)).clamp(0.0, white)

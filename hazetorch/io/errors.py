@@ -3,6 +3,7 @@
 import errno
 import os
 import re
+from typing import TypeGuard
 
 DISK_FULL = "the disk is full"
 _TEMPORARY = re.compile(r"[^/\\]*\.hazetorch-partial$")
@@ -12,7 +13,7 @@ class FileError(ValueError):
     """A problem with a file, already described for the user. Errors of libraries are converted to it."""
 
 
-def is_system_error(error: BaseException) -> bool:
+def is_system_error(error: BaseException) -> TypeGuard[OSError]:
     """Whether the operating system raised it. Libraries also use `OSError`, without a valid number."""
     return isinstance(error, OSError) and error.errno in errno.errorcode
 
@@ -20,7 +21,7 @@ def is_system_error(error: BaseException) -> bool:
 def describe(error: BaseException) -> str:
     if isinstance(error, MemoryError):
         return "there is not enough memory for it"
-    if not (isinstance(error, OSError) and error.errno in errno.errorcode):
+    if not is_system_error(error):
         return str(error) or repr(error)
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
         return DISK_FULL

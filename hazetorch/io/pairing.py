@@ -41,9 +41,8 @@ def _words(name: str) -> list[str]:
 
 
 def _scenes(folders: Iterable[str]) -> frozenset[str]:
-    return frozenset("_".join(w for w in _words(folder) if w not in _GENERIC_WORDS) for folder in folders) - {
-        ""
-    }
+    names = ("_".join(word for word in _words(folder) if word not in _GENERIC_WORDS) for folder in folders)
+    return frozenset(filter(None, names))
 
 
 def _role(names: Iterable[str]) -> Role | None:
@@ -149,7 +148,8 @@ def find_pairs(
 
     The two may be one folder, or lie one within the other.
     """
-    ours, theirs = images.resolve(), partners.resolve()
+    ours = images.resolve()
+    theirs = partners.resolve()
     shared = len(os.path.commonprefix([ours.parts, theirs.parts]))
 
     def above(root: Path) -> tuple[str, ...]:

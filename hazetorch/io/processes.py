@@ -43,7 +43,7 @@ class ChildDied(ValueError):
 
 
 def _picklable(error: Exception) -> Exception:
-    if isinstance(error, OSError) and is_system_error(error):
+    if is_system_error(error):
         return OSError(error.errno, error.strerror, error.filename2 or error.filename)
     return ValueError(describe(error))
 

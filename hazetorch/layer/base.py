@@ -143,9 +143,8 @@ class Dehazer(Tunable, FxLeaf):
         pixels = fill_masked(image, mask) if image.is_floating_point() and torch.is_grad_enabled() else image
         method = type(self) if isinstance(haze, self._haze_type) else Dehazer
         with full_precision(image):
-            radiance = as_dtype(
-                method._restore(self, method._laid_out(self, upcast(pixels), mask), haze, mask), image.dtype
-            )
+            radiance = method._restore(self, method._laid_out(self, upcast(pixels), mask), haze, mask)
+            radiance = as_dtype(radiance, image.dtype)
         return match_memory_format(fill_masked(radiance, mask, image), image)
 
     @overload

@@ -1,72 +1,27 @@
 """Methods that estimate the haze from a thumbnail, as coarse maps that fit the image at any size."""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..contract.layout import flatten_batch, planar
 from ..contract.masks import Mask
-from ..contract.precision import full_precision, working_dtype
+from ..contract.precision import full_precision
 from ..contract.ycbcr import YCbCr
 from ..functional.denoising import HALO
-from ..functional.grid import scale_box, shift_box_up
-from ..functional.restoration import airlight_of, restore_from_maps, upsample_transmission
+from ..functional.restoration import airlight_of, restore_from_maps
 from ..functional.thumbnail import color_channels
 from ..kernels import has_kernel, traced
 from ..kernels.geometry import is_channels_last
 from .base import Capabilities, Dehazer, Masked
-from .haze import Haze
+from .haze import CoarseHaze, CoarseMaps, Haze, Thumbnail
+from .tiles import restore_tiles
 
 _CPU_TILE_PIXELS = 100_000  # this keeps torch's temporaries in the cache
 _GPU_TILE_PIXELS = 1_000_000  # this keeps the launches few
 _MIN_ROWS = 8 * HALO
-
-
-class Thumbnail(NamedTuple):
-    means: Tensor  # `cell_means` of the image
-    box: Tensor  # the part of the image that they cover
-    size: tuple[int, ...]  # the image's height and width
-
-
-class CoarseMaps(NamedTuple):
-    """What a method computes from a flat batch of thumbnails. See `CoarseHaze`."""
-
-    transmission: Tensor
-    maps: Tensor
-    gain: Tensor | None
-    score: Tensor | None
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class CoarseHaze(Haze):
-    """An estimate on a coarse grid. `restore` uses `maps`, not `transmission` and `airlight`."""
-
-    maps: Tensor  # see `functional.restoration`
-    box: Tensor  # the part of the image that the grid covers, in pixels of `size`
-    size: tuple[int, ...]
-    gain: Tensor | None  # the exposure after restoring
-    score: Tensor | None
-
-    def aligned_with(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        """The maps and the box for this image's batch shape, size, device and precision."""
-        batch = image.shape[:-3]
-        channels = self.airlight.shape[-3]  # type: ignore[union-attr]
-        if image.shape[-3] != channels or (self.box.shape[:-1] != batch and self.box.numel() != 4):
-            estimated = (*self.box.shape[:-1], channels)
-            raise ValueError(f"the haze was estimated for {estimated} + (H, W), not {tuple(image.shape)}")
-        maps = self.maps.to(image.device, working_dtype(image))
-        box = scale_box(self.box.to(image.device), self.size, tuple(image.shape[-2:]))
-        if box.shape[:-1] == batch:
-            return maps, box
-        return maps.reshape(maps.shape[-3:]).expand(*batch, -1, -1, -1), box.reshape(4).expand(*batch, 4)
-
-    def _at_full_size(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        maps, box = self.aligned_with(image)
-        airlight = airlight_of(maps, image.shape[-3]).mean((-2, -1), keepdim=True)
-        return upsample_transmission(image, maps, box), airlight
 
 
 class CoarseDehazer(Dehazer):
@@ -109,14 +64,13 @@ class CoarseDehazer(Dehazer):
             return self._restore_tile(image, haze, mask)
         rows = tile_rows(image)
         maps, box = haze.aligned_with(image)
+        aligned = replace(haze, maps=maps, box=box)
+        parts = image.split(rows, -2)
+        masks = [None] * len(parts) if mask is None else mask.split(rows, -2)
         result = torch.empty_like(image)
-        for top in range(0, image.shape[-2], rows):
-            first = max(top - HALO, 0)
-            window = slice(first, top + rows + HALO)
-            tile = image[..., window, :]
-            own = replace(haze, maps=maps, box=shift_box_up(box, first), size=tuple(tile.shape[-2:]))
-            restored = self._restore_tile(tile, own, None if mask is None else mask[..., window, :])
-            result[..., top : top + rows, :] = restored[..., top - first :, :][..., :rows, :]
+        tiles = restore_tiles(self._restore_tile, zip(parts, masks, strict=True), aligned)
+        for index, tile in enumerate(tiles):
+            result[..., index * rows : (index + 1) * rows, :] = tile
         return result
 
     def _needs_tiles(self, image: Tensor, haze: CoarseHaze) -> bool:
@@ -149,9 +103,8 @@ class CoarseDehazer(Dehazer):
                 groups[means.shape[-3], means.dtype, means.device].append(index)
             hazes: dict[int, Haze] = {}
             for indices in groups.values():
-                hazes.update(
-                    zip(indices, self._from_thumbnails([thumbnails[i] for i in indices]), strict=True)
-                )
+                found = self._from_thumbnails([thumbnails[i] for i in indices])
+                hazes.update(zip(indices, found, strict=True))
         return [hazes[index] for index in range(len(inputs))]
 
     def _from_thumbnails(self, thumbnails: list[Thumbnail]) -> list[CoarseHaze]:

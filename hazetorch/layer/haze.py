@@ -6,6 +6,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..contract.broadcast import per_channel
+from ..contract.precision import working_dtype
+from ..functional.grid import scale_box
+from ..functional.restoration import airlight_of, upsample_transmission
 from ..functional.scattering import transmission_map
 
 
@@ -60,3 +63,47 @@ class Scene(NamedTuple):
     transmission: Tensor
     airlight: Tensor
     depth: Tensor
+
+
+class Thumbnail(NamedTuple):
+    means: Tensor  # `cell_means` of the image
+    box: Tensor  # the part of the image that they cover
+    size: tuple[int, ...]  # the image's height and width
+
+
+class CoarseMaps(NamedTuple):
+    """What a method computes from a flat batch of thumbnails. See `CoarseHaze`."""
+
+    transmission: Tensor
+    maps: Tensor
+    gain: Tensor | None
+    score: Tensor | None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CoarseHaze(Haze):
+    """An estimate on a coarse grid. `restore` uses `maps`, not `transmission` and `airlight`."""
+
+    maps: Tensor  # see `functional.restoration`
+    box: Tensor  # the part of the image that the grid covers, in pixels of `size`
+    size: tuple[int, ...]
+    gain: Tensor | None  # the exposure after restoring
+    score: Tensor | None
+
+    def aligned_with(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        """The maps and the box for this image's batch shape, size, device and precision."""
+        batch = image.shape[:-3]
+        channels = self.airlight.shape[-3]  # type: ignore[union-attr]
+        if image.shape[-3] != channels or (self.box.shape[:-1] != batch and self.box.numel() != 4):
+            estimated = (*self.box.shape[:-1], channels)
+            raise ValueError(f"the haze was estimated for {estimated} + (H, W), not {tuple(image.shape)}")
+        maps = self.maps.to(image.device, working_dtype(image))
+        box = scale_box(self.box.to(image.device), self.size, tuple(image.shape[-2:]))
+        if box.shape[:-1] == batch:
+            return maps, box
+        return maps.reshape(maps.shape[-3:]).expand(*batch, -1, -1, -1), box.reshape(4).expand(*batch, 4)
+
+    def _at_full_size(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        maps, box = self.aligned_with(image)
+        airlight = airlight_of(maps, image.shape[-3]).mean((-2, -1), keepdim=True)
+        return upsample_transmission(image, maps, box), airlight

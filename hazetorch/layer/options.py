@@ -34,9 +34,7 @@ class Option:
         if layer is None:
             return self  # type: ignore[return-value]
         raw = getattr(layer, self.raw)
-        if not isinstance(raw, Tensor):
-            return raw
-        return self._constrained(raw)
+        return self._constrained(raw) if isinstance(raw, Tensor) else raw
 
     def _constrained(self, raw: Tensor) -> Tensor:
         raw = as_float(raw).clamp(-_LOG_LIMIT, _LOG_LIMIT)

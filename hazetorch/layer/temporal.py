@@ -14,8 +14,7 @@ from ..functional.color import luma
 from ..functional.grid import cell_means, whole_box
 from ..functional.motion import CUT_SIDE, STATIC, is_same_shot, moving_average, moving_average_where_static
 from .base import Dehazer
-from .coarse import CoarseHaze
-from .haze import Haze
+from .haze import CoarseHaze, Haze
 
 _running: ContextVar["TemporalSmoother | None"] = ContextVar("hazetorch_smoother", default=None)
 

@@ -16,7 +16,7 @@ from ..functional.denoising import HALO
 from ..functional.grid import shift_box_up, summarize_tiles
 from ..functional.thumbnail import THUMBNAIL_SIDE
 from .base import Masked
-from .coarse import Thumbnail
+from .haze import CoarseHaze, Thumbnail
 
 
 def estimate_in_tiles(layer: Any, read_tiles: Callable[[], Iterable[Masked]], size: tuple[int, int]) -> Any:
@@ -28,8 +28,10 @@ def estimate_in_tiles(layer: Any, read_tiles: Callable[[], Iterable[Masked]], si
     return layer._from_thumbnail(Thumbnail(means, box, size))
 
 
-def restore_tiles(layer: Any, tiles: Iterable[Masked], haze: Any) -> Iterator[Tensor]:
-    """`layer.restore`, yielding a result for each tile as soon as the rows below it have been read."""
+def restore_tiles(
+    restore: Callable[..., Tensor], tiles: Iterable[Masked], haze: CoarseHaze
+) -> Iterator[Tensor]:
+    """A layer's `restore` for each tile, yielded as soon as the rows below it have been read."""
     above: list[Masked] = []
     top = 0
     for tile, below in _with_rows_below(tiles):
@@ -37,7 +39,7 @@ def restore_tiles(layer: Any, tiles: Iterable[Masked], haze: Any) -> Iterator[Te
         start = _height(above)
         end = start + _height([tile])
         own = replace(haze, box=shift_box_up(haze.box, top - start), size=tuple(image.shape[-2:]))
-        yield layer.restore(image, own, mask=mask)[..., start:end, :]
+        yield restore(image, own, mask=mask)[..., start:end, :]
         above = [_rows(window, max(end - HALO, 0), end)]
         top += end - start
 

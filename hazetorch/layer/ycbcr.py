@@ -11,7 +11,8 @@ from ..functional.grid import shift_box_up
 from ..functional.thumbnail import THUMBNAIL_SIDE
 from ..functional.ycbcr import restore_ycbcr, ycbcr_maps, ycbcr_thumbnail
 from ..kernels import has_kernel
-from .coarse import CoarseHaze, Thumbnail, tile_rows
+from .coarse import tile_rows
+from .haze import CoarseHaze, Thumbnail
 from .temporal import TemporalSmoother, TemporalState
 
 

@@ -22,7 +22,8 @@ from ..functional.scattering import invert_scattering
 from ..functional.thumbnail import add_faint_chroma, color_channels, haze_score, rgb_thumbnail
 from ..functional.ycbcr import restore_ycbcr
 from ..layer.base import Capabilities
-from ..layer.coarse import CoarseDehazer, CoarseHaze, CoarseMaps, Thumbnail
+from ..layer.coarse import CoarseDehazer
+from ..layer.haze import CoarseHaze, CoarseMaps, Thumbnail
 from ..layer.options import Option, make_learnable
 from ..layer.temporal import smoother_of
 from ..networks.base import Prediction

@@ -41,7 +41,7 @@ def veil_errors(result: Tensor, hazy: Tensor, valid: Tensor) -> Tensor:
     grey_after, grey_before = (x.mean(1, keepdim=True) for x in (result, hazy))
     color_after, color_before = (F.avg_pool2d(x, _CELL) for x in (result, hazy))
     mean_after, mean_before = (x.mean(1, keepdim=True) for x in (color_after, color_before))
-    floor_after, floor_before = _minimum(grey_after), _minimum(grey_before)
+    floor_after, floor_before = (_minimum(x) for x in (grey_after, grey_before))
     peak_after, peak_before = (F.max_pool2d(x, _CELL) for x in (grey_after, grey_before))
     # Every term is relative to the highlights, so that the loss does not depend on the exposure.
     white = _upper_decile(mean_before * cells).clamp(min=0.1)

@@ -17,8 +17,8 @@ import pytest
 import torch
 
 import hazetorch
-from hazetorch.batch import collisions, compute, dehaze_files, devices, transfers, worker
-from hazetorch.io import processes
+from hazetorch.batch import compute, dehaze_files, devices, transfers, worker
+from hazetorch.io import collisions, processes
 from hazetorch.io.pipes import StandardOutput
 from hazetorch.io.video import encoder
 from tests.images import contents, fill_folder

@@ -120,7 +120,7 @@ def test_a_stream_that_breaks_off_keeps_its_frames():
         ("- -o folder", b"", 2, "give -o a file name"),
         ("- - -o -", b"", 2, "one input"),
         (". -o -", b"", 2, "is a folder"),
-        ("- -o - --save-depth", b"", 2, "one picture"),
+        ("- -o - --save-depth", b"", 2, "one image"),
         ("- -o - --format gif", b"", 2, "unknown format"),
         ("rtsp://user:secret@camera.invalid/live -o a.mkv", b"", 2, "ffmpeg -i URL"),
         ("https://example.invalid/a.jpg -o -", b"", 2, "| hazetorch dehaze -"),

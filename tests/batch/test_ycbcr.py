@@ -81,6 +81,16 @@ def test_any_size_is_close_to_rgb(layer, fused, height, width, factors, standard
     assert decibels(to_pixels(result, factors), expected) > (38 if min(height, width) > 6 else 32)
 
 
+@pytest.mark.parametrize("follows_luma", [False, True])
+def test_fine_colour_is_noise_unless_it_follows_luma(follows_luma, backend):
+    stripes = np.where(np.arange(len(HAZY)) % 2, 1, -1)[:, None, None]
+    color = (20, 8, -4) if follows_luma else (14, -8, 4)  # the second has almost no luma
+    hazy = to_planes((HAZY + stripes * np.array(color)).clip(0, 255), Standard(), (1, 2))
+    result, _ = dehaze_ycbcr(LAYERS["adaptive"], hazy)
+    expected = hazetorch.dehaze(to_pixels(hazy, (1, 2)), LAYERS["adaptive"])
+    assert decibels(to_pixels(result, (1, 2)), expected) > 42
+
+
 @pytest.mark.parametrize("standard", [Standard(), BT709])
 def test_black_bars_stay_black_and_change_nothing(standard, backend):
     framed = to_planes(np.pad(HAZY, ((20, 20), (0, 30), (0, 0))), standard, (2, 2))

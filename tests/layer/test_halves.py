@@ -115,6 +115,6 @@ def test_any_tiling_gives_the_whole_result(cuts, masked, bars):
 
     layer = hazetorch.Visibility()
     haze = estimate_in_tiles(layer, lambda: tiles, tuple(image.shape[1:]))
-    results = list(restore_tiles(layer, tiles, haze))
+    results = list(restore_tiles(layer.restore, tiles, haze))
     assert [x.shape for x in results] == [rows.shape for rows, _ in tiles]
     torch.testing.assert_close(torch.cat(results, 1), layer(image, mask=mask), atol=2e-4, rtol=0)

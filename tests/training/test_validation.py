@@ -71,7 +71,7 @@ def scores(said):
 def test_fit_shows_its_gain(made, source):
     said = run(f"fit --hazy made/hazy {source} -o m").stdout
     before, after = scores(said)
-    assert "1 of 6 scenes (3 of 18 pictures)" in said and after > before + 0.1 and "Nothing" not in said
+    assert "1 of 6 scenes (3 of 18 images)" in said and after > before + 0.1 and "Nothing" not in said
 
 
 def test_a_fit_that_does_harm_says_so_and_keeps_the_start(made):

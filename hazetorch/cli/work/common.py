@@ -5,8 +5,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from ...batch.collisions import protect_inputs
 from ...defaults import DEFAULT_METHOD
+from ...io.collisions import protect_inputs
 from ...io.models import load
 from ...io.samples import SampleOptions
 from ...io.tensors import Reader

@@ -11,7 +11,6 @@ import typer
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
-from ...batch.changes import Changes
 from ...batch.worker import usable_cores
 from ...contract.masks import Mask
 from ...contract.precision import as_dtype
@@ -24,6 +23,7 @@ from ...io.tensors import Reader
 from ...kernels.backends import fused_here
 from ...layer.base import Dehazer
 from ...methods import METHODS, Adaptive, build
+from ...metrics.changes import Changes
 from ..terminal import say, track, warn
 from ..text import escape_controls
 from .common import check_outputs, load_method

@@ -161,10 +161,10 @@ def _hold_out(examples: Examples, share: float, seed: int) -> Split:
         return Split(examples, Examples([], examples.reader), 0, 0)
     parts = split(examples, examples.scenes(track), share, seed)
     if parts.held_scenes:
-        pictures = f"{len(parts.held.pairs)} of {len(examples.pairs)} pictures"
-        say(f"Holding out {parts.held_scenes} of {parts.scenes} scenes ({pictures})")
+        images = f"{len(parts.held.pairs)} of {len(examples.pairs)} images"
+        say(f"Holding out {parts.held_scenes} of {parts.scenes} scenes ({images})")
     else:
-        warn("warning: all the pictures show one scene, so none is held out, and a gain cannot be shown")
+        warn("warning: all the images show one scene, so none is held out, and a gain cannot be shown")
     return parts
 
 

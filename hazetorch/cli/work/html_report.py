@@ -10,7 +10,7 @@ from importlib.resources import files
 from itertools import chain, islice
 
 from ...batch import Outcome, Report
-from ...batch.changes import MAX_CLIPPED
+from ...metrics.changes import MAX_CLIPPED
 from ..text import escape_controls
 
 START = '<!doctype html>\n<html lang="en" data-hazetorch-report="1">'

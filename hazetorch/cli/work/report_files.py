@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ...batch import Outcome, Report
 from ...batch.worker import usable_cores
+from ...contract.precision import as_dtype
 from ...defaults import PIPE
 from ...io.atomic import write_bytes
 from ...io.formats import pillow
@@ -57,7 +58,7 @@ def _small(path: Path, options: SampleOptions) -> Tensor:
 
 
 def _jpeg(image: Tensor) -> bytes:
-    pixels = (image.clamp(0, 1) * 255).round().to(torch.uint8).permute(1, 2, 0).numpy()
+    pixels = as_dtype(image.clamp(0, 1), torch.uint8).permute(1, 2, 0).numpy()
     return pillow.save(pixels, "JPEG", quality=_QUALITY, optimize=True)
 
 

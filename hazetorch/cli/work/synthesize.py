@@ -7,12 +7,12 @@ from pathlib import Path
 import torch
 import typer
 
-from ...batch.collisions import check_distinct
 from ...contract.layout import interleaved
 from ...contract.masks import Mask, fill_masked
 from ...contract.precision import as_dtype
 from ...defaults import Unit
 from ...io.atomic import write_bytes
+from ...io.collisions import check_distinct
 from ...io.depth import SUFFIXES, read_depth
 from ...io.encode import encode, write_map
 from ...io.folders import find

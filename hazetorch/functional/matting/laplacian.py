@@ -61,9 +61,8 @@ def affinities(image: Tensor, eps: Scalar, mask: Mask) -> Tensor:
     weights = image.new_zeros(count, len(OFFSETS), height, width)
     if min(height, width) < 3:
         return weights
-    tile_rows = (
-        max(16, 2**16 // width) if image.is_cpu else height
-    )  # on a CPU, tiles of rows stay in the cache
+    # On a CPU, tiles of rows stay in the cache.
+    tile_rows = max(16, 2**16 // width) if image.is_cpu else height
     for top in range(0, height - 2, tile_rows):
         basis = _basis(image[..., top : top + tile_rows + 2, :], eps)
         rows = basis[0].shape[-2]

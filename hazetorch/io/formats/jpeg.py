@@ -117,7 +117,7 @@ def _metadata(segments: list[_Segment], dpi: Any, notices: list[str]) -> Metadat
     meta = Metadata(icc=_profile(segments, notices), dpi=dpi, format_name="JPEG")
     signed = any(x.marker == _APP11 and b"c2pa" in x.content[:200] for x in segments)
     if signed:
-        notices.append("content credentials dropped: they sign the hazy picture")
+        notices.append("content credentials dropped: they sign the hazy image")
 
     resources = b""
     for segment in segments:

@@ -52,9 +52,8 @@ def read(path: Path, check: SizeCheck) -> Picture:
     count = pixels.shape[-1]
     has_alpha = b"cdef" in header and count in (2, 4)
     white = 2**bits - 1 if bits not in (8, 16) and b"pclr" not in header else None
-    if white and (
-        has_alpha or bits < 8
-    ):  # otherwise the samples keep their values, which may be measurements
+    # Other samples keep their values, which may be measurements.
+    if white and (has_alpha or bits < 8):
         pixels = as_integers(pixels, white, pixels.dtype.type)
         white = int(full_scale(pixels.dtype))
     bands = Bands.usual(count, white) if has_alpha or count in (1, 3) else Bands(white=white)

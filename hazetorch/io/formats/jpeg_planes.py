@@ -1,6 +1,6 @@
 """The Y, Cb and Cr planes of a JPEG, without upsampling or colour conversion.
 
-No binding of libjpeg that installs from a wheel decodes to planes, so FFmpeg does, if PyAV is installed.
+Pillow, imagecodecs and simplejpeg cannot decode to planes, so FFmpeg does, if PyAV is installed.
 """
 
 from importlib.util import find_spec
@@ -10,7 +10,7 @@ import simplejpeg
 
 from ...contract.ycbcr import Standard, YCbCr
 
-# In 4:4:4, the planes have as many samples as RGB, and the two ways denoise fine colour detail differently.
+# In 4:4:4, the planes have as many samples as RGB.
 SUBSAMPLINGS = ("422", "420")
 _HAS_DECODER = find_spec("av") is not None
 

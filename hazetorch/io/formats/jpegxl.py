@@ -15,7 +15,7 @@ _NAME = "JPEG XL"
 _LINEAR = 8  # these two are transfer functions in CICP
 _SRGB = 13
 _MAX_METADATA = 2**24
-_DROPPED = {b"jumb": "content credentials dropped: they sign the hazy picture", b"jhgm": "gain map dropped"}
+_DROPPED = {b"jumb": "content credentials dropped: they sign the hazy image", b"jhgm": "gain map dropped"}
 _STRUCTURE = (b"JXL ", b"ftyp", b"jxlc", b"jxlp", b"jxll", b"jxli", b"jbrd")
 
 

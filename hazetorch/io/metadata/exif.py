@@ -105,7 +105,7 @@ def with_preview(block: bytes, pixels: np.ndarray) -> tuple[bytes, list[str]]:
     out = bytearray(block)
     if preview is None:
         struct.pack_into("I", out, _link_place(block, first), 0)
-        return bytes(out), ["EXIF thumbnail dropped: it showed the hazy picture, and a new one does not fit"]
+        return bytes(out), ["EXIF thumbnail dropped: it showed the hazy image, and a new one does not fit"]
     out[start : start + room] = preview.ljust(room, b"\0")
     if entry := second.entries.get(ORIENTATION):
         struct.pack_into(first.order + "H", out, entry.offset, 1)

@@ -80,7 +80,7 @@ def add_tracks(output: Any, source: Any, video: Any, notices: list[str]) -> dict
             tracks[stream.index] = _copier(output, stream)
         elif stream.type == "audio" and codec:
             tracks[stream.index] = _converter(output, stream, codec)
-            notices.append(f"its {stream.name} sound was converted to {codec}")
+            notices.append(f"its {stream.name} audio was converted to {codec}")
         else:
             notices.append(f"{stream.type} stream {stream.index} dropped{_content_of(stream)}")
     return tracks

@@ -43,9 +43,8 @@ def _restore(
             boost = boost_for(load(t, (n, 0, y, x)), t0[n, 0])
             for c in range(image.shape[1]):
                 value = clip(load(image, (n, c, y, x)) * balance[n, c])
-                reflex = value - min(
-                    0.5 * value * value, 1
-                )  # `min` prevents an FMA, so it rounds as `_split`
+                # `min` prevents an FMA, so this rounds as `_split` does.
+                reflex = value - min(0.5 * value * value, 1)
                 radiance = clip(reflex + (reflex - light[n, c]) * boost)
                 store(out, (n, c, y, x), clip(radiance * gain[n, 0]) * white)
 

@@ -100,7 +100,7 @@ def invert_and_sharpen(
         return NotImplemented
     source = planes(image)
     count, _, height, width = source.shape
-    options = np.concatenate([table(light, image, 3), table(t0, image), table(unit(source), image)], 1)
+    options = np.concatenate([table(light, image, 3), table(t0, image), table(float(unit(source)), image)], 1)
     given = source, planes(t), options
     grid = -(-height // cell), -(-width // cell)
     moments = np.empty((count, 6, *grid), np.float32)

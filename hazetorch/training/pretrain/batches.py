@@ -161,9 +161,8 @@ def make_batch(scenes: Scenes, generator: torch.Generator) -> Batch:
     second = _occlude(crops, torch.cat(chosen)[-VIEWS:, :3], sampler)
     transmission = warp(first.transmission[sources], sample_grid)
     airlight = warp(first.airlight[sources], sample_grid)
-    transmission = transmission + (1 - transmission) * cell_centres(second.large) * cell_centres(
-        second.valid_fraction
-    )
+    covered = cell_centres(second.large)
+    transmission = transmission + (1 - transmission) * covered * cell_centres(second.valid_fraction)
 
     visible = cell_centres(second.valid_fraction - second.thin) > 0.95
     hazy = torch.cat([first.hazy, second.hazy])

@@ -1,25 +1,25 @@
-"""How much a job changed an image, measured on a sample of its pixels."""
+"""How much dehazing changed an image, measured on a sample of its pixels."""
 
 import math
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from ..contract.masks import Mask
 from ..contract.ycbcr import YCbCr, sample_rgb
 
 _SAMPLES = 12_000
 MAX_CLIPPED = 0.05
 
 
-def _step(height: int, width: int) -> int:
-    return min(math.isqrt(height * width // _SAMPLES) + 1, height, width)
-
-
-def _levels(image: Tensor, step: int) -> np.ndarray:
+def _levels(image: Tensor | np.ndarray | YCbCr, step: int) -> np.ndarray:
     """Every `step`-th pixel of a `(C, H, W)` image, from 0 to 255. On so few, NumPy is faster than torch."""
-    values = image[:, step // 2 :: step, step // 2 :: step].cpu().numpy()
-    return values.astype(np.float32) * (1 if values.dtype == np.uint8 else 255)
+    if isinstance(image, YCbCr):
+        return sample_rgb(image, step)
+    few = image[:, step // 2 :: step, step // 2 :: step]
+    values = few.cpu().numpy() if isinstance(few, Tensor) else few
+    white = np.iinfo(values.dtype).max if values.dtype.kind == "u" else 1
+    return values.astype(np.float32) * (255 / white)
 
 
 class Changes:
@@ -29,21 +29,16 @@ class Changes:
         self._pixels = 0
         self._sums = np.zeros(3)
 
-    def add(self, hazy: Tensor, result: Tensor, mask: Mask) -> None:
-        step = _step(*hazy.shape[-2:])
+    def add(self, hazy: Any, result: Any, mask: Tensor | np.ndarray | None = None) -> None:
+        """Add a `(C, H, W)` tensor or array, or a `YCbCr` image."""
+        height, width = (hazy.luma if isinstance(hazy, YCbCr) else hazy).shape[-2:]
+        step = min(math.isqrt(height * width // _SAMPLES) + 1, height, width)
         before = _levels(hazy, step)
         after = _levels(result, step)
         if mask is not None:
             valid = _levels(mask, step)[0] > 0
             before = before[:, valid]
             after = after[:, valid]
-        self._add(before, after, step)
-
-    def add_ycbcr(self, hazy: YCbCr, result: YCbCr) -> None:
-        step = _step(*hazy.luma.shape[-2:])
-        self._add(sample_rgb(hazy, step), sample_rgb(result, step), step)
-
-    def _add(self, before: np.ndarray, after: np.ndarray, step: int) -> None:
         black = (before.max(0) > 24) & (after.max(0) < 12)
         white = (before.min(0) < 243) & (after.min(0) > 252)
         sums = np.abs(after - before).sum() / len(before), np.count_nonzero(black), np.count_nonzero(white)
@@ -51,7 +46,7 @@ class Changes:
         self._pixels += black.size * step**2
 
     def measures(self) -> dict[str, float]:
-        """The fields of `Outcome`."""
+        """The mean change in levels, and the fractions of the pixels that became black and white."""
         change, black, white = (self._sums / max(self._pixels, 1)).tolist()
         return {"change": round(change, 2), "black": round(black, 4), "white": round(white, 4)}
 
