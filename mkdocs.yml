@@ -6,6 +6,8 @@ exclude_docs: |
   *.py
   __pycache__
 
+extra_css: [tables.css]
+
 theme:
   font: false
   features: [content.code.copy, navigation.sections]
