@@ -3,7 +3,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import hazetorch
-from hazetorch.methods import METHODS
+from hazetorch.methods import METHODS, REGISTERED
 
 settings.register_profile(
     "quick",
@@ -30,6 +30,11 @@ def pytest_collection_modifyitems(items):
 def seeded():
     torch.set_num_threads(THREADS)  # the peers' own OpenMP code changes it
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def no_registered_methods():
+    REGISTERED.clear()
 
 
 @pytest.fixture

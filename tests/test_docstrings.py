@@ -9,7 +9,6 @@ import pytest
 import torch
 
 import hazetorch
-from hazetorch.methods import REGISTERED
 
 MODULES = {name: getattr(hazetorch, name) for name in ("transforms", "training", "metrics", "batch")}
 PUBLIC = {
@@ -59,7 +58,6 @@ def test_its_example_runs(name, tmp_path, monkeypatch):
     names = {"torch": torch, "hazetorch": hazetorch, "HF": hazetorch.functional, "__name__": name, **MODULES}
     example = doctest.DocTestParser().get_doctest(docstring(name), names, name, None, None)
     failed, attempted = doctest.DocTestRunner().run(example)
-    REGISTERED.clear()
     assert attempted and not failed
 
 

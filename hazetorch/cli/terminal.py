@@ -1,6 +1,7 @@
 """Messages and progress bars, without Rich's markup."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import TypeVar
 
 from rich.console import Console
@@ -21,10 +22,13 @@ def warn(text: str) -> None:
     err.print(printable(text))
 
 
-def progress_bar() -> Progress:
-    """Shown on a terminal only."""
+@contextmanager
+def progress_bar() -> Iterator[Progress]:
+    """Shown on a terminal only. Elsewhere it is not started, or older versions of Rich print a blank line."""
     columns = BarColumn(), MofNCompleteColumn(), TaskProgressColumn(), TimeRemainingColumn()
-    return Progress(*columns, console=err, transient=True, redirect_stdout=False, disable=not err.is_terminal)
+    bar = Progress(*columns, console=err, transient=True, redirect_stdout=False, disable=not err.is_terminal)
+    with bar if err.is_terminal else nullcontext():
+        yield bar
 
 
 def track(items: Sequence[T] | Iterable[T], total: int | None = None) -> Iterator[T]:

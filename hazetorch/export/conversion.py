@@ -21,38 +21,40 @@ _IR_VERSION = 8  # the oldest for that opset, which the most runtimes read
 _LOGGERS = ("torch.onnx", "torch.export", "onnxscript", "onnx_ir")
 
 
-def _lerp(start: Any, end: Any, weight: Any) -> Any:
+# The parameters of these translations have ATen's names, by which torch 2.9 checks their types.
+# `size` has another name and a default, because that check rejects dynamic sizes.
+def _lerp(self: Any, end: Any, weight: Any) -> Any:
     """The exporter's has a comparison and five more operators, for the last bit of precision."""
-    return op.Add(start, op.Mul(op.CastLike(weight, start), op.Sub(end, start)))
+    return op.Add(self, op.Mul(op.CastLike(weight, self), op.Sub(end, self)))
 
 
-def _floor_divide(dividend: Any, divisor: Any) -> Any:
+def _floor_divide(self: Any, other: Any) -> Any:
     """The exporter's compares booleans, which OpenCV cannot."""
-    divisor = op.CastLike(divisor, dividend)
-    if dividend.dtype.is_floating_point():
-        return op.Floor(op.Div(dividend, divisor))
-    return op.Div(op.Sub(dividend, op.Mod(dividend, divisor)), divisor)
+    divisor = op.CastLike(other, self)
+    if self.dtype.is_floating_point():
+        return op.Floor(op.Div(self, divisor))
+    return op.Div(op.Sub(self, op.Mod(self, divisor)), divisor)
 
 
-def _divide(dividend: Any, divisor: Any, rounding_mode: str | None = None) -> Any:
+def _divide(self: Any, other: Any, rounding_mode: str | None = None) -> Any:
     if rounding_mode == "floor":
-        return _floor_divide(dividend, divisor)
-    return aten_div_mode(dividend, divisor, rounding_mode)
+        return _floor_divide(self, other)
+    return aten_div_mode(self, other, rounding_mode)
 
 
-def _bilinear(values: Any, size: Any, align_corners: bool, *_: Any) -> Any:
+def _bilinear(input: Any, size: Any = None, align_corners: bool = False, scale_factors: Any = None) -> Any:
     """Between fixed sizes it uses constant factors, where the exporter computes the shape at run time."""
     mode = {
         "mode": "linear",
         "coordinate_transformation_mode": "align_corners" if align_corners else "half_pixel",
     }
-    old = list(values.shape[2:])
-    if all(isinstance(n, int) for n in (*size, *old)) and size[0] % old[0] == size[1] % old[1] == 0:
-        return op.Resize(
-            values, None, op.Constant(value_floats=[1.0, 1.0, size[0] / old[0], size[1] / old[1]]), **mode
-        )
+    old = list(input.shape[2:])
+    if all(isinstance(n, int) for n in (*size, *old)):
+        factors = [new / length for new, length in zip(size, old, strict=True)]
+        if all(factor.is_integer() for factor in factors):
+            return op.Resize(input, None, op.Constant(value_floats=[1.0, 1.0, *factors]), **mode)
     sides = (op.Constant(value_ints=[n]) if isinstance(n, int) else op.Reshape(n, [1]) for n in size)
-    return op.Resize(values, None, None, op.Concat(op.Shape(values, end=2), *sides, axis=0), **mode)
+    return op.Resize(input, None, None, op.Concat(op.Shape(input, end=2), *sides, axis=0), **mode)
 
 
 def _replace_integer_clips(graph: onnx.GraphProto) -> None:

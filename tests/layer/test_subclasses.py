@@ -46,8 +46,7 @@ class Brightest(hazetorch.Dehazer):
 
 @pytest.fixture
 def registered():
-    yield hazetorch.register_method("from_depth")(FromDepth)
-    REGISTERED.clear()
+    return hazetorch.register_method("from_depth")(FromDepth)
 
 
 def is_the_scene(result):

@@ -81,13 +81,13 @@ def showing_progress(
 
     `continuing` is the advice for a job that stopped.
     """
-    bar = progress_bar()
-    display = ProgressDisplay(bar)
+    display = None
     try:
-        with bar:
+        with progress_bar() as bar:
+            display = ProgressDisplay(bar)
             yield display
     finally:
-        report = display.report
+        report = display.report if display else None
         if report and not _was_closed(report):
             (warn if piped else say)(_summary(report, continuing))
         if report:
