@@ -8,6 +8,7 @@ from itertools import islice
 
 import torch
 
+from .devices import torch_threads
 from .forks import ForkingWorker, forks_for
 from .report import Outcome
 from .sequence import run_sequence
@@ -23,14 +24,12 @@ def _pool(worker: Worker) -> Iterator[Executor]:
 
     On an interrupt, the files in progress are finished and no others are started.
     """
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
     pool = ThreadPoolExecutor(worker.threads, initializer=torch.set_num_threads, initargs=(1,))
-    try:
-        yield pool
-    finally:
-        pool.shutdown(cancel_futures=True)
-        torch.set_num_threads(threads)
+    with torch_threads(1):
+        try:
+            yield pool
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def _run_in_threads(

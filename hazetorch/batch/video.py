@@ -14,7 +14,7 @@ from ..io.samples import frame_to_image, image_to_frame
 from ..io.video import DAMAGED_ON_THREADS, Decoding, transcode
 from ..metrics.changes import Changes
 from .compute import Compute, stack
-from .devices import is_out_of_memory
+from .devices import is_out_of_memory, torch_threads
 from .outputs import remember
 from .report import Outcome
 from .settings import Settings
@@ -72,8 +72,13 @@ class FrameBatches:
 def _transcode(task: Task, settings: Settings, compute: Compute, threaded: bool) -> Outcome:
     frames = FrameBatches(settings, compute)
     decoding = Decoding(settings.max_pixels, compute.batch_size, frames.takes_ycbcr, threaded)
+    # Torch's threads spin between frames, which slows the codecs. In YCbCr, those are most of the work.
+    threads = torch.get_num_threads()
     try:
-        notices = isolated(transcode, task.source, task.target, settings.encoding, decoding, callback=frames)
+        with torch_threads(max(threads // 2, 1) if frames.takes_ycbcr else threads):
+            notices = isolated(
+                transcode, task.source, task.target, settings.encoding, decoding, callback=frames
+            )
     except BaseException:
         remove_abandoned(task.target.parent)  # the child may have died
         raise

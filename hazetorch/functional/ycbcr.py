@@ -40,8 +40,11 @@ def _chroma_box(box: Tensor, factors: list[int]) -> Tensor:
 
 
 def _transformed(planes: Tensor, matrix: Tensor) -> Tensor:
-    """An affine map of the channels."""
-    return (matrix[:, :-1] @ planes.flatten(-2) + matrix[:, -1:]).unflatten(-1, planes.shape[-2:])
+    """An affine map of the channels. A matrix product would round differently with each number of threads."""
+    *weights, result = matrix[..., None, None].unbind(1)
+    for weight, plane in zip(weights, planes.split(1, -3), strict=True):
+        result = torch.addcmul(result, weight, plane)
+    return result
 
 
 @accelerated

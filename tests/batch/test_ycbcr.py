@@ -14,6 +14,7 @@ from PIL import ExifTags, Image, ImageOps, JpegImagePlugin
 import hazetorch
 from hazetorch.batch import compute, dehaze_files, sequence, video
 from hazetorch.contract.ycbcr import Standard, YCbCr, from_rgb, to_rgb
+from hazetorch.functional.ycbcr import ycbcr_maps
 from hazetorch.io.decode import read_picture
 from hazetorch.io.formats import jpeg_planes
 from hazetorch.layer import coarse
@@ -190,6 +191,32 @@ def test_a_video_is_close_to_rgb(tmp_path, calls, pixels, matrix, levels):
     with av.open(io.BytesIO((tmp_path / "b.mkv").read_bytes())) as file:
         frame = next(file.decode(video=0))
     assert (frame.format.name, frame.colorspace, frame.color_range) == (pixels, matrix, levels)
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_threads_do_not_change_the_result(set_threads, name):
+    """A Ray actor has one thread. The maps show a difference in rounding that few pixels would."""
+    planes = to_planes(hazy_pair((700, 500))[0], BT709, (2, 2))
+    results = []
+    for count in (1, 2, 5):
+        set_threads(count)
+        result, haze = dehaze_ycbcr(LAYERS[name], planes)
+        results.append((ycbcr_maps(haze.maps, BT709).numpy(), result.luma, result.chroma))
+    assert all(all(map(np.array_equal, results[0], other)) for other in results)
+
+
+def test_a_video_leaves_half_the_threads_to_the_codecs(tmp_path, monkeypatch, set_threads):
+    (tmp_path / "a.mkv").write_bytes(clips.encode([HAZY], "matroska", "ffv1"))
+    threads = []
+
+    def step(*args, call=video.step_ycbcr):
+        threads.append(torch.get_num_threads())
+        return call(*args)
+
+    monkeypatch.setattr(video, "step_ycbcr", step)
+    set_threads(4)
+    run(tmp_path / "a.mkv", tmp_path / "b.mkv", codec="ffv1")
+    assert threads == [2] and torch.get_num_threads() == 4
 
 
 @given(st.integers(16, 40), st.integers(16, 40), st.sampled_from([(2, 2), (1, 2)]))

@@ -51,7 +51,9 @@ def test_linear_light_gives_the_result_of_srgb_and_stays_linear(dtype, how):
     white = 65535 if dtype == "u2" else 1
     linear = np.where(HAZY <= 10, HAZY / 255 / 12.92, ((HAZY / 255 + 0.055) / 1.055) ** 2.4)
     icc = None if how == "flag" else profile(1.0)
-    tifffile.imwrite("a.tif", (linear * white).astype(dtype), iccprofile=icc, rowsperstrip=16)
+    tifffile.imwrite(
+        "a.tif", (linear * white).astype(dtype), iccprofile=icc, photometric="rgb", rowsperstrip=16
+    )
     run("dehaze a.tif -o b.tif " + {"profile": "", "flag": "--linear", "streamed": "--max-pixels 9000"}[how])
     result = tifffile.imread("b.tif") / white
     shown = 255 * np.where(result <= 0.0031308, result * 12.92, 1.055 * result ** (1 / 2.4) - 0.055)
@@ -113,7 +115,7 @@ def test_a_mask_file_is_applied_and_copied(name, limit):
 def test_stray_floats_pass_through(value, limit):
     floats = (HAZY / 255).astype("f4")
     floats[40:42, 50:52, 1] = value
-    tifffile.imwrite("a.tif", floats, rowsperstrip=16)
+    tifffile.imwrite("a.tif", floats, photometric="rgb", rowsperstrip=16)
     said = done("a.tif", "b.tif", max_pixels=limit)
     result = tifffile.imread("b.tif")
     assert np.array_equal(result[40:42, 50:52], floats[40:42, 50:52], equal_nan=True)
@@ -130,7 +132,7 @@ def test_stray_floats_pass_through(value, limit):
     ],
 )
 def test_another_scale_is_refused_with_advice_for_the_command(pixels, flags, advice):
-    tifffile.imwrite("a.tif", pixels)
+    tifffile.imwrite("a.tif", pixels, photometric="rgb")
     said = run(f"dehaze a.tif -o b.tif {flags}", status=1).stderr
     assert advice in said and "torch" not in said
 

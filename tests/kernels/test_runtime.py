@@ -21,12 +21,12 @@ def test_both_paths_agree(method):
     assert (layer(image).int() - plain).abs().max() <= 1
 
 
-def test_threads_do_not_change_the_result(set_threads):
-    image = chw(photo(size=(700, 500)))
+def test_threads_do_not_change_the_result(set_threads, method):
+    image = chw(photo(size=(700, 500))) / 255
     results = []
     for count in (1, 2, 5):
         set_threads(count)
-        results.append(hazetorch.DarkChannel()(image))
+        results.append(method()(image))
     assert all(torch.equal(results[0], other) for other in results)
 
 

@@ -44,7 +44,7 @@ def test_depth_is_found_in_a_target_and_follows_its_image():
         assert isinstance(target["depth"], tv_tensors.Mask) and target["id"] == 3
 
 
-@pytest.mark.parametrize("wrap", [torch.clone, np.array])
+@pytest.mark.parametrize("wrap", [torch.clone, pytest.param(torch.Tensor.numpy, id="array")])
 def test_a_plain_depth_is_used_with_a_warning(wrap):
     with pytest.warns(UserWarning, match="tv_tensors.Mask"):
         image, _ = haze()(CLEAR, {"depth": wrap(METRES)})
