@@ -7,6 +7,7 @@ import pytest
 import hazetorch
 from hazetorch.batch import dehaze_files
 from hazetorch.batch import video as video_job
+from hazetorch.io.processes import close_idle
 from tests import clips
 from tests.images import decibels, hazy_pair
 
@@ -168,6 +169,20 @@ def test_field_order(tmp_path, order):
     assert (
         file.streams.video[0].codec_context.field_order == before > 1 and next(file.decode()).interlaced_frame
     )
+
+
+def test_h264_does_not_depend_on_uninitialised_memory(tmp_path, monkeypatch):
+    """glibc fills new memory with the complement of `MALLOC_PERTURB_`."""
+    source = tmp_path / "a.mp4"
+    clips.encode(clips.pictures(12, (320, 240)), "mp4", "libx264", target=source)
+    files = set()
+    for byte in ("1", "130"):
+        monkeypatch.setenv("MALLOC_PERTURB_", byte)
+        close_idle()
+        assert dehaze_files(source, tmp_path / "b.mp4", overwrite=True).ok
+        files.add((tmp_path / "b.mp4").read_bytes())
+    close_idle()
+    assert len(files) == 1
 
 
 def test_sixteen_bits_stay(tmp_path):

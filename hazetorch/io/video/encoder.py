@@ -23,6 +23,8 @@ TOP_FIRST = (2, 4)
 _HARDWARE = ("_nvenc", "_qsv", "_amf", "_vaapi", "_videotoolbox", "_mf", "_v4l2m2m")
 _TRIAL_SIDE = 256
 _DEFAULT_QUALITY = 87  # CRF 17
+# Without this, x264's output depends on uninitialised memory at some widths, on a CPU with AVX-512.
+_X264_REPRODUCIBLE = "cpu-independent=1"
 _BY_QUANTISER = ("mpeg2video", "mpeg4", "mjpeg", "wmv2")
 # By the suffix of an encoder's name: its constant-quality option, and its options for low latency.
 _QUALITY_OPTIONS = {"nvenc": "cq", "qsv": "global_quality"}
@@ -112,6 +114,8 @@ def _options(codec: Any, encoding: Encoding, live: bool) -> dict[str, str]:
     else:
         rate_factor = round(51 - 0.39 * (encoding.quality or _DEFAULT_QUALITY))
         options[_QUALITY_OPTIONS.get(family, "crf")] = str(rate_factor)
+    if codec.name == "libx264":
+        options["x264-params"] = _X264_REPRODUCIBLE
     if codec.name == "libx265":
         options["x265-params"] = "log-level=error"
     if encoding.preset:
@@ -125,7 +129,8 @@ def _field_options(codec: Any, order: int, notices: list[str]) -> dict[str, str]
     if codec.name == "prores_ks":
         return {"flags": "+ildct"}
     if codec.name in ("libx264", "mpeg2video"):
-        return {"flags": "+ildct+ilme", "x264-params": "tff=1" if order in TOP_FIRST else "bff=1"}
+        first_field = "tff=1" if order in TOP_FIRST else "bff=1"
+        return {"flags": "+ildct+ilme", "x264-params": f"{_X264_REPRODUCIBLE}:{first_field}"}
     notices.append(f"field order dropped: {codec.name} cannot hold it")
     return {}
 
