@@ -77,7 +77,7 @@ def dehaze(
         return build(method, **options)(_checked(tensor, valid), mask=valid)
 
     last = _reads_channels_last(method)
-    if isinstance(image, list | tuple):
+    if isinstance(image, (list, tuple)):
         return [apply(run, *pair, last) for pair in each_with_mask(image, mask)]  # type: ignore[return-value]
     return apply(run, image, mask, last)
 
@@ -175,7 +175,7 @@ class VideoDehazer:
             >>> hazetorch.VideoDehazer()(torch.rand(3, 48, 64)).shape
             torch.Size([3, 48, 64])
         """
-        if isinstance(frame, list | tuple):
+        if isinstance(frame, (list, tuple)):
             return [self(one, mask=valid) for one, valid in each_with_mask(frame, mask)]  # type: ignore[return-value]
 
         def run(tensor: Tensor, valid: Mask) -> Tensor:

@@ -28,14 +28,15 @@ def per_channel(color: Scalar | tuple[float, ...], image: Tensor, name: str = "a
     dtype = working_dtype(image)
     shape = (*image.shape[:-2], 1, 1)
     if not isinstance(color, Tensor):
-        levels = color if isinstance(color, tuple | list) else (color,)
+        levels = color if isinstance(color, (list, tuple)) else (color,)
         # Filled on the device, because a copy from the host would synchronise.
         color = torch.cat([image.new_full((1,), level, dtype=dtype) for level in levels])
     given = tuple(color.shape)
     color = (color / 255 if color.dtype == torch.uint8 else color).to(image.device, dtype)
     if color.ndim < 3 or given[-2:] != (1, 1):
         color = color[..., None, None]
-    broadcasts = all(n in (1, m) for n, m in zip(color.shape[::-1], shape[::-1], strict=False))
+    # With dynamic shapes, torch 2.9 and 2.10 compile `n in (1, m)` as false.
+    broadcasts = all(n == 1 or n == m for n, m in zip(color.shape[::-1], shape[::-1], strict=False))
     if color.ndim > len(shape) or not broadcasts:
         raise ValueError(
             f"{name} has shape {given}; give one level, or one per channel: {shape[:-2]} or {shape}"

@@ -32,7 +32,7 @@ def mask_for(image: Tensor, mask: Mask) -> Mask:
 
 def each_with_mask(images: Sequence[Any], mask: Any) -> list[tuple[Any, Any]]:
     """Pair each image of a list with its own mask, or with the one mask for all."""
-    if not isinstance(mask, list | tuple):
+    if not isinstance(mask, (list, tuple)):
         return [(image, mask) for image in images]
     if len(mask) != len(images):
         raise ValueError(f"mask is a list of {len(mask)}, but there are {len(images)} images")

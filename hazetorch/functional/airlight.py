@@ -12,6 +12,7 @@ from ..contract.masks import Mask, area, fill_masked, mask_for
 from ..contract.precision import as_float, cast_like
 from ..contract.sizes import Size, has_static_size, patch_for, side
 from ..kernels import accelerated
+from ..kernels.tracing import is_exporting
 from .windows import window_minimum
 
 Pick = Literal["brightest", "mean"]
@@ -29,7 +30,7 @@ def _kth_largest(scores: Tensor, k: int, rank: Tensor | None) -> Tensor:
     if rank is not None:
         top = F.pad(scores, (0, 2), value=-math.inf).topk(k).values
         return torch.minimum(top.gather(-1, rank - 1), top[..., :1])
-    while k > _TENSORRT_TOPK and torch.compiler.is_exporting():
+    while k > _TENSORRT_TOPK and is_exporting():
         scores = scores.scatter(-1, scores.topk(_TENSORRT_TOPK).indices, -math.inf)
         k -= _TENSORRT_TOPK
     return scores.topk(k, sorted=False).values.amin(-1, keepdim=True)

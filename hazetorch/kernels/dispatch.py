@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from .backends import Function, Gradients, Kernel, WithSaved, choose_for, fused_here
-from .tracing import is_compiled, is_plain, traced
+from .tracing import is_compiled, is_exporting, is_plain, traced
 from .verification import crop, verified_call
 
 Stage = TypeVar("Stage", bound=Callable[..., Any])
@@ -40,7 +40,7 @@ def accelerated(body: Stage) -> Stage:
             from .library import compiled_call  # it imports the compiler, which is slow
 
             return compiled_call(body, args)
-        if torch.compiler.is_exporting():
+        if is_exporting():
             return _substitutes.get(body.__name__, body)(*args)
         return body(*args)
 

@@ -33,7 +33,7 @@ def pack(value: Any, tensors: list[Tensor], integers: list[int], floats: list[fl
     if isinstance(value, Tensor):
         tensors.append(value)
         return "t"
-    if value is None or isinstance(value, bool | torch.dtype):
+    if value is None or isinstance(value, (bool, torch.dtype)):
         return next(code for code, constant in (_CONSTANTS | _DTYPES).items() if constant is value)
     if isinstance(value, float):
         floats.append(value)

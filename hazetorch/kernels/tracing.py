@@ -19,9 +19,14 @@ def traced() -> bool:
         return True
 
 
+def is_exporting() -> bool:
+    """Under `torch.compile`, torch 2.9 and 2.10 report an export too. Only their private flag is right."""
+    return torch.compiler.is_exporting() and getattr(torch.compiler, "_is_exporting_flag", True)
+
+
 def is_compiled() -> bool:
     """True while `torch.compile` traces, but not for export, and not under `torch.func` or forward mode."""
-    if not torch.compiler.is_dynamo_compiling() or torch.compiler.is_exporting():
+    if not torch.compiler.is_dynamo_compiling() or is_exporting():
         return False
     return not torch._C._are_functorch_transforms_active() and forward_ad._current_level < 0
 

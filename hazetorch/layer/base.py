@@ -169,7 +169,7 @@ class Dehazer(Tunable, FxLeaf):
         """
         if isinstance(image, Proxy):
             return self._record("forward", image, mask=mask)
-        if not isinstance(image, list | tuple):
+        if not isinstance(image, (list, tuple)):
             return self.restore(image, self.estimate(image, mask=mask), mask=mask)
         inputs = each_with_mask(image, mask)
         if not self.capabilities.mixed_sizes or not all(isinstance(one, Tensor) for one in image):
@@ -195,7 +195,7 @@ class Dehazer(Tunable, FxLeaf):
             >>> hazetorch.DarkChannel().decompose(torch.rand(3, 8, 8)).depth.shape
             torch.Size([1, 8, 8])
         """
-        if isinstance(image, list | tuple):
+        if isinstance(image, (list, tuple)):
             return [self.decompose(one, mask=valid) for one, valid in each_with_mask(image, mask)]
         if isinstance(image, Proxy):
             return self._record("decompose", image, mask=mask)

@@ -96,7 +96,7 @@ class Normalized(FxLeaf):
             >>> hazetorch.Normalized(hazetorch.Adaptive(), std=1 / 255)(torch.rand(3, 8, 8) * 255).shape
             torch.Size([3, 8, 8])
         """
-        if isinstance(image, list | tuple):
+        if isinstance(image, (list, tuple)):
             return [self.forward(one, mask=valid) for one, valid in each_with_mask(image, mask)]
         if isinstance(image, Proxy):
             return self._record("forward", image, mask=mask)
@@ -116,7 +116,7 @@ class Normalized(FxLeaf):
             >>> hazetorch.Normalized(hazetorch.Adaptive()).decompose(torch.rand(3, 8, 8)).depth.shape
             torch.Size([1, 8, 8])
         """
-        if isinstance(image, list | tuple):
+        if isinstance(image, (list, tuple)):
             return [self.decompose(one, mask=valid) for one, valid in each_with_mask(image, mask)]
         if isinstance(image, Proxy):
             return self._record("decompose", image, mask=mask)

@@ -16,6 +16,7 @@ from ..contract.masks import Mask
 from ..contract.smoothing import Smoother
 from ..functional.grid import cell_means, content_box
 from ..functional.thumbnail import THUMBNAIL_SIDE
+from ..kernels.tracing import is_exporting
 
 
 class Prediction(NamedTuple):
@@ -115,6 +116,6 @@ class Network(nn.Module):
 
 def channels_last(*parts: Tensor) -> Tensor:
     """Concatenate the channels in `channels_last` order, by permuting: `vmap` rejects memory formats."""
-    if torch.compiler.is_exporting():  # an exported graph has no memory formats
+    if is_exporting():  # an exported graph has no memory formats
         return torch.cat(parts, 1)
     return torch.cat([part.permute(0, 2, 3, 1) for part in parts], 3).permute(0, 3, 1, 2)

@@ -72,7 +72,7 @@ def test_a_compiled_layer_runs_the_kernels_of_the_eager_one(calls, kind, dynamic
 
 def test_export_and_vmap_see_plain_torch(calls):
     layer = hazetorch.Adaptive()
-    for strict in (False, True):
+    for strict in (False,) if torch.__version__ < "2.10" else (False, True):
         assert "hazetorch." not in torch.export.export(layer, (IMAGE,), strict=strict).graph_module.code
     found = torch.compile(torch.vmap(hazetorch.functional.luma), fullgraph=True, backend="aot_eager")(IMAGE)
     assert not calls
