@@ -21,8 +21,10 @@ def test_both_paths_agree(method):
     assert (layer(image).int() - plain).abs().max() <= 1
 
 
-def test_threads_do_not_change_the_result(set_threads, method):
-    image = chw(photo(size=(700, 500))) / 255
+@pytest.mark.parametrize("as_bytes", [True, False])
+def test_threads_do_not_change_the_result(set_threads, method, as_bytes):
+    pixels = chw(photo(size=(700, 500)))
+    image = pixels if as_bytes else pixels / 255
     results = []
     for count in (1, 2, 5):
         set_threads(count)

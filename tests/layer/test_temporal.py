@@ -27,8 +27,10 @@ def test_cuts_and_new_sizes_start_afresh(method):
     layer = method()
     live = hazetorch.VideoDehazer(layer)
     for frame in (hazy_pair((150, 100))[0], photo(), photo(size=(90, 60))):
+        result = live(frame)
+        assert np.array_equal(result, hazetorch.VideoDehazer(layer)(frame))
         # A still image takes the estimate in one stage, which may round a few samples the other way.
-        difference = np.abs(live(frame).astype(int) - hazetorch.dehaze(frame, layer))
+        difference = np.abs(result.astype(int) - hazetorch.dehaze(frame, layer))
         assert difference.max() <= 1 and difference.mean() < 1e-3
 
 
