@@ -1,24 +1,85 @@
 """The Triton path without a card: its launches caught on `meta` tensors, and compiled for real targets."""
 
-import os
 import re
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from dataclasses import dataclass, field
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import torch
+import triton
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+from triton.backends.compiler import GPUTarget
+from triton.compiler import ASTSource
 
 from hazetorch.kernels.backends import TRITON
 
-_TYPES = {
-    **{torch.float32: "fp32", torch.float16: "fp16", torch.bfloat16: "bf16"},
-    **{torch.uint8: "u8", torch.bool: "u8", torch.int16: "i16", torch.int64: "i64"},
-}
+_DRIVER = SimpleNamespace(
+    get_current_device=lambda: "stand-in",
+    get_current_stream=lambda device: 0,
+    get_current_target=lambda: GPUTarget("cuda", 90, 32),
+)
+_NO_LAUNCH = ("aten::empty", "aten::new_empty", "aten::_unsafe_view")
+
+
+@dataclass(frozen=True)
+class Binary:
+    """What Triton would compile for a launch. Two are equal if Triton's cache takes them for the same."""
+
+    function: Any
+    key: str
+    specialization: dict[str, Any] = field(compare=False)
+
+    @property
+    def name(self) -> str:
+        return f"{self.function.fn.__module__.partition('.cuda.')[2]}.{self.function.fn.__name__}"
+
+    def build(self, capability: int) -> Any:
+        given = self.specialization
+        source = ASTSource(self.function, given["signature"], given["constants"], given["configs"][0])
+        target = GPUTarget("cuda", capability, 32)
+        return triton.compile(source, target=target, options={"num_warps": given["num_warps"]})
+
+    def resources(self, capability: int) -> tuple[int, int]:
+        """Registers a thread, and bytes spilled."""
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "kernel.cubin")
+            path.write_bytes(self.build(capability).asm["cubin"])
+            usage = subprocess.check_output(
+                [triton.knobs.nvidia.cuobjdump.path, "-res-usage", path], text=True
+            )
+        registers, stack, local = (
+            int(re.findall(rf"{key}:(\d+)", usage)[0]) for key in ("REG", "STACK", "LOCAL")
+        )
+        return registers, stack + local
+
+
+def binary_for(function: Any, *args: Any, **options: Any) -> Binary:
+    """Ask Triton itself, on a stand-in driver. The hook's answer stops it from compiling and launching."""
+    found = []
+
+    def hook(*, key: str, compile: dict[str, Any], **_: Any) -> bool:
+        found.append(Binary(function, str(key), compile))
+        return True
+
+    with (
+        patch("triton.runtime.jit.driver", SimpleNamespace(active=_DRIVER)),
+        triton.knobs.runtime.scope(),
+    ):
+        triton.knobs.runtime.jit_cache_hook = hook
+        as_bytes = [
+            x.view(torch.uint8) if isinstance(x, Tensor) and x.dtype == torch.bool else x for x in args
+        ]
+        function[1,](*as_bytes, **options)
+    return found[0]
 
 
 @contextmanager
@@ -38,6 +99,7 @@ def as_on_cuda(launch: Callable[..., None]) -> Iterator[None]:
     with (
         launching(launch),
         patch("hazetorch.kernels.dispatch.traced", lambda: False),
+        patch("hazetorch.contract.layout.traced", lambda: False),
         patch("hazetorch.kernels.dispatch.is_plain", lambda _: True),
         patch("hazetorch.kernels.backends.is_plain", lambda _: True),
         patch("hazetorch.kernels.backends._backend_for", lambda _: TRITON),
@@ -46,38 +108,46 @@ def as_on_cuda(launch: Callable[..., None]) -> Iterator[None]:
         yield
 
 
-def _type_of(value: Tensor | float) -> str:
-    if isinstance(value, Tensor):
-        return f"*{_TYPES[value.dtype]}"
-    if isinstance(value, float):
-        return "fp32"
-    return "i32" if value < 2**31 else "i64"
+class Launch(NamedTuple):
+    """A Triton kernel, or without a binary a torch operator."""
+
+    name: str
+    bytes: int  # of its inputs and outputs
+    binary: Binary | None = None
+    programs: int = 0
+    args: tuple[Any, ...] = ()
 
 
-def build(function: Any, args: tuple[Any, ...], options: dict[str, Any], capability: int) -> tuple[int, int]:
-    """Compile one launch as Triton would on that card; return registers a thread, and bytes spilled."""
-    import triton
-    from triton.backends.compiler import GPUTarget
-    from triton.compiler import ASTSource
+def _stored_bytes(values: Any) -> int:
+    if not isinstance(values, Tensor):
+        return 0
+    lengths = (length for length, step in zip(values.shape, values.stride(), strict=True) if step)
+    return values.element_size() * torch.Size(lengths).numel()
 
-    signature = {}
-    constants = {}
-    aligned = {}
-    for i, (parameter, value) in enumerate(zip(function.params, args, strict=True)):
-        if parameter.is_constexpr or value is None or (type(value) is int and value == 1):
-            signature[parameter.name] = "constexpr"
-            constants[parameter.name] = value
-            continue
-        signature[parameter.name] = _type_of(value)
-        if isinstance(value, Tensor) or (isinstance(value, int) and value % 16 == 0):
-            aligned[i,] = [["tt.divisibility", 16]]
-    source = ASTSource(function, signature, constants, aligned)
-    compiled = triton.compile(source, target=GPUTarget("cuda", capability, 32), options=options)
-    with tempfile.TemporaryDirectory() as folder:
-        with open(path := os.path.join(folder, "kernel.cubin"), "wb") as file:
-            file.write(compiled.asm["cubin"])
-        usage = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", path], text=True)
-    registers, stack, local = (
-        int(re.findall(rf"{key}:(\d+)", usage)[0]) for key in ("REG", "STACK", "LOCAL")
-    )
-    return registers, stack + local
+
+class _Recorder(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.launches: list[Launch] = []
+
+    def launch(self, function: Any, programs: int, *args: Any, **options: Any) -> None:
+        binary = binary_for(function, *args, **options)
+        self.launches.append(Launch(binary.name, sum(map(_stored_bytes, args)), binary, programs, args))
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **kwargs or {})
+        if not func.is_view and not func.name().startswith(_NO_LAUNCH):
+            # Of its source, a selection reads only what it returns.
+            inputs = result if func is torch.ops.aten.index_select.default else args
+            self.launches.append(Launch(func.name(), sum(map(_stored_bytes, tree_leaves((inputs, result))))))
+        return result
+
+
+def record(call: Callable[[], object], *, kernels: bool = True) -> list[Launch]:
+    """What a call on `meta` tensors would launch on a card."""
+    with ExitStack() as stack:
+        recorder = stack.enter_context(_Recorder())
+        if kernels:
+            stack.enter_context(as_on_cuda(recorder.launch))
+        call()
+    return recorder.launches

@@ -1,129 +1,169 @@
-"""Test a GPU, then time Triton, eager torch, compiling, CUDA graphs, the kornia recipe and whole jobs.
+"""Prove a GPU in ten minutes: compare it with the CPU, time it, and run the tests on it.
 
-The results go to one Markdown file, which you can read and then send to us.
+It runs from a clone with only torch, torchvision, NumPy, Numba, Pillow, safetensors and pytest, and skips by
+name what needs more. The most valuable steps come first. Each runs in its own processes under a time limit,
+and appends to one Markdown file, which you can read and then send to us.
 """
 
 import argparse
-import io
-import platform
+import os
 import shutil
+import signal
 import subprocess
 import sys
-import traceback
-from collections.abc import Iterator
-from contextlib import redirect_stdout
-from functools import partial
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
-
-import torch
-from torch import Tensor, nn
-
-import hazetorch
-import jobs
-import peers
-from hazetorch.batch.devices import pick_device
-from hazetorch.batch.worker import usable_cores
-from hazetorch.kernels.backends import TRITON
-from hazetorch.methods import METHODS
-from measure import Call, describe, parse_size, photograph, seconds, table, tensor
-from speed import unfused
+from typing import NamedTuple
 
 ROOT = Path(__file__).resolve().parents[1]
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_MAX_PROCESSES = 12  # each holds a CUDA context
+_PYTEST_NO_TESTS = 5
+Command = list[str]
 
 
-def as_cuda_graph(layer: nn.Module, image: Tensor) -> Call:
-    side = torch.cuda.Stream()
-    graph = torch.cuda.CUDAGraph()
-    side.wait_stream(torch.cuda.current_stream())
-    with torch.cuda.stream(side):  # capture needs a warm-up on a stream of its own
-        layer(image)  # also lets the kernels check themselves
-    torch.cuda.current_stream().wait_stream(side)
-    with torch.cuda.graph(graph):
-        result = layer(image)
-
-    def replay() -> Tensor:
-        graph.replay()
-        return result
-
-    return replay
+class Step(NamedTuple):
+    name: str
+    title: str
+    weight: float  # of the time that is left when it starts, against the later steps
+    commands: list[Command]  # they run in parallel
+    before: str = ""
+    after: str = ""
 
 
-def sweep(name: str, one: Tensor, batches: list[int], device: torch.device) -> Iterator[list[object]]:
-    layer = peers.recipe if name == "max_pool2d + kornia" else METHODS[name]().to(device)
-    expected = peers.recipe(one) if layer is peers.recipe else METHODS[name]()(one)
-    for batch in batches:
-        torch._dynamo.reset()
+class Report:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._lock = threading.Lock()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text("", "utf-8")
+
+    def add(self, text: str) -> None:
+        text = text.replace(str(ROOT), ".").replace(str(Path.home()), "~")
+        with self._lock, self._path.open("a", encoding="utf-8") as file:
+            print(text, file=file)
+            print(text, flush=True)
+
+
+def _kill(process: subprocess.Popen[str]) -> None:
+    """With its children, which would keep its output open."""
+    with suppress(ProcessLookupError):
+        if hasattr(os, "killpg"):
+            os.killpg(process.pid, signal.SIGKILL)
+        else:
+            process.kill()
+
+
+def _environment(threads: int) -> dict[str, str]:
+    paths = [str(ROOT), *filter(None, [os.environ.get("PYTHONPATH")])]
+    own = {"PYTHONPATH": os.pathsep.join(paths), "PYTHONUNBUFFERED": "1", "PYTHONIOENCODING": "utf-8"}
+    return os.environ | own | {"OMP_NUM_THREADS": str(threads)}
+
+
+def run(command: Command, deadline: float, threads: int, report: Report) -> str:
+    """Copy its output to the report line by line. Returns "passed", "failed" or "out of time"."""
+    if time.monotonic() >= deadline:
+        return "out of time"
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "encoding": "utf-8", "errors": "replace"}
+    with subprocess.Popen(
+        command, cwd=ROOT, env=_environment(threads), start_new_session=True, **pipes
+    ) as process:
+        timer = threading.Timer(deadline - time.monotonic(), _kill, [process])
+        timer.start()
         try:
-            image = one.to(device).repeat(batch, 1, 1, 1)
-            calls: dict[str, Call] = {"eager": partial(unfused, layer, image)}
-            if layer is not peers.recipe:
-                kernels = "Triton" if device.type == "cuda" else "default"
-                calls[kernels] = partial(layer, image)
-                calls[f"{kernels}, float16"] = partial(layer, image.half())
-                calls["compiled"] = partial(torch.compile(layer, fullgraph=True, dynamic=False), image)
-                if device.type == "cuda":
-                    calls["CUDA graph"] = as_cuda_graph(layer, image)
-            for mode, time in seconds(calls, device).items():
-                error = (calls[mode]()[:1].float().cpu() - expected).abs().mean() * 255
-                yield [name, batch, mode, f"{batch / time:.1f}", f"{error:.3f}"]
-        except torch.OutOfMemoryError:
-            yield [name, batch, "out of memory", "", ""]
-            break
+            for line in process.stdout:
+                report.add(line.rstrip())
+            process.wait()
+        finally:
+            timer.cancel()
+            _kill(process)
+    if process.returncode in (0, _PYTEST_NO_TESTS):
+        return "passed"
+    return "out of time" if time.monotonic() >= deadline else "failed"
 
 
-class Tee(io.StringIO):
-    def write(self, text: str) -> int:
-        sys.__stdout__.write(text)
-        return super().write(text)
+def run_step(step: Step, seconds: float, report: Report) -> str:
+    start = time.monotonic()
+    report.add(f"\n## {step.title}\n\n{step.before}".rstrip())
+    processes = max(min(len(step.commands), CORES, _MAX_PROCESSES), 1)
+    with ThreadPoolExecutor(processes) as pool:
+        results = set(pool.map(lambda x: run(x, start + seconds, CORES // processes, report), step.commands))
+    result = next((x for x in ("failed", "out of time", "passed") if x in results), "skipped")
+    report.add(
+        f"{step.after}\n\n{result.capitalize()} after {time.monotonic() - start:.0f} of {seconds:.0f} s."
+    )
+    return result
 
 
-def run_tests(device: torch.device) -> int:
-    command = [sys.executable, "-m", "pytest", "-q", "--tb=line", "-m", "slow or not slow", "-k", device.type]
-    run = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
-    print("\n```\n" + "\n".join(run.stdout.splitlines()[-40:]) + "\n```")
-    return run.returncode
+def plan(device: str, shrink: int) -> list[Step]:
+    def own(*arguments: str) -> Command:
+        script = str(ROOT / "benchmarks" / "gpu_steps.py")
+        return [sys.executable, script, *arguments, "--device", device, "--shrink", str(shrink)]
 
-
-def measure_all(args: argparse.Namespace, device: torch.device) -> int:
-    print(f"# hazetorch {hazetorch.__version__} on {platform.system()}, Python {platform.python_version()}\n")
-    describe(device)
-    print(f"\n{torch.accelerator.device_count()} cards, {usable_cores()} cores, CUDA {torch.version.cuda}")
-    status = 0 if args.no_tests else run_tests(device)
-    one = tensor(photograph(*args.size)) / 255
-    rows = (row for name in args.methods for row in sweep(name, one, args.batches, device))
-    table(["Method", "Batch", "Mode", "Images/s", "Mean levels off the CPU"], rows)
-    if not args.no_jobs:
-        jobs.report(["folders", "video"] if shutil.which("ffmpeg") else ["folders"], str(device))
-    failed = [name for name, kernel in TRITON.registered.items() if kernel.failed]
-    print("\nKernels that failed their own check:", failed or "none")
-    return status
+    layers = ["dark_channel", "adaptive", "matting", "color_attenuation", "visibility"]
+    layers += ["brightness_map", "white_balance"]
+    comparison = (
+        "Against torch on the CPU: the largest error in levels, and the gradients' relative errors.\n\n"
+        "| Method | Input | Kernels | Levels | Image's gradient | Parameters' | Result |\n" + "|---" * 7 + "|"
+    )
+    shards = min(CORES, _MAX_PROCESSES)
+    pytest = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-p",
+        "tests.minimal",
+        "-p",
+        "no:cacheprovider",
+        "-q",
+        "--tb=line",
+    ]
+    pytest += ["-m", "slow or not slow", "-k", f"{device.partition(':')[0]} and not compiles"]
+    # Only the first names what is skipped, which is much the same for all.
+    tests = [[*pytest, f"--shard={i}/{shards}", "-rfE" if i else "-rfEs"] for i in range(shards)]
+    sanitizer = shutil.which("compute-sanitizer") if device.startswith("cuda") else None
+    tools = ("memcheck", "racecheck") if sanitizer else ()
+    sanitized = [[sanitizer, "--tool", tool, "--error-exitcode", "1", *own("exercise")] for tool in tools]
+    return [
+        Step("values", "Values and gradients", 13, [own("values", layer) for layer in layers], comparison),
+        Step("times", "Times", 13, [own("times")]),
+        Step("matting", "Soft matting and fitting", 4, [own("matting")]),
+        Step("tests", "Tests", 14, tests, "```", "```"),
+        Step("sanitizer", "compute-sanitizer", 5, sanitized, "```", "```"),
+        Step("compiling", "Compiling and CUDA graphs", 4, [own("compiling")]),
+        Step("jobs", "Whole jobs", 3, [own("jobs")]),
+    ]
 
 
 def main() -> None:
+    names = [step.name for step in plan("cpu", 1)]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", default="auto")
-    parser.add_argument("--size", type=parse_size, default=(1920, 1080))
-    parser.add_argument("--batches", type=int, nargs="+", default=[1, 4, 16])
-    parser.add_argument("--methods", nargs="+", default=[*METHODS, "max_pool2d + kornia"])
-    parser.add_argument("--no-tests", action="store_true")
-    parser.add_argument("--no-jobs", action="store_true")
+    parser.add_argument("--device", default="auto", help="auto, cuda, cuda:1 or mps; or cpu, to rehearse")
+    parser.add_argument("--steps", nargs="+", choices=names, default=names)
+    parser.add_argument("--seconds", type=float, default=560, help="the limit for all steps together")
+    parser.add_argument("--shrink", type=int, default=1, help="divide the sides of timed images, to rehearse")
     parser.add_argument("--output", type=Path, default=Path("gpu-report.md"))
     args = parser.parse_args()
-    device = pick_device(args.device)
-    if device.type == "cpu" and args.device == "auto":
-        sys.exit("No GPU was found. To try this script on the CPU, pass --device cpu.")
-    if device.index is not None:
-        torch.accelerator.set_device_index(device)
-    with redirect_stdout(Tee()) as report:
-        try:
-            status = measure_all(args, device)
-        except Exception:  # a failure on a real card is what we most need to see
-            print(f"\n```\n{traceback.format_exc()}```")
-            status = 1
-    text = report.getvalue().replace(str(ROOT), ".").replace(str(Path.home()), "~")
-    args.output.write_text(text, "utf-8")
+    deadline = time.monotonic() + args.seconds
+    describe = [sys.executable, ROOT / "benchmarks" / "gpu_steps.py", "describe", "--device", args.device]
+    found = subprocess.run(describe, env=_environment(CORES), stdout=subprocess.PIPE, encoding="utf-8")
+    if found.returncode:
+        sys.exit(found.returncode)
+    device, description = found.stdout.split("\n", 1)
+    report = Report(args.output)
+    report.add(description.rstrip())
+
+    steps = [step for step in plan(device, args.shrink) if step.name in args.steps]
+    results = {}
+    for index, step in enumerate(steps):
+        fraction = step.weight / sum(later.weight for later in steps[index:])
+        results[step.title] = run_step(step, (deadline - time.monotonic()) * fraction, report)
+    report.add("\n## Summary\n\n" + "\n".join(f"- {title}: {result}" for title, result in results.items()))
     print(f"Wrote {args.output}")
-    sys.exit(status)
+    sys.exit(0 if set(results.values()) <= {"passed", "skipped"} else 1)
 
 
 if __name__ == "__main__":

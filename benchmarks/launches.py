@@ -1,119 +1,121 @@
-"""Counts of what bounds speed on a GPU: launches, memory traffic, registers and spills. Nothing is timed."""
+"""Counts of what bounds speed on a GPU: launches, bytes, instructions, binaries and registers. No timing."""
 
-from collections.abc import Callable
-from contextlib import nullcontext
-from typing import Any
+import argparse
+from collections.abc import Iterator
+from functools import partial
 
 import torch
-from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
-import dry_run
+import counts
 import hazetorch
-import peers
+import instructions
+from counts import PIXELS, Cost
+from dry_run import Launch, record
+from hazetorch import functional as HF
 from hazetorch.methods import METHODS
 from measure import table
 
-HEIGHT = 1080
-WIDTH = 1920
-aten = torch.ops.aten
+CARD = "H100 SXM"
+BYTES_PER_SECOND = 3.35e12
+INSTRUCTIONS_PER_SECOND = 132 * 128 * 1.98e9  # multiprocessors, lanes each, and the boost clock
+Row = list[object]
 
 
-def _stored(values: Tensor) -> int:
-    return (
-        values.element_size()
-        * torch.Size(n for n, s in zip(values.shape, values.stride(), strict=True) if s).numel()
+def full_cost(launches: list[Launch]) -> Cost:
+    """Each launch takes at least as long as its bytes, or its instructions, at the card's peak rate."""
+    executed = instructions.count(launches)
+    seconds = (
+        max(launch.bytes / BYTES_PER_SECOND, count / INSTRUCTIONS_PER_SECOND)
+        for launch, count in zip(launches, executed, strict=True)
     )
+    return Cost(len(launches), counts.bytes_per_pixel(launches), sum(executed) / PIXELS, sum(seconds))
 
 
-class Traffic(TorchDispatchMode):
-    """Counts operators but for views, and the bytes of their inputs and outputs."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.launches = self.bytes = 0
-
-    def launch(self, function: Any, programs: int, *args: Any, **options: Any) -> None:
-        self.launches += 1
-        self.bytes += sum(_stored(x) for x in args if isinstance(x, Tensor))
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **kwargs or {})
-        if not func.is_view and not func.name().startswith(
-            ("aten::empty", "aten::new_empty", "aten::_unsafe_view")
-        ):
-            # Of its source, a selection reads only what it returns.
-            self.launch(
-                None, 0, *tree_leaves((result if func is aten.index_select.default else args, result))
-            )
-        return result
-
-
-def count(layer: Callable[[Tensor], Tensor], batch: int, backward: bool, triton: bool) -> tuple[int, int]:
-    image = torch.empty(batch, 3, HEIGHT, WIDTH, device="meta", requires_grad=backward)
-    with Traffic() as traffic, dry_run.as_on_cuda(traffic.launch) if triton else nullcontext():
-        result = layer(image)
-        if backward:
-            result.backward(result)
-    pixels = batch * HEIGHT * WIDTH
-    return traffic.launches, round(traffic.bytes / pixels)
-
-
-def count_frames(frames: int) -> int:
-    """The launches for a batch of video frames, after the first batch."""
-    video = hazetorch.VideoDehazer(hazetorch.Adaptive().to("meta"))
-    batch = torch.empty(frames, 3, HEIGHT, WIDTH, dtype=torch.uint8, device="meta")
-    for _ in range(2):
-        with Traffic() as traffic, dry_run.as_on_cuda(traffic.launch):
-            video.batch(batch)
-    return traffic.launches
-
-
-def resources() -> list[list[object]]:
-    """Every kernel that the methods launch at 1080p, at its costliest over types, masks and directions."""
-    worst: dict[str, list[tuple[int, int]]] = {}
-
-    def launch(function: Any, programs: int, *args: Any, **options: Any) -> None:
-        name = f"{function.fn.__module__.rpartition('.')[2]}.{function.fn.__name__}"
-        built = [dry_run.build(function, args, options, capability) for capability in (80, 90)]
-        worst[name] = [
-            tuple(map(max, pair, old)) for pair, old in zip(built, worst.get(name, built), strict=True)
-        ]
-
-    matting = hazetorch.DarkChannel(refine=hazetorch.SoftMatting(early_exit=False, max_iterations=1))
-    with dry_run.as_on_cuda(launch):
-        for layer in (hazetorch.DarkChannel(), hazetorch.Adaptive(), hazetorch.Visibility(), matting):
-            image = torch.empty(2, 3, HEIGHT, WIDTH, device="meta", requires_grad=True)
-            layer.to("meta")(image.byte())
-            for mask in (None, image[:, :1] > 0):
-                layer(image, mask=mask).sum().backward()
+def cells(cost: Cost) -> Row:
     return [
-        [name, *(f"{registers} / {spilled}" for registers, spilled in cards)]
-        for name, cards in sorted(worst.items())
+        f"{cost.launches:g}",
+        f"{cost.bytes:,.0f}",
+        f"{cost.instructions:,.0f}",
+        f"{cost.least_seconds * 1e6:,.0f}",
     ]
+
+
+def work() -> Iterator[Row]:
+    for name, kind in METHODS.items():
+        layer = kind().to("meta")
+        images = {"uint8": counts.image(torch.uint8)}
+        if kind is hazetorch.DarkChannel:
+            images["uint8, interleaved"] = counts.image(torch.uint8, interleaved=True)
+        images["float16"] = counts.image(torch.float16)
+        images["float32"] = counts.image()
+        images["float32, with backward"] = counts.image().requires_grad_()
+        for label, image in images.items():
+            yield [f"`{name}`, {label}", *cells(full_cost(counts.of_layer(layer, image)))]
+    setup, iteration = counts.of_matting(counts.image(), full_cost)
+    yield ["`dark_channel` with soft matting, but for its iterations", *cells(setup)]
+    yield ["An iteration of soft matting", *cells(iteration)]
+    yield ["A batch of `ColorAttenuation.fit`", *cells(full_cost(counts.of_fit()))]
+
+
+def windows() -> Iterator[Row]:
+    for size in (1, 5, 7, 15, 41, 65, 67, 151, 513, 1025, 2049):
+        images = counts.image(torch.uint8), counts.image()
+        costs = [full_cost(record(partial(HF.dark_channel, image, size))) for image in images]
+        yield [size, costs[0].launches, *(f"{cost.instructions:.0f}" for cost in costs)]
+
+
+def without_kernels() -> Iterator[Row]:
+    from recipe import recipe
+
+    layers = {f"`{name}`": kind().to("meta") for name, kind in METHODS.items()}
+    for name, layer in (layers | {"`max_pool2d` and kornia": recipe}).items():
+        images = counts.image(), counts.image().requires_grad_()
+        costs = [counts.cost(counts.of_layer(layer, image, kernels=False)) for image in images]
+        yield [name, *(f"{value:,.0f}" for cost in costs for value in (cost.launches, cost.bytes))]
+
+
+def binaries() -> Iterator[Row]:
+    for name, kind in METHODS.items():
+        yield [f"`{name}`", counts.binaries(kind().to("meta"))]
+
+
+def frames() -> Iterator[Row]:
+    for count in (1, 8):
+        yield [count, len(counts.of_frames(count))]
+
+
+def registers() -> Iterator[Row]:
+    """Each kernel at its costliest over types, masks and directions."""
+    found = counts.all_binaries(counts.image(count=2))
+    for name in sorted({binary.name for binary in found}):
+        cards = ([x.resources(card) for x in found if x.name == name] for card in (80, 90))
+        yield [name, *("{} / {}".format(*map(max, zip(*uses, strict=True))) for uses in cards)]
+
+
+TABLES = {
+    work: ["At 1080p", "Launches", "Bytes/pixel", "Instructions/pixel", f"Lower bound on an {CARD}, µs"],
+    windows: ["Patch of a window minimum", "Launches", "Instructions/pixel, uint8", "float32"],
+    without_kernels: [
+        "Without kernels, float32",
+        "Launches",
+        "Bytes/pixel",
+        "Launches with backward",
+        "Bytes/pixel",
+    ],
+    binaries: ["uint8 images of 128 sizes", "Binaries compiled"],
+    frames: ["Video frames in a batch", "Launches"],
+    registers: ["Kernel", "sm_80 registers / bytes spilled", "sm_90"],
+}
 
 
 def main() -> None:
-    layers = {name: kind().to("meta") for name, kind in METHODS.items()}
-    runs = [("max_pool2d + kornia", peers.recipe, False)]
-    runs += [
-        (f"{name}, {path}", layer, path == "Triton")
-        for name, layer in layers.items()
-        for path in ("torch", "Triton")
-    ]
-    for _, layer, triton in runs:
-        assert count(layer, 2, True, triton)[0] == count(layer, 16, True, triton)[0], (
-            "launches grow with the batch"
-        )
-    columns = ["Launches", "Bytes/pixel"]
-    rows = (
-        [name, *count(layer, 8, False, triton), *count(layer, 8, True, triton)]
-        for name, layer, triton in runs
-    )
-    table(["float32 1080p", *columns, *(f"{column} with backward" for column in columns)], rows)
-    table(["Video frames in a batch", "Launches with Triton"], ([n, count_frames(n)] for n in (1, 8)))
-    table(["Kernel", "sm_80 registers / bytes spilled", "sm_90"], resources())
+    names = [rows.__name__ for rows in TABLES]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=names, default=names)
+    chosen = parser.parse_args().parts
+    for rows, header in TABLES.items():
+        if rows.__name__ in chosen:
+            table(header, rows())
 
 
 if __name__ == "__main__":

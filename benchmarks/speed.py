@@ -24,6 +24,7 @@ from measure import (
     table,
     tensor,
 )
+from recipe import recipe
 
 Layer = Callable[[Tensor], Tensor]
 _SLOW_PEER_PIXELS = 3_000_000
@@ -50,7 +51,7 @@ def inference(size: tuple[int, int], device: torch.device, compiled: bool) -> It
         calls["eager torch"] = partial(unfused, layer, image)
         if compiled:
             calls["compiled torch"] = partial(torch.compile(layer, fullgraph=True, dynamic=False), image)
-        calls["max_pool2d + kornia"] = partial(peers.recipe, image)
+        calls["max_pool2d + kornia"] = partial(recipe, image)
     calls["plain copy"] = image.clone
     # The peer mirrors its borders and has a uint8 guide, so compare the interior, loosely.
     gap = np.abs(hazetorch.dehaze(pixels, layer).astype(int) - peers.opencv(pixels))[64:-64, 64:-64]
@@ -78,7 +79,7 @@ def training(size: tuple[int, int], device: torch.device) -> list[object]:
         (lambda call, x: unfused(partial(train_step, call), x), image),
     ):
         ours, peer = seconds(
-            {"ours": partial(step, layer, x), "peer": partial(step, peers.recipe, x)}, device
+            {"ours": partial(step, layer, x), "peer": partial(step, recipe, x)}, device
         ).values()
         row += [f"{ours * 1e3:.0f}", f"{peer * 1e3:.0f}", f"{peer / ours:.1f}"]
     return row

@@ -1,3 +1,5 @@
+import warnings
+
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
@@ -48,11 +50,18 @@ def device(request):
     return torch.device(request.param)
 
 
-@pytest.fixture(params=["fused", *DEVICES])
+def backends(devices):
+    """Each device with its kernels, if it has any, and with the torch path."""
+    return [f"{name}-fused" for name in devices if name != "mps"] + [f"{name}-torch" for name in devices]
+
+
+@pytest.fixture(params=backends(DEVICES))
 def backend(request):
-    """The device to test on: the CPU with its kernels, then every device with the torch path."""
-    with hazetorch.fused(request.param == "fused"):
-        yield torch.device("cpu" if request.param == "fused" else request.param)
+    """The device to test on."""
+    name, path = request.param.split("-")
+    with hazetorch.fused(path == "fused"), warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*falling back to torch")  # or torch would pass in a kernel's place
+        yield torch.device(name)
 
 
 @pytest.fixture(params=METHODS)

@@ -118,6 +118,13 @@ def _actor_capacity(resources: dict[str, float], on_gpus: bool) -> int:
     return min(cores, int(resources.get("GPU", 0))) if on_gpus else cores
 
 
+def _cores_per_gpu(ray: Any, actors: int) -> int:
+    """As many as every node has for each of its GPUs, and as are free for the first actors."""
+    nodes = [node["Resources"] for node in ray.nodes() if node["Alive"] and node["Resources"].get("GPU")]
+    limits = [node.get("CPU", 0) // node["GPU"] for node in nodes]
+    return max(1, int(min([*limits, ray.available_resources().get("CPU", 0) // actors])))
+
+
 def _configure(ray: Any) -> None:
     context = ray.data.DataContext.get_current()
     context.enable_progress_bars = context.print_on_execution_start = False
@@ -136,10 +143,10 @@ def _map(tasks: list[Task], settings: Settings, address: str) -> Generator[Outco
         most = min(most, len(chunks))
         # Ray waits for all initial actors, so they must fit the free resources. It adds the others later.
         first = max(1, min(most, _actor_capacity(ray.available_resources(), on_gpus)))
-        if on_gpus:
-            settings = replace(settings, workers=None, device=settings.device.partition(":")[0])
-        else:  # an actor has one core; its second thread overlaps disk access
-            settings = replace(settings, workers=2, device="cpu")
+        cores = _cores_per_gpu(ray, first) if on_gpus else 1
+        device = settings.device.partition(":")[0] if on_gpus else "cpu"
+        # The second thread of each core overlaps the waits for the disk and the card.
+        settings = replace(settings, workers=2 * cores, device=device)
 
         _configure(ray)
         results = ray.data.from_items(chunks, override_num_blocks=len(chunks)).map_batches(
@@ -147,7 +154,7 @@ def _map(tasks: list[Task], settings: Settings, address: str) -> Generator[Outco
             batch_size=1,  # one chunk; with GPUs, Ray requires a number
             fn_constructor_args=(settings,),
             compute=ray.data.ActorPoolStrategy(min_size=1, max_size=most, initial_size=first),
-            num_cpus=1,
+            num_cpus=cores,
             num_gpus=1 if on_gpus else 0,
             max_restarts=3,
             max_task_retries=3,

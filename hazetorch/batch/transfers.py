@@ -6,6 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+# Of pinned memory per thread, whatever the images' sizes. torch would round any other size up to a power of
+# two, and keep each size that it has used.
+STAGING_BYTES = 2**23
+_thread = threading.local()
+
 
 class Transfers:
     """For the CPU and MPS. MPS takes work from one thread at a time, so copies share the compute lock."""
@@ -31,8 +36,31 @@ class Transfers:
             return [tensor.cpu() for tensor in tensors]
 
 
+def _bytes_of(values: Tensor) -> Tensor:
+    """The memory of a tensor without gaps, in whatever order it has."""
+    return values.as_strided((values.numel(),), (1,)).view(torch.uint8)
+
+
+def _without_gaps(values: Tensor) -> Tensor:
+    """Interleaved pixels stay so, since reordering them is faster on the card."""
+    is_interleaved = values.ndim >= 3 and values.movedim(-3, -1).is_contiguous()
+    return values if is_interleaved else values.contiguous()
+
+
+def _staging_buffer() -> Tensor:
+    if not hasattr(_thread, "staging"):
+        with torch.inference_mode(False):  # it is also written outside that mode
+            _thread.staging = torch.empty(STAGING_BYTES, dtype=torch.uint8, pin_memory=True)
+    return _thread.staging
+
+
+def _wait_for(stream: Any) -> None:
+    """Sleep until the stream's work is done. `stream.synchronize()` would spin on a core."""
+    stream.record_event(torch.cuda.Event(blocking=True)).synchronize()
+
+
 class CudaTransfers(Transfers):
-    """Each thread copies through pinned memory on a stream of its own, while others compute."""
+    """Each thread copies on a stream of its own, while others compute."""
 
     def __init__(self, device: torch.device) -> None:
         super().__init__(device)
@@ -43,26 +71,36 @@ class CudaTransfers(Transfers):
             self._own.stream = torch.cuda.Stream(self.device)
         return self._own.stream
 
+    def _copy(self, values: Tensor, device: torch.device) -> Tensor:
+        """Through this thread's pinned buffer, one piece after another, on its stream."""
+        values = _without_gaps(values)
+        result = torch.empty_like(values, device=device)
+        pieces = (_bytes_of(x).split(STAGING_BYTES) for x in (values, result))
+        for source, target in zip(*pieces, strict=True):
+            staged = _staging_buffer()[: len(source)]
+            if device == self.device:
+                target.copy_(staged.copy_(source), non_blocking=True)
+                _wait_for(self._stream())
+            else:
+                staged.copy_(source, non_blocking=True)
+                _wait_for(self._stream())
+                target.copy_(staged)
+        return result
+
     def upload(self, values: Tensor) -> Tensor:
-        staged = values.pin_memory()
-        stream = self._stream()
-        with torch.cuda.stream(stream):
-            result = staged.to(self.device, non_blocking=True)
+        with torch.cuda.stream(self._stream()):
+            result = self._copy(values, self.device)
         # So that its memory is not reused while work on it is queued.
         result.record_stream(torch.cuda.current_stream(self.device))
-        stream.synchronize()
         return result
 
     def mark(self) -> Any:
         return torch.cuda.current_stream(self.device).record_event()
 
     def download(self, tensors: list[Tensor], mark: Any) -> list[Tensor]:
-        stream = self._stream()
-        stream.wait_event(mark)
-        with torch.cuda.stream(stream):
-            copies = [tensor.to("cpu", non_blocking=True) for tensor in tensors]
-        stream.synchronize()
-        return copies
+        self._stream().wait_event(mark)
+        with torch.cuda.stream(self._stream()):
+            return [self._copy(tensor, torch.device("cpu")) for tensor in tensors]
 
 
 def transfers_for(device: torch.device) -> Transfers:

@@ -4,7 +4,6 @@ import math
 from typing import Literal
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..contract.checks import check_aligned, check_image
@@ -28,7 +27,9 @@ _FINE = 2**30  # a fraction is expressed in this many parts, so that the device 
 def _kth_largest(scores: Tensor, k: int, rank: Tensor | None) -> Tensor:
     """The k-th largest of each row, or with `rank` that one among the first k; NaN if the row has any."""
     if rank is not None:
-        top = F.pad(scores, (0, 2), value=-math.inf).topk(k).values
+        # Not `F.pad`, which on MPS can corrupt rows of over 65,535 values (pytorch issue 194922).
+        lowest = torch.full_like(scores[..., :1], -math.inf)
+        top = torch.cat([scores, lowest, lowest], -1).topk(k).values
         return torch.minimum(top.gather(-1, rank - 1), top[..., :1])
     while k > _TENSORRT_TOPK and is_exporting():
         scores = scores.scatter(-1, scores.topk(_TENSORRT_TOPK).indices, -math.inf)
@@ -60,7 +61,7 @@ def brightest_candidate(image: Tensor, score: Tensor, k: int, rank: Tensor | Non
 
 @accelerated
 def brightest_by_dark_channel(image: Tensor, size: Size, k: int, tie: float) -> Tensor:
-    """`brightest_candidate` of a uint8 image, whose score is its dark channel."""
+    """`brightest_candidate` of a uint8 or half image. The score is its dark channel, in the same type."""
     return brightest_candidate(image, window_minimum(image, size, 1, 0, 1, None), k, None, tie)
 
 
@@ -112,21 +113,27 @@ def estimate_airlight(
         raise ValueError(f"pick must be 'brightest' or 'mean', not {pick!r}")
     if not 0 < fraction <= 1:
         raise ValueError(f"fraction must be in (0, 1], not {fraction!r}")
-    mask = mask_for(image, mask)
+    return cast_like(airlight_by_score(image, score, mask_for(image, mask), pick, fraction), image)
+
+
+def airlight_by_score(
+    image: Tensor, score: Tensor, mask: Mask, pick: Pick = "brightest", fraction: float = _FRACTION
+) -> Tensor:
+    """`estimate_airlight` in working precision."""
     k, rank = _candidates(score, mask, fraction)
     score = fill_masked(as_float(score.detach()), mask, -math.inf)
     light = brightest_candidate(image, score, k, rank, _TIES[pick])
     if mask is not None:
         light = fill_masked(light, area(mask) > 0, 1)
-    return cast_like(light.clamp(min=AIRLIGHT_FLOOR), image)
+    return light.clamp(min=AIRLIGHT_FLOOR)
 
 
 def dark_channel_airlight(
     image: Tensor, patch_size: int | None, mask: Mask, pick: Pick = "brightest"
 ) -> Tensor:
-    """`estimate_airlight` with the dark channel as the score."""
+    """`airlight_by_score` with the dark channel as the score."""
     size = patch_for(image, patch_size)
-    if image.dtype != torch.uint8 or mask is not None or not has_static_size(image):
-        return estimate_airlight(image, window_minimum(image, size, 1, 0, 1, mask), pick=pick, mask=mask)
+    if image.dtype.itemsize > 2 or mask is not None or not has_static_size(image):
+        return airlight_by_score(image, window_minimum(image.detach(), size, 1, 0, 1, mask), mask, pick)
     k, _ = _candidates(image, None, _FRACTION)
     return brightest_by_dark_channel(image, size, k, _TIES[pick]).clamp(min=AIRLIGHT_FLOOR)

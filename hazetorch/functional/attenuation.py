@@ -57,8 +57,17 @@ def attenuation_depth(image: Tensor, theta: Tensor) -> Tensor:
     check_image(image)
     if theta.shape not in ((3,), (*image.shape[:-3], 3)):
         raise ValueError(f"theta has shape {tuple(theta.shape)}; give (3,) or {(*image.shape[:-3], 3)}")
-    theta = theta.to(image.device, working_dtype(image))[..., None, None]
-    return cast_like(linear_depth(image, theta, _VALUE_FLOOR), image)
+    return cast_like(float_depth(image, theta), image)
+
+
+def float_depth(image: Tensor, theta: Tensor) -> Tensor:
+    """`attenuation_depth` in working precision."""
+    return linear_depth(image, theta.to(image.device, working_dtype(image))[..., None, None], _VALUE_FLOOR)
+
+
+def moments_device(device: torch.device) -> torch.device:
+    """Where the float64 moments of images on `device` are kept. MPS has no float64."""
+    return torch.device("cpu") if device.type == "mps" else device
 
 
 @accelerated
@@ -66,13 +75,14 @@ def sum_moments(image: Tensor, depth: Tensor, floor: float) -> Tensor:
     rows = torch.stack([x.flatten() for x in (*_value_saturation(image, floor), depth)])
     valid = rows.isfinite().all(0)
     count = valid.sum()
-    # Centred sums keep their accuracy in float32; the host then undoes the centring in float64.
+    # Centred sums keep their accuracy in float32. The centring is then undone in float64.
     centre = torch.where(valid, rows, 0).sum(1) / count.clamp(min=1)
     rows = torch.where(valid, rows - centre[:, None], 0)
-    sums = torch.stack([centre, rows.sum(1), *((rows * row).sum(1) for row in rows)]).cpu().double()
-    centred = torch.zeros(4, 4, dtype=torch.float64)
-    shift = torch.eye(4, dtype=torch.float64)
-    centred[0, 0] = int(count)
+    sums = torch.stack([centre, rows.sum(1), *((rows * row).sum(1) for row in rows)])
+    sums = sums.to(moments_device(image.device)).double()
+    centred = sums.new_zeros(4, 4)
+    shift = torch.eye(4, dtype=sums.dtype, device=sums.device)
+    centred[0, 0] = count.to(sums.device)
     centred[0, 1:] = sums[1]
     centred[1:, 0] = sums[1]
     centred[1:, 1:] = sums[2:]
@@ -82,7 +92,7 @@ def sum_moments(image: Tensor, depth: Tensor, floor: float) -> Tensor:
 
 @torch.no_grad()
 def depth_moments(image: Tensor, depth: Tensor) -> Tensor:
-    """`ZᵀZ` for rows `(1, value, saturation, depth)` that are finite: 4×4 float64 on the host."""
+    """`ZᵀZ` for rows `(1, value, saturation, depth)` that are finite: 4×4 float64 on `moments_device`."""
     check_image(image)
     check_aligned(image, depth, "depth", channels=1)
     return sum_moments(image, as_float(depth), _VALUE_FLOOR)

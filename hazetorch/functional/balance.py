@@ -9,7 +9,7 @@ from ..contract.masks import Mask, all_valid, fill_masked, image_mean, mask_for,
 from ..contract.precision import as_dtype, as_float, cast_like
 from ..contract.sizes import Size, has_static_size, patch_for
 from ..kernels import accelerated
-from .airlight import AIRLIGHT_FLOOR, estimate_airlight
+from .airlight import AIRLIGHT_FLOOR, airlight_by_score
 from .color import expose
 from .guided import guided_filter
 from .priors import dark_channel
@@ -34,16 +34,21 @@ def top_airlight(image: Tensor, patch_size: Size | None = None, *, mask: Mask = 
         torch.Size([2, 3, 1, 1])
     """
     check_image(image)
-    size = patch_for(image, patch_size, 11)
-    mask = mask_for(image, mask)
+    return cast_like(
+        float_top_airlight(image, patch_for(image, patch_size, 11), mask_for(image, mask)), image
+    )
+
+
+def float_top_airlight(image: Tensor, size: Size, mask: Mask) -> Tensor:
+    """`top_airlight` in working precision."""
     if mask is None and has_static_size(image):
         rows = max(1, image.shape[-2] // 4)
-        dark = dark_channel(image[..., : rows + size // 2, :], size)
-        return estimate_airlight(image[..., :rows, :], dark[..., :rows, :])
-    dark = dark_channel(image, size, mask=mask)
+        dark = dark_channel(image[..., : rows + size // 2, :].detach(), size)
+        return airlight_by_score(image[..., :rows, :], dark[..., :rows, :], None)
+    dark = dark_channel(image.detach(), size, mask=mask)
     valid = all_valid(dark) if mask is None else mask
     row = valid.any(-1, keepdim=True).long().cumsum(-2)
-    return estimate_airlight(image, dark, mask=valid & (row <= (row[..., -1:, :] // 4).clamp(min=1)))
+    return airlight_by_score(image, dark, valid & (row <= (row[..., -1:, :] // 4).clamp(min=1)))
 
 
 def white_balance(image: Tensor, airlight: Scalar) -> Tensor:
@@ -92,10 +97,15 @@ def split_light(image: Tensor, airlight: Scalar, *, mask: Mask = None) -> tuple[
         (tensor(0.3750), tensor(0.1250))
     """
     check_image(image)
+    reflex, ambient = float_split_light(image, airlight, mask_for(image, mask))
+    return cast_like(reflex, image), cast_like(ambient, image)
+
+
+def float_split_light(image: Tensor, airlight: Scalar, mask: Mask) -> tuple[Tensor, Tensor]:
+    """`split_light` in working precision."""
     light = per_channel(airlight, image).clamp(min=AIRLIGHT_FLOOR)
-    mask = mask_for(image, mask)
     reflex, ambient = reflex_and_ambient(fill_masked(image, mask), light)
-    return cast_like(reflex, image), cast_like(mean_over_valid(image_mean(ambient), mask), image)
+    return reflex, mean_over_valid(image_mean(ambient), mask)
 
 
 @accelerated

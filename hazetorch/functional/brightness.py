@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..contract.broadcast import Scalar, per_channel, per_image
 from ..contract.checks import check_aligned, check_image
+from ..contract.layout import planar
 from ..contract.masks import Mask, fill_masked, mask_for
 from ..contract.precision import as_dtype, as_float, cast_like
 from ..contract.sizes import Size, radius_for, short_side
@@ -177,7 +178,7 @@ def _sharpened(
     pixels: Tensor, amount: Tensor, radius: Size, cell: Size, eps: Scalar, mask: Mask, dtype: torch.dtype
 ) -> Tensor:
     """`unsharp_mask` of floats, in any `dtype`."""
-    pixels = fill_masked(pixels, mask)
+    pixels = planar(fill_masked(pixels, mask))
     planes = pixels.unsqueeze(-3)  # each channel guides itself
     eps = per_image(eps, pixels, "eps")
     eps = eps.unsqueeze(-1).expand(*planes.shape[:-3], 1, 1, 1) if isinstance(eps, Tensor) else eps

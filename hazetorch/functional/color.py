@@ -17,6 +17,11 @@ def weighted_sum(image: Tensor, weights: tuple[float, float, float]) -> Tensor:
     return torch.add(red * weights[0], green, alpha=weights[1]).add(blue, alpha=weights[2])
 
 
+def float_luma(image: Tensor) -> Tensor:
+    """`luma` in working precision."""
+    return as_float(image) if image.shape[-3] == 1 else weighted_sum(image, BT601)
+
+
 def luma(image: Tensor) -> Tensor:
     """BT.601 luma: `0.299·R + 0.587·G + 0.114·B`. A grey image is its own luma.
 
@@ -31,7 +36,7 @@ def luma(image: Tensor) -> Tensor:
         tensor([[[0.2990]]])
     """
     check_image(image)
-    return cast_like(as_float(image) if image.shape[-3] == 1 else weighted_sum(image, BT601), image)
+    return cast_like(float_luma(image), image)
 
 
 @accelerated

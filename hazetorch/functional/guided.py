@@ -17,7 +17,7 @@ from ..contract.sizes import Size, at_least, has_static_size, radius_for
 from ..kernels import accelerated
 from .box import box_averager
 from .cells import Grid, average_over_cells, cells_per_pixel, grid_for, upsample_cells, window_sums
-from .color import luma
+from .color import float_luma
 from .resample import resize
 
 DEFAULT_RADIUS = 60  # at a 400 px short side
@@ -145,7 +145,7 @@ def _with_valid_fraction(moments: Tensor, mask: Mask, grid: Grid) -> Tensor:
 
 
 def _luma_moments(guide: Tensor, source: Tensor, mask: Mask, grid: Grid) -> Tensor:
-    g = _around_half(luma(as_float(guide)), mask)
+    g = _around_half(float_luma(guide), mask)
     p = _around_half(source, mask)
     return _with_valid_fraction(torch.cat([g, p, g * g, g * p], -3), mask, grid)
 
@@ -159,7 +159,7 @@ def cell_moments(guide: Tensor, source: Tensor, mask: Mask, grid: Grid) -> Tenso
 @accelerated
 def apply_to_luma(guide: Tensor, model: Tensor) -> Tensor:
     """`apply_affine` for the luma of `guide`."""
-    return evaluate_affine(luma(as_float(guide)), resize(model, *guide.shape[-2:]))
+    return evaluate_affine(float_luma(guide), resize(model, *guide.shape[-2:]))
 
 
 def _fit_cells(moments: Tensor, guide: Tensor, grid: Grid, radii: tuple[Size, ...], eps: Scalar) -> Tensor:
@@ -189,7 +189,7 @@ def luma_filter_on_cells(
         model = _fit_cells(cell_moments(guide, source, mask, grid), guide, grid, radii, eps)
         return fill_masked(apply_to_luma(guide, model), mask)
     model = _fit_cells(_luma_moments(guide, source, mask, grid), guide, grid, radii, eps)
-    return fill_masked(evaluate_affine(luma(as_float(guide)), upsample_cells(model, grid, guide)), mask)
+    return fill_masked(evaluate_affine(float_luma(guide), upsample_cells(model, grid, guide)), mask)
 
 
 def _color_filter_on_cells(
@@ -248,7 +248,7 @@ def mean_guided_filter(
         on_cells = luma_filter_on_cells if use_luma or guide.shape[-3] == 1 else _color_filter_on_cells
         return cast_like(_per_channel(source, lambda p: on_cells(guide, p, radii, cell, eps, mask)), source)
     if use_luma:
-        guide = luma(guide)
+        guide = float_luma(guide)
     result, *others = (_exact_filter(guide, source, radius, eps, mask) for radius in radii)
     return cast_like(sum(others, result) / len(radii) if others else result, source)
 

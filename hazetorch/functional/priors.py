@@ -1,6 +1,5 @@
 """The dark and bright channel, and the transmission that the dark channel implies."""
 
-import torch
 from torch import Tensor
 
 from ..contract.broadcast import Scalar, per_channel, per_image
@@ -8,6 +7,7 @@ from ..contract.checks import check_image
 from ..contract.masks import Mask, mask_for
 from ..contract.precision import cast_like
 from ..contract.sizes import Size, patch_for
+from ..kernels import accelerated
 from .airlight import AIRLIGHT_FLOOR
 from .windows import window_minimum
 
@@ -49,8 +49,29 @@ def bright_channel(image: Tensor, patch_size: Size | None = None, *, mask: Mask 
         torch.Size([2, 1, 48, 64])
     """
     check_image(image)
-    return cast_like(
-        window_minimum(image, patch_for(image, patch_size), -1, 0, -1, mask_for(image, mask)), image
+    return cast_like(float_bright_channel(image, patch_size, mask_for(image, mask)), image)
+
+
+def float_bright_channel(image: Tensor, patch_size: Size | None, mask: Mask) -> Tensor:
+    """`bright_channel` in working precision."""
+    return window_minimum(image, patch_for(image, patch_size), -1, 0, -1, mask)
+
+
+@accelerated
+def dark_channel_transmission(
+    image: Tensor, size: Size, light: Tensor, floor: float, omega: Scalar, mask: Mask
+) -> Tensor:
+    return window_minimum(image, size, light.clamp(min=floor).reciprocal(), 1, -omega, mask)
+
+
+def coarse_transmission(
+    image: Tensor, airlight: Scalar, patch_size: Size | None, omega: Scalar, mask: Mask
+) -> Tensor:
+    """`estimate_transmission` in working precision."""
+    size = patch_for(image, patch_size)
+    light = per_channel(airlight, image)
+    return dark_channel_transmission(
+        image, size, light, AIRLIGHT_FLOOR, per_image(omega, image, "omega"), mask
     )
 
 
@@ -79,7 +100,4 @@ def estimate_transmission(
         tensor([[[0.5500]]])
     """
     check_image(image)
-    gain = torch.reciprocal(per_channel(airlight, image).clamp(min=AIRLIGHT_FLOOR))
-    slope = -per_image(omega, image, "omega")
-    size = patch_for(image, patch_size)
-    return cast_like(window_minimum(image, size, gain, 1, slope, mask_for(image, mask)), image)
+    return cast_like(coarse_transmission(image, airlight, patch_size, omega, mask_for(image, mask)), image)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..contract.layout import flatten_batch
 from ..contract.masks import Mask, fill_masked
+from ..contract.pooling import avg_pool2d
 from ..contract.precision import as_float, needs_grad
 from ..contract.sizes import Size, has_static_size, side
 from ..kernels import accelerated
@@ -36,7 +37,7 @@ def _cell_weights(values: Tensor, dim: int, stride: Size, count: int) -> Tensor:
 @accelerated
 def average_cells(values: Tensor, rows: Cells, columns: Cells) -> Tensor:
     size, stride, padding = zip(rows, columns, strict=True)
-    small = F.avg_pool2d(flatten_batch(as_float(values)), size, stride, padding, count_include_pad=False)
+    small = avg_pool2d(flatten_batch(as_float(values)), size, stride, padding, count_include_pad=False)
     return small.reshape(*values.shape[:-2], *small.shape[-2:])
 
 

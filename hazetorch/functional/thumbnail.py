@@ -1,10 +1,10 @@
 """Stages that work on a thumbnail, where the number of operations matters more than their size."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..contract.masks import Mask, image_mean
+from ..contract.pooling import avg_pool2d
 from ..kernels import accelerated
 from ..kernels.geometry import BT601
 from .color import luma
@@ -28,7 +28,8 @@ def rgb_thumbnail(means: Tensor) -> tuple[Tensor, Tensor | None]:
     if means.shape[1] == channels:
         return means.expand(-1, 3, -1, -1), None
     sums, fraction = means.split([channels, 1], 1)
-    mean = sums.mean((2, 3), keepdim=True) / fraction.mean((2, 3), keepdim=True).clamp(min=1e-9)
+    # Not `clamp`: MPS can take a bound under 1e-6 for 0 (pytorch issue 167767).
+    mean = sums.mean((2, 3), keepdim=True) / (fraction.mean((2, 3), keepdim=True) + 1e-12)
     small = torch.where(fraction > 1e-3, sums / fraction.clamp(min=1e-3), mean)
     return small.expand(-1, 3, -1, -1), fraction
 
@@ -53,7 +54,7 @@ def score_patches(
 ) -> Tensor:
     detected = image_mean(1 - transmission.clamp(max=1), valid)
     _, lows, highs = cell_ranges(small, patch).chunk(3, 1)
-    patches = None if valid_fraction is None else F.avg_pool2d(valid_fraction, patch) > 0.5
+    patches = None if valid_fraction is None else avg_pool2d(valid_fraction, patch) > 0.5
     ratio = image_mean(lows.amin(1, keepdim=True) / (highs.amax(1, keepdim=True) + 0.01), patches)
     return (ratio * (detected / certain).clamp(max=1)).flatten()
 
@@ -78,7 +79,7 @@ def add_faint_chroma(color: Tensor, light: Tensor, faint: float, min_luma: float
 
 
 def _mean3(values: Tensor) -> Tensor:
-    return F.avg_pool2d(values, 3, 1, 1, count_include_pad=False)
+    return avg_pool2d(values, 3, 1, 1, count_include_pad=False)
 
 
 @accelerated

@@ -10,6 +10,7 @@ from ..contract.broadcast import Scalar
 from ..contract.checks import check_map
 from ..contract.layout import flatten_batch
 from ..contract.masks import Mask, fill_masked, mask_for
+from ..contract.pooling import max_pool2d
 from ..contract.precision import as_float, cast_like, needs_grad
 from ..contract.sizes import Size, has_static_size, patch_for, side
 from ..kernels import accelerated
@@ -30,13 +31,13 @@ def _by_pooling(values: Tensor, size: int) -> Tensor:
     x = -flatten_batch(values)
     size = min(size, 2 * max(values.shape[-2:]) - 1)
     if size <= _ONE_POOLING:
-        x = F.max_pool2d(F.max_pool2d(x, (size, 1), 1, (size // 2, 0)), (1, size), 1, (0, size // 2))
+        x = max_pool2d(max_pool2d(x, (size, 1), 1, (size // 2, 0)), (1, size), 1, (0, size // 2))
         return -x.reshape(values.shape)
     step = size // 9
     near = size - 8 * step
     x = F.pad(x, (size // 2,) * 4, value=-math.inf)
-    x = F.max_pool2d(F.max_pool2d(x, (near, 1), 1), (9, 1), 1, dilation=(step, 1))
-    return -F.max_pool2d(F.max_pool2d(x, (1, near), 1), (1, 9), 1, dilation=(1, step)).reshape(values.shape)
+    x = max_pool2d(max_pool2d(x, (near, 1), 1), (9, 1), 1, dilation=(step, 1))
+    return -max_pool2d(max_pool2d(x, (1, near), 1), (1, 9), 1, dilation=(1, step)).reshape(values.shape)
 
 
 def _by_doubling(values: Tensor, size: int) -> Tensor:

@@ -8,11 +8,11 @@ from functools import cache
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..contract.broadcast import Scalar
 from ..contract.layout import flatten_batch
+from ..contract.pooling import avg_pool2d
 from ..contract.ycbcr import Standard, from_rgb, to_rgb
 from ..kernels import accelerated
 from ..kernels.geometry import BT601, CHROMA_PER_LUMA
@@ -97,7 +97,7 @@ def _denoised_chroma(chroma: Tensor, luma: Tensor, factors: list[int], eps: floa
     """As in `denoise_image`: an affine function of luma in each window. Both are at the size of chroma."""
     radii = [HALO // factor for factor in factors]
     planes = torch.cat([chroma, luma, chroma * luma, luma * luma], 1)
-    means = F.avg_pool2d(planes, [2 * radius + 1 for radius in radii], 1, radii, count_include_pad=False)
+    means = avg_pool2d(planes, [2 * radius + 1 for radius in radii], 1, radii, count_include_pad=False)
     mean, mean_luma, product, square = means.split([2, 1, 2, 1], 1)
     slope = (product - mean * mean_luma) / ((square - mean_luma * mean_luma).abs() + eps)
     return torch.lerp(chroma, mean + slope * (luma - mean_luma), share)
@@ -132,7 +132,7 @@ def restore_ycbcr(
         radiance = (radiance + curved - grey).clamp(0, 1)
     levels = (y + radiance - smooth).clamp(0, 1) * (standard.white - standard.black) + standard.black
 
-    y, boost, excess = (F.avg_pool2d(flatten_batch(x), factors, ceil_mode=True) for x in (y, boost, excess))
+    y, boost, excess = (avg_pool2d(flatten_batch(x), factors, ceil_mode=True) for x in (y, boost, excess))
     color = flatten_batch(chroma) - 128.0
     smooth_color = _denoised_chroma(color, y, factors, eps, share) + 128
     color = color + (smooth_color - flatten_batch(airlight_chroma)) * boost

@@ -92,7 +92,8 @@ class Kernel:
 
     forward: Function
     backward: Function | None = None
-    verified: set[object] = field(default_factory=set)
+    tolerance: float | None = None  # of the comparison with torch, for a result that is ill-conditioned
+    verified: set[object] = field(default_factory=set)  # the binaries that have passed it
     failed: bool = False
 
     def gradient(self, backward: Function) -> Function:
@@ -106,6 +107,7 @@ class Backend:
     package: str
     dtypes: frozenset[torch.dtype]
     verify: bool  # whether each kernel is compared with torch on first use
+    reads_interleaved: bool = False  # whether the paper methods' kernels do
     registered: dict[str, Kernel] = field(default_factory=dict)
 
     def kernel(self, forward: Function) -> Kernel:
@@ -132,7 +134,9 @@ class Backend:
 
 
 NUMBA = Backend("numba", ".cpu", _EXACT, verify=False)
-TRITON = Backend("triton", ".cuda", _EXACT | {torch.float16, torch.bfloat16}, verify=True)
+TRITON = Backend(
+    "triton", ".cuda", _EXACT | {torch.float16, torch.bfloat16}, verify=True, reads_interleaved=True
+)
 
 
 @cache  # reading `device.type` is slow compared with a small kernel

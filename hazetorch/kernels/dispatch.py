@@ -17,7 +17,7 @@ from torch import Tensor
 
 from .backends import Function, Gradients, Kernel, WithSaved, choose_for, fused_here
 from .tracing import is_compiled, is_exporting, is_plain, traced
-from .verification import crop, verified_call
+from .verification import Arguments, Sampler, verified_call
 
 Stage = TypeVar("Stage", bound=Callable[..., Any])
 STAGES: dict[str, Function] = {}
@@ -73,6 +73,12 @@ def _find(body: Function, tensors: list[Tensor]) -> "_KernelCall | None":
 def has_kernel(stage: Function, *tensors: Tensor) -> bool:
     """Whether an eager call of a stage on such tensors would run a kernel."""
     return _find(STAGES[stage.__name__], list(tensors)) is not None
+
+
+def reads_in_place(image: Tensor) -> bool:
+    """Whether the paper methods' kernels read this image as it is, in a half type or interleaved too."""
+    backend = None if traced() else choose_for([image])
+    return backend is not None and backend.reads_interleaved and bool(backend.kernels)
 
 
 def run_kernel_backward(body: Function, grad: Tensor, positions: list[int], args: list[Any]) -> list[Tensor]:
@@ -155,16 +161,16 @@ class _KernelCall:
             return self._kernel_gradients(grad, needs, *args)
         definition = partial(_gradients_by_vjp, self.body)
         return verified_call(
-            self.kernel, self._kernel_gradients, definition, (grad, needs, *args), self._crop
+            self.kernel, self._kernel_gradients, definition, (grad, needs, *args), self._sample
         )
 
-    def _crop(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    def _sample(self, sampler: Sampler, arguments: Arguments) -> Arguments:
         """The arguments of a backward pass, for a crop of those of the forward pass."""
         grad, needs, *args = arguments
-        small = crop(tuple(args[: len(self.names)]))
+        small = sampler(tuple(args[: len(self.names)]))
         result = self.kernel.forward(*small)
         value = result.value if isinstance(result, WithSaved) else result
-        return grad[..., : value.shape[-2], :], needs, *small, *_saved(result)
+        return grad[tuple(map(slice, value.shape))], needs, *small, *_saved(result)
 
     def _kernel_gradients(self, grad: Tensor, needs: list[str], *args: Any) -> Gradients:
         assert self.kernel.backward is not None

@@ -7,6 +7,7 @@ from torch import Tensor
 
 BT601 = (0.299, 0.587, 0.114)  # luma weights of red, green and blue
 CHROMA_PER_LUMA = 0.65  # about the change of chroma that moves one RGB channel as far as a unit of luma
+_COARSEST = 256  # beyond this spacing of soft matting's levels, lam outweighs L
 
 
 def is_channels_last(image: Tensor) -> bool:
@@ -37,6 +38,15 @@ def interpolation_weights(
     position = (offsets.to(dtype) + 0.5) * cells / length[..., None, None] - 0.5
     distance = position.clamp(0, cells - 1) - torch.arange(cells, device=start.device)
     return (1 - distance.abs()).clamp(min=0)
+
+
+def level_shapes(height: int, width: int) -> list[tuple[int, int]]:
+    """The rows and columns of nodes of soft matting's coarse levels, which lie 4, 8, … pixels apart."""
+    shapes = [(height // 2 + 1, width // 2 + 1)]
+    while 2 ** len(shapes) < min(_COARSEST, max(height, width)):
+        rows, columns = shapes[-1]
+        shapes.append((rows // 2 + 1, columns // 2 + 1))
+    return shapes[1:]  # at a spacing of 2, Jacobi does as well
 
 
 def whole_windows(mask: Tensor) -> Tensor:

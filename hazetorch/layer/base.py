@@ -12,8 +12,9 @@ from torch.fx import Proxy
 from ..contract.checks import check_image, range_problem
 from ..contract.layout import match_memory_format, planar
 from ..contract.masks import Mask, each_with_mask, fill_masked, mask_for
-from ..contract.precision import as_dtype, as_float, cast_like, full_precision, upcast
+from ..contract.precision import as_dtype, as_float, cast_like, full_precision, needs_grad, upcast
 from ..functional.scattering import clamp_transmission, depth_from_transmission, recover_radiance
+from ..kernels import reads_in_place
 from ..kernels.tracing import can_read
 from .haze import Haze, Scene
 from .options import Option, Tunable
@@ -35,12 +36,15 @@ class Capabilities(NamedTuple):
 
 def _with_contract(estimate: Callable[..., Haze]) -> Callable[..., Haze]:
     """Wrap a subclass's `estimate`, so that it receives a checked image and runs without autocast."""
+    is_built_in = estimate.__module__.startswith("hazetorch.")
 
     @wraps(estimate)
     def checked(self: "Dehazer", image: Tensor, *args: Any, mask: Mask = None, **options: Any) -> Haze:
         if isinstance(image, Proxy):
             return self._record("estimate", image, *args, mask=mask, **options)
         pixels, mask = self._prepare(image, mask)
+        if not is_built_in:
+            pixels = planar(upcast(pixels))
         with full_precision(image):
             haze = estimate(self, pixels, *args, mask=mask, **options)
         if not isinstance(haze, Haze):
@@ -143,7 +147,7 @@ class Dehazer(Tunable, FxLeaf):
         pixels = fill_masked(image, mask) if image.is_floating_point() and torch.is_grad_enabled() else image
         method = type(self) if isinstance(haze, self._haze_type) else Dehazer
         with full_precision(image):
-            radiance = method._restore(self, method._laid_out(self, upcast(pixels), mask), haze, mask)
+            radiance = method._restore(self, method._laid_out(self, pixels, mask), haze, mask)
             radiance = as_dtype(radiance, image.dtype)
         return match_memory_format(fill_masked(radiance, mask, image), image)
 
@@ -206,13 +210,15 @@ class Dehazer(Tunable, FxLeaf):
         """The checked image, laid out and with masked pixels set to 0, and the broadcast mask."""
         check_image(image)
         mask = mask_for(image, mask)
-        pixels = self._laid_out(upcast(fill_masked(image, mask)), mask)
+        pixels = self._laid_out(fill_masked(image, mask), mask)
         self._check_range_once(pixels)
         return (pixels if self._takes_uint8 else as_float(pixels)), mask
 
     def _laid_out(self, image: Tensor, mask: Mask) -> Tensor:
-        """The image in a memory layout that this method's kernels read."""
-        return planar(image)
+        """The image in a type and a memory layout that this method's kernels read."""
+        if needs_grad(image):  # so that the gradients of the stages add up in float32
+            image = upcast(image)
+        return image if reads_in_place(image) else planar(upcast(image))
 
     def _check_range_once(self, image: Tensor, remedy: str | None = None) -> None:
         """Only once, because it synchronises with the device."""
@@ -232,7 +238,7 @@ class Dehazer(Tunable, FxLeaf):
         return [self.estimate(image, mask=mask) for image, mask in inputs]
 
     def _restore(self, image: Tensor, haze: Any, mask: Mask) -> Tensor:
-        """`restore` for a laid out image that is uint8 or at least float32."""
+        """`restore` for an image from `_laid_out`."""
         return recover_radiance(image, haze.transmission, haze.airlight, t0=self.t0)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..contract.layout import flatten_batch, planar
 from ..contract.masks import Mask
-from ..contract.precision import full_precision
+from ..contract.precision import full_precision, upcast
 from ..contract.ycbcr import YCbCr
 from ..functional.denoising import HALO
 from ..functional.restoration import airlight_of, restore_from_maps
@@ -50,6 +50,7 @@ class CoarseDehazer(Dehazer):
 
     def _laid_out(self, image: Tensor, mask: Mask) -> Tensor:
         """The CPU's kernels read `channels_last` as it is, unless there is a mask or a backward pass."""
+        image = upcast(image)
         if traced() or mask is not None or not (image.is_cpu and is_channels_last(image)):
             return planar(image)
         is_fused = self._is_one_pass and has_kernel(restore_from_maps, image)

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from ..contract.checks import check_count, check_image, check_positive
+from ..contract.layout import planar
 from ..contract.masks import Mask
+from ..contract.precision import upcast
 from ..contract.sizes import radius_for
 from ..functional.guided import DEFAULT_RADIUS, cell_for, mean_guided_filter
 from ..functional.matting import MAX_PIXELS, soft_matting, warn_unless_converged
@@ -149,6 +151,8 @@ def refined(refine: Refiner | None, image: Tensor, coarse: Tensor, mask: Mask) -
     """Apply the refiner, if any. A user's refiner needs a `mask` argument only if masks are used."""
     if refine is None:
         return coarse
+    if type(refine) not in (GuidedFilter, SoftMatting):  # only these take half types and any layout
+        image = planar(upcast(image))
     return refine(image, coarse) if mask is None else refine(image, coarse, mask=mask)
 
 

@@ -19,7 +19,7 @@ from ..functional.brightness import (
 )
 from ..functional.guided import cell_for, mean_guided_filter
 from ..functional.histogram import first_trough
-from ..functional.priors import bright_channel, estimate_transmission
+from ..functional.priors import coarse_transmission, float_bright_channel
 from ..layer.base import Dehazer
 from ..layer.haze import Haze
 from ..layer.options import Option, make_learnable
@@ -94,8 +94,8 @@ class BrightnessMap(Dehazer):
         """The dark channel's airlight, and the maps."""
         size = self.patch_size
         airlight = smoother.average(dark_channel_airlight(image, size, mask))
-        coarse = estimate_transmission(image, airlight, patch_size=size, omega=self.omega, mask=mask)
-        bright = bright_channel(image, size, mask=mask)
+        coarse = coarse_transmission(image, airlight, size, self.omega, mask)
+        bright = float_bright_channel(image, size, mask)
         low, high = value_range(bright, mask)
         brightness = stretch(bright, smoother.average(low), smoother.average(high), mask)
         below = smoother.average(first_trough(coarse, mask=mask))

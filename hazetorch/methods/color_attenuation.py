@@ -9,12 +9,13 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from ..contract.broadcast import per_image
 from ..contract.checks import check_aligned, check_image, check_patch
 from ..contract.masks import Mask
 from ..contract.precision import as_float
-from ..functional.airlight import estimate_airlight
-from ..functional.attenuation import FitReport, attenuation_depth, depth_moments, solve_moments
-from ..functional.scattering import depth_from_transmission, transmission_from_depth
+from ..functional.airlight import airlight_by_score
+from ..functional.attenuation import FitReport, depth_moments, float_depth, moments_device, solve_moments
+from ..functional.scattering import depth_from_transmission
 from ..functional.windows import min_pool
 from ..layer.base import Dehazer
 from ..layer.haze import Haze
@@ -116,15 +117,15 @@ class ColorAttenuation(Dehazer):
 
     def estimate(self, image: Tensor, *, mask: Mask = None) -> Haze:
         smoother = smoother_of(self)
-        coarse = min_pool(attenuation_depth(image, self.theta), self.patch_size, mask=mask)
-        found = find_airlight(
-            self.airlight, image, lambda pick: estimate_airlight(image, coarse, pick=pick, mask=mask)
-        )
+        coarse = min_pool(float_depth(image, self.theta), self.patch_size, mask=mask)
+        found = find_airlight(self.airlight, image, lambda pick: airlight_by_score(image, coarse, mask, pick))
         airlight = smoother.average(found)
         depth = refined(self.refine, image, coarse, mask)
-        # Far below zero, exp would overflow and its gradient be NaN.
-        t = transmission_from_depth(depth.clamp(min=0), beta=self.beta).clamp(max=_MAX_TRANSMISSION)
-        return Haze(t, airlight, depth=depth)
+        # Clamped before exp, which could overflow and make the gradient NaN.
+        log_t = (as_float(depth) * -per_image(self.beta, depth, "beta")).clamp(
+            max=math.log(_MAX_TRANSMISSION)
+        )
+        return Haze(log_t.exp(), airlight, depth=depth)
 
     @torch.no_grad()
     def fit(
@@ -152,23 +153,27 @@ class ColorAttenuation(Dehazer):
         """
         if target not in ("depth", "transmission"):
             raise ValueError(f"target must be 'depth' or 'transmission', not {target!r}")
-        moments = torch.zeros(4, 4, dtype=torch.float64, device="cpu")
+        moments = torch.zeros(4, 4, dtype=torch.float64, device=moments_device(self.theta.device))
         for batch in batches:
             moments += batch_moments(self, batch, target)
         if dist.is_available() and dist.is_initialized():
             moments = moments.to(self.theta.device if dist.get_backend() == "nccl" else "cpu")
             dist.all_reduce(moments)
-        report = solve_moments(moments.cpu())
+        moments = moments.cpu()  # the only synchronisation with a GPU
+        report = solve_moments(moments)
         warn_if_opaque(self, moments)
-        self.theta.copy_(torch.tensor(report.theta))
+        for coefficient, value in zip(self.theta, report.theta, strict=True):
+            coefficient.fill_(value)  # a copy from the host would synchronise
         return report
 
 
 def warn_if_opaque(layer: ColorAttenuation, moments: Tensor) -> None:
     """Warn if `beta` does not suit the unit of the depth in these `depth_moments`."""
     depth = float(moments[0, 3] / moments[0, 0])
-    beta = layer.options()["beta"]
-    if beta * depth > -math.log(min(layer.options()["t0"], 0.1)):
+    with torch.no_grad():
+        beta = float(layer.beta)
+        t0 = float(layer.t0)
+    if beta * depth > -math.log(min(t0, 0.1)):
         warnings.warn(
             f"the mean depth is {depth:.3g} and beta is {beta:.3g}, so t = exp(−beta · depth) is at its "
             "lower bound nearly everywhere. beta is per unit of depth: for metres, it is 3 / visibility",
@@ -182,7 +187,7 @@ def batch_moments(layer: ColorAttenuation, batch: Sequence[Tensor], target: str)
     if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
         raise TypeError("each batch must be a tuple (hazy, depth) or (hazy, depth, valid)")
     check_image(batch[0], "hazy")
-    hazy, *maps = (x.to(layer.theta.device) for x in batch)
+    hazy, *maps = (x.to(layer.theta.device, non_blocking=layer.theta.is_cuda) for x in batch)
     depth, *valid = (x.unsqueeze(-3) if x.ndim == hazy.ndim - 1 else x for x in maps)
     if target == "depth" and not depth.is_floating_point() and depth.dtype != torch.uint8:
         depth = depth.float().where(depth.float() > 0, torch.nan)  # a sensor's integers, with 0 in holes

@@ -7,7 +7,7 @@ from ..contract.masks import Mask
 from ..contract.precision import as_float
 from ..functional.airlight import dark_channel_airlight
 from ..functional.color import brightness_gain, expose
-from ..functional.priors import estimate_transmission
+from ..functional.priors import coarse_transmission
 from ..layer.base import Dehazer
 from ..layer.haze import Haze
 from ..layer.options import Option, make_learnable
@@ -71,7 +71,7 @@ class DarkChannel(Dehazer):
             self.airlight, image, lambda pick: dark_channel_airlight(image, size, mask, pick)
         )
         airlight = smoother.average(found)
-        t = estimate_transmission(image, airlight, patch_size=size, omega=self.omega, mask=mask)
+        t = coarse_transmission(image, airlight, size, self.omega, mask)
         return Haze(refined(self.refine, image, t, mask), airlight)
 
     def _restore(self, image: Tensor, haze: Haze, mask: Mask) -> Tensor:

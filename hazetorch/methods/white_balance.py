@@ -11,9 +11,9 @@ from ..contract.sizes import patch_for, radius_for
 from ..functional.balance import (
     enhance_transmission,
     exposure_gain,
+    float_split_light,
+    float_top_airlight,
     restore_reflex,
-    split_light,
-    top_airlight,
 )
 from ..functional.guided import cell_for, mean_guided_filter
 from ..functional.priors import estimate_transmission
@@ -93,9 +93,9 @@ class WhiteBalance(Dehazer):
         smoother = smoother_of(self)
         size = patch_for(image, self.patch_size, 11)
         radius = radius_for(image, None, 40)
-        white = smoother.average(top_airlight(image, size, mask=mask))
-        reflex, ambient = split_light(image, white, mask=mask)
-        airlight = smoother.average(top_airlight(reflex, size, mask=mask))
+        white = smoother.average(float_top_airlight(image, size, mask))
+        reflex, ambient = float_split_light(image, white, mask)
+        airlight = smoother.average(float_top_airlight(reflex, size, mask))
         t = estimate_transmission(reflex, airlight, patch_size=size, omega=self.omega, mask=mask)
         if isinstance(self.refine, str):
             cell = cell_for(radius, self.subsample, _CELLS_PER_RADIUS)

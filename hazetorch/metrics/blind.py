@@ -83,7 +83,7 @@ def entropy(image: Tensor, *, mask: Mask = None) -> Tensor:
     """
     counts = histogram((_grey(image) + 0.5) / 256, mask)
     share = counts / counts.sum(-1, keepdim=True)
-    return (share * share.clamp(min=1e-12).reciprocal().log2()).sum(-1)
+    return (share * (share + 1e-12).reciprocal().log2()).sum(-1)
 
 
 def _best_border(low: Tensor, high: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..contract.layout import flatten_batch
 from ..contract.masks import Mask, all_valid, mask_for
+from ..contract.pooling import avg_pool2d, max_pool2d
 from ..contract.precision import full_precision
 from .reference import paired
 
@@ -45,7 +46,7 @@ class HazeRemoval(NamedTuple):
 
 def texture(grey: Tensor, cell: int) -> Tensor:
     """For each cell, the mean absolute difference of its pixels from their 3×3 means."""
-    return F.avg_pool2d((grey - F.avg_pool2d(grey, 3, 1, 1, count_include_pad=False)).abs(), cell)
+    return avg_pool2d((grey - avg_pool2d(grey, 3, 1, 1, count_include_pad=False)).abs(), cell)
 
 
 def chroma(image: Tensor) -> Tensor:
@@ -58,13 +59,13 @@ def _mean(values: Tensor, counted: Tensor) -> Tensor:
 
 
 def _is_valid(valid: Tensor, cell: int) -> Tensor:
-    return F.max_pool2d(1 - valid, cell) < 1e-3
+    return max_pool2d(1 - valid, cell) < 1e-3
 
 
 def _veil(result: Tensor, hazy: Tensor, valid: Tensor) -> Tensor:
-    after, before = (F.avg_pool2d(x.mean(1, keepdim=True), 2) for x in (result, hazy))
+    after, before = (avg_pool2d(x.mean(1, keepdim=True), 2) for x in (result, hazy))
     textured = (texture(before, _PATCH) > _TEXTURE) & _is_valid(valid, 2 * _PATCH)
-    floor_after, floor_before = (-F.max_pool2d(-grey, _PATCH) for grey in (after, before))
+    floor_after, floor_before = (-max_pool2d(-grey, _PATCH) for grey in (after, before))
     threshold = floor_before.where(textured, torch.nan).flatten(1).nanquantile(2 / 3, 1)
     haziest = textured & (floor_before >= threshold.view(-1, 1, 1, 1))
     return _mean(floor_after, haziest) / _mean(floor_before, haziest)
@@ -83,7 +84,7 @@ def _highlights(result: Tensor, hazy: Tensor, valid: Tensor) -> Tensor:
 
 
 def _tint(result: Tensor, hazy: Tensor, valid: Tensor) -> Tensor:
-    after, before = (chroma(F.avg_pool2d(x, _BLOCK)) for x in (result, hazy))
+    after, before = (chroma(avg_pool2d(x, _BLOCK)) for x in (result, hazy))
     blocks = _is_valid(valid, _BLOCK)
     neutral = blocks & (before < _NEUTRAL)
     return (255 * _mean(after, neutral)).where(_mean(neutral.to(hazy), blocks) >= _MIN_NEUTRAL, torch.nan)

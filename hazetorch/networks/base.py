@@ -115,7 +115,8 @@ class Network(nn.Module):
 
 
 def channels_last(*parts: Tensor) -> Tensor:
-    """Concatenate the channels in `channels_last` order, by permuting: `vmap` rejects memory formats."""
-    if is_exporting():  # an exported graph has no memory formats
+    """Concatenate the channels, on the CPU in `channels_last` order, by permuting: `vmap` rejects formats."""
+    # An exported graph has no memory formats, and a GPU would have to reorder before each pooling.
+    if is_exporting() or not parts[0].is_cpu:
         return torch.cat(parts, 1)
     return torch.cat([part.permute(0, 2, 3, 1) for part in parts], 3).permute(0, 3, 1, 2)

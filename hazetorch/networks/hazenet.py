@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..contract.broadcast import Scalar
+from ..contract.pooling import avg_pool2d, max_pool2d
 from ..contract.smoothing import NO_SMOOTHING, Smoother
 from ..functional.airlight import AIRLIGHT_FLOOR
 from ..functional.resample import resize
@@ -27,16 +27,16 @@ _MAX_REMOVED = 0.92  # fraction of the darkest pixels' level that any strength m
 def _dark_channel_transmission(prediction: Prediction) -> Tensor:
     """The transmission by the dark channel prior, which finds some haze in any image."""
     dark = (prediction.color / prediction.airlight.clamp(min=1e-3)).amin(1, keepdim=True)
-    dark = -F.max_pool2d(-dark.clamp(max=1), 3, 1, 1)
-    return 1 - _DARK_CHANNEL_WEIGHT * F.avg_pool2d(dark, 5, 1, 2, count_include_pad=False)
+    dark = -max_pool2d(-dark.clamp(max=1), 3, 1, 1)
+    return 1 - _DARK_CHANNEL_WEIGHT * avg_pool2d(dark, 5, 1, 2, count_include_pad=False)
 
 
 def _lowest_transmission(prediction: Prediction) -> Tensor:
     """The boundary constraint J ≥ 0: no more veil can be removed than a region's darkest pixels hold."""
     assert prediction.darkest is not None
     veil = (prediction.darkest / prediction.airlight.clamp(min=1e-3)).mean(1, keepdim=True)
-    widened = F.max_pool2d(1 - _MAX_REMOVED * veil, 3, 1, 1)
-    return F.avg_pool2d(widened, 3, 1, 1, count_include_pad=False)
+    widened = max_pool2d(1 - _MAX_REMOVED * veil, 3, 1, 1)
+    return avg_pool2d(widened, 3, 1, 1, count_include_pad=False)
 
 
 def _predict(
@@ -45,7 +45,7 @@ def _predict(
     ranges = cell_ranges(small, CELL)
     color = ranges[:, :3].contiguous()  # or every kernel that takes it would copy it
     cell_fraction = (
-        torch.ones_like(color[:, :1]) if valid_fraction is None else F.avg_pool2d(valid_fraction, CELL)
+        torch.ones_like(color[:, :1]) if valid_fraction is None else avg_pool2d(valid_fraction, CELL)
     )
     # The colour of the bright parts.
     white = smoother.average((color.pow(4).mean((2, 3), keepdim=True) + _MIN_LEVEL**4).pow(0.25))

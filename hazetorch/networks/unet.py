@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..contract.pooling import avg_pool2d
 from ..functional.resample import resize
 from ..kernels import accelerated
 from .base import channels_last, conv_or_linear
@@ -20,11 +21,11 @@ STATISTICS = 6  # the last global features, which are measured and not learned: 
 
 def _halve(x: Tensor) -> Tensor:
     """Downsample by 2. The windows overlap, which makes it nearly shift-invariant."""
-    return F.avg_pool2d(x, 4, 2, 1)
+    return avg_pool2d(x, 4, 2, 1)
 
 
 def _quarter(x: Tensor) -> Tensor:
-    return F.avg_pool2d(x, 8, 4, 2, count_include_pad=False)
+    return avg_pool2d(x, 8, 4, 2, count_include_pad=False)
 
 
 def _input_features(ranges: Tensor, valid_fraction: Tensor) -> Tensor:

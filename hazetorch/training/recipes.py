@@ -56,7 +56,7 @@ def least_squares(
     seen, unseen = torch.zeros(2, 4, 4, dtype=torch.float64, device="cpu")
     for pair in track(examples.pairs):
         moments = unseen if pair in is_held else seen
-        moments += batch_moments(layer, examples.with_map(pair, generator), target)
+        moments += batch_moments(layer, examples.with_map(pair, generator), target).cpu()
 
     before = explained(unseen, layer.theta.tolist())
     report = solve_moments(seen + unseen)

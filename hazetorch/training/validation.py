@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..contract.pooling import avg_pool2d
 from ..functional.color import luma
 
 _SIDE = 24  # of a signature
@@ -20,8 +21,8 @@ _CHECKS = 10  # validations per run
 def signature(image: Tensor) -> Tensor:
     """Where a float `(C, H, W)` image is brighter than its surroundings. Haze changes that little."""
     grey = F.adaptive_avg_pool2d(luma(image), _SIDE)
-    detail = grey - F.avg_pool2d(grey, 3, 1, 1, count_include_pad=False)
-    contrast = F.avg_pool2d(detail.abs(), 5, 1, 2, count_include_pad=False)
+    detail = grey - avg_pool2d(grey, 3, 1, 1, count_include_pad=False)
+    contrast = avg_pool2d(detail.abs(), 5, 1, 2, count_include_pad=False)
     return F.normalize((detail / (contrast + 1e-3)).flatten(), dim=0)
 
 

@@ -1,11 +1,11 @@
 """A loss for real hazy images, which needs no ground truth."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..contract.layout import flatten_batch
 from ..contract.masks import Mask, all_valid, image_mean, mask_for
+from ..contract.pooling import avg_pool2d, max_pool2d
 from ..contract.precision import full_precision
 from ..functional.grid import cell_means, whole_box
 from ..functional.thumbnail import THUMBNAIL_SIDE
@@ -19,7 +19,7 @@ _MAX_CHROMA_GAIN = 2.0
 
 
 def _minimum(values: Tensor) -> Tensor:
-    return -F.max_pool2d(-values, _CELL)
+    return -max_pool2d(-values, _CELL)
 
 
 def _weighted_mean(values: Tensor, weight: Tensor) -> Tensor:
@@ -39,10 +39,10 @@ def veil_errors(result: Tensor, hazy: Tensor, valid: Tensor) -> Tensor:
     """`veil_loss` of each thumbnail. `result` need not be clipped. `valid` is 1 at valid pixels."""
     cells = _minimum(valid) > 0.99
     grey_after, grey_before = (x.mean(1, keepdim=True) for x in (result, hazy))
-    color_after, color_before = (F.avg_pool2d(x, _CELL) for x in (result, hazy))
+    color_after, color_before = (avg_pool2d(x, _CELL) for x in (result, hazy))
     mean_after, mean_before = (x.mean(1, keepdim=True) for x in (color_after, color_before))
     floor_after, floor_before = (_minimum(x) for x in (grey_after, grey_before))
-    peak_after, peak_before = (F.max_pool2d(x, _CELL) for x in (grey_after, grey_before))
+    peak_after, peak_before = (max_pool2d(x, _CELL) for x in (grey_after, grey_before))
     # Every term is relative to the highlights, so that the loss does not depend on the exposure.
     white = _upper_decile(mean_before * cells).clamp(min=0.1)
     textured = (texture(grey_before, _CELL) / white / 0.004 - 0.5).clamp(0, 1) * cells

@@ -70,6 +70,19 @@ def test_ray_waits_only_for_actors_that_fit_the_free_gpus(tmp_path, monkeypatch,
     ray.data.ActorPoolStrategy.assert_called_once_with(min_size=1, max_size=4, initial_size=first)
 
 
+@pytest.mark.parametrize(("free", "cores"), [(48, 8), (12, 3), (2, 1)])
+def test_a_gpu_actor_reserves_the_cores_that_it_uses(tmp_path, monkeypatch, free, cores):
+    ray = MagicMock()
+    nodes = {"CPU": 32, "GPU": 2}, {"CPU": 16, "GPU": 2}, {"CPU": 1}
+    ray.nodes.return_value = [{"Alive": True, "Resources": node} for node in nodes]
+    ray.cluster_resources.return_value = {"CPU": 49, "GPU": 4}
+    ray.available_resources.return_value = {"CPU": free, "GPU": 4}
+    monkeypatch.setattr("hazetorch.batch.cluster.connection", lambda address: nullcontext(ray))
+    dehaze_files(fill_folder(tmp_path / "in", 9), tmp_path / "out", ray="local")
+    options = ray.data.from_items.return_value.map_batches.call_args.kwargs
+    assert (options["num_cpus"], options["fn_constructor_args"][0].workers) == (cores, 2 * cores)
+
+
 @pytest.mark.slow
 def test_a_timeout_ends_in_the_usual_report(tmp_path, monkeypatch):
     from ray.exceptions import GetTimeoutError

@@ -8,7 +8,6 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -79,33 +78,6 @@ def test_every_card_gets_work(tmp_path, cards, monkeypatch):
     monkeypatch.setattr(worker, "pick_devices", lambda name: [torch.device("cpu")] * 2)
     assert dehaze_files(fill_folder(tmp_path / "in", 6), tmp_path / "out", batch_size=2).ok
     assert len(cards) == 2 and all(card.busy_until for card in cards)
-
-
-def test_cuda_waits_for_each_step_before_the_next_uses_its_memory(monkeypatch):
-    log = []
-
-    class Recorder:
-        def __init__(self, name):
-            self.name = name
-
-        def __getattr__(self, call):
-            return lambda *args, **options: log.append(f"{self.name}.{call}") or self
-
-    @contextmanager
-    def on_stream(stream):
-        log.append(f"on {stream.name}")
-        yield
-        log.append("back")
-
-    monkeypatch.setattr(torch.cuda, "Stream", lambda device: Recorder("copies"))
-    monkeypatch.setattr(torch.cuda, "current_stream", lambda device: Recorder("compute"))
-    monkeypatch.setattr(torch.cuda, "stream", on_stream)
-    card = transfers.transfers_for(torch.device("cuda", 0))
-    card.download([card.upload(Recorder("image"))], card.mark())
-    assert log == [
-        *("image.pin_memory", "on copies", "image.to", "back", "image.record_stream", "copies.synchronize"),
-        *("compute.record_event", "copies.wait_event", "on copies", "image.to", "back", "copies.synchronize"),
-    ]
 
 
 def test_a_batch_is_limited_by_its_pixels(tmp_path, monkeypatch):

@@ -8,7 +8,7 @@ import hazetorch
 from benchmarks import reference as ref
 from hazetorch import functional as HF
 from hazetorch.functional.matting import laplacian
-from hazetorch.functional.matting.multilevel import Multilevel
+from hazetorch.functional.matting.multilevel import multilevel_for, precondition
 from tests.images import chw, decibels, hazy_pair, hwc, noise, photo
 
 sides = st.integers(3, 12)
@@ -43,7 +43,11 @@ def test_reference_agrees_with_pymatting():
 def test_preconditioner_is_symmetric_and_the_same_on_both_paths(height, width):
     image = torch.rand(2, 3, height, width)
     (u, v) = torch.randn(2, 2, 1, height, width)
-    apply = Multilevel(image, laplacian.diagonal(laplacian.affinities(image, 1e-7, None)), 1e-2, 1e-2)
+    multilevel = multilevel_for(image, laplacian.affinities(image, 1e-7, None), 1e-2, 1e-2, None)
+
+    def apply(residual):
+        return precondition(residual, *multilevel)[0]
+
     with hazetorch.fused(False):
         plain = apply(u)
     torch.testing.assert_close(apply(u), plain, atol=1e-3 * plain.abs().max().item(), rtol=0)

@@ -6,7 +6,7 @@ import torch
 from hazetorch.contract.ycbcr import Standard, to_rgb
 from hazetorch.functional.cells import grid_for
 from hazetorch.functional.matting import laplacian
-from hazetorch.functional.matting.multilevel import Multilevel
+from hazetorch.functional.matting.multilevel import CONSTANTS, multilevel_for, unpack_levels
 from hazetorch.functional.resample import _cells
 from hazetorch.functional.tone import ToneSettings
 from hazetorch.functional.ycbcr import ycbcr_maps
@@ -44,8 +44,8 @@ class Maker:
             values.view(-1)[self.rng.integers(values.numel() // 2)] = torch.nan
         return (values * 255 if dtype == torch.uint8 else values).to(dtype)
 
-    def any_layout(self):
-        image = self.image()
+    def any_layout(self, channels=None, dtype=None):
+        image = self.image(channels, dtype)
         return self.pick(image, image.movedim(-3, -1).contiguous().movedim(-1, -3))
 
     def option(self, low, high):
@@ -88,13 +88,26 @@ def _aligned(m):
 def _haziest(m):
     k = int(m.rng.integers(1, m.size[0] * m.size[1] + 1))
     k, rank = m.pick((k, None), (max(1, k // 50), None), (k + 2, torch.full((*m.batch, 1, 1), k)))
-    return m.image(), m.image(1, torch.float32), k, rank, m.pick(2e-6, float("inf"))
+    return m.any_layout(), m.image(1, torch.float32), k, rank, m.pick(2e-6, float("inf"))
+
+
+def _system(m):
+    """Soft matting's weights, lam and preconditioner."""
+    image = m.flat(m.channels).abs()
+    mask = m.pick(None, m.flat() < 0.9)
+    lam = m.each() / 10
+    weights = laplacian.affinities(image, 1e-4, mask)
+    return weights, lam, multilevel_for(image, weights, lam, 1e-4, mask)
 
 
 def _levels(m):
-    image = m.flat(3).abs()
-    levels = Multilevel(image, laplacian.diagonal(laplacian.affinities(image, 1e-4, None)), 1e-2, 1e-4)
-    return m.flat(), levels.color, levels.jacobi, *levels.levels
+    *_, (_, color, jacobi, levels) = _system(m)
+    return m.flat(), color, jacobi, *unpack_levels(levels, color)
+
+
+def _iteration(m):
+    weights, lam, multilevel = _system(m)
+    return m.flat(), m.flat(), m.flat(), m.each() * m.pick(0, 1, 1), m.each() > 0.3, weights, lam, *multilevel
 
 
 def _grid(m):
@@ -165,21 +178,29 @@ CASES = {
     "to_uint8": lambda m: (m.plane(2, -0.2, 1.2),),
     "to_planar": lambda m: (m.image(3).movedim(-3, -1).contiguous().movedim(-1, -3),),
     "interleaved": lambda m: (m.image(3),),
-    "weighted_sum": lambda m: (m.image(3), (0.2, 0.5, 0.3)),
+    "weighted_sum": lambda m: (m.any_layout(3), (0.2, 0.5, 0.3)),
     "scale_and_clip": lambda m: (m.image(dtype=F32), m.option(0.5, 2)),
     "window_minimum": lambda m: (
-        m.image(),
+        m.any_layout(),
         2 * m.radius() + 1,
         m.pick(1, -1, m.light(), m.light()),
         m.pick(0, 1),
         m.option(-1, 1),
         m.mask(),
     ),
+    "dark_channel_transmission": lambda m: (
+        m.any_layout(),
+        2 * m.radius() + 1,
+        m.light(),
+        m.pick(0.01, 0.7),
+        m.option(0, 1),
+        m.mask(),
+    ),
     "box_sum": lambda m: (m.image(2), m.radius()),
     "sum_where": lambda m: (m.image(), m.plane() < 0.5),
     "brightest_candidate": _haziest,
     "brightest_by_dark_channel": lambda m: (
-        m.image(dtype=U8),
+        m.any_layout(dtype=U8 if m.dtype == F32 else m.dtype),
         2 * m.radius() + 1,
         int(m.rng.integers(m.size[0] * m.size[1])) // m.pick(1, 50) + 1,
         m.pick(2e-6, float("inf")),
@@ -205,7 +226,7 @@ CASES = {
     "window_sums": lambda m: (m.image(2, F32) - 0.5, *(m.pick(0.5, 2.3, 6.5, 12.9, 60.0) for _ in m.size)),
     "apply_to_luma": lambda m: (m.image(), m.floats(2, *_grid(m), low=-1)),
     "luma_filter_on_cells": lambda m: (
-        m.image(),
+        m.any_layout(),
         m.image(1),
         m.pick((10,), (10, 23, 90)),
         m.pick(1, 2, 5),
@@ -213,7 +234,7 @@ CASES = {
         m.mask(),
     ),
     "invert_scattering": lambda m: (
-        m.image(),
+        m.any_layout(),
         m.plane(m.pick(1, 1, m.channels), 0, 1.2),
         m.light(),
         m.option(0.1, 0.4),
@@ -253,11 +274,15 @@ CASES = {
     "predict_maps": _predicting,
     "moving_average": lambda m: _frames(m)[:4],
     "moving_average_where_static": _frames,
-    "linear_depth": lambda m: (m.image(), m.floats(3, 1, 1), 1e-4),
-    "sum_moments": lambda m: (m.image(), m.image(1, F32), 1e-4),
-    "reflex_and_ambient": lambda m: (m.image(), m.light()),
+    "linear_depth": lambda m: (
+        m.any_layout(),
+        m.pick(theta := m.floats(3, 1, 1), theta.flatten(0, -4)[0]),
+        m.pick(1e-4, 0.5),
+    ),
+    "sum_moments": lambda m: (m.any_layout(), m.image(1, F32), 1e-4),
+    "reflex_and_ambient": lambda m: (m.any_layout(), m.light()),
     "restore_reflex": lambda m: (
-        m.image(),
+        m.any_layout(),
         m.light(),
         m.plane(1, 0, 1.2),
         m.light() / 2,
@@ -286,7 +311,13 @@ CASES = {
     ),
     "affinities": lambda m: (m.flat(m.channels).abs(), m.each() / 100, m.pick(None, m.flat() < 0.9)),
     "stencil_product": lambda m: (laplacian.affinities(m.flat(3), 1e-3, None), m.flat(), m.each()),
+    "matting_residual": lambda m: (_system(m)[0], m.flat(), m.flat(), m.each()),
+    "finest_level": lambda m: (m.flat(m.channels), _system(m)[0], m.each()),
+    "coarse_levels": lambda m: (m.flat(3) / 2, m.each() / 10, m.each() / 100, *CONSTANTS),
     "correct_on_levels": _levels,
+    "precondition": lambda m: (m.flat(), *_system(m)[2]),
+    "cg_iteration": _iteration,
+    "relative_residual": lambda m: (m.flat(), m.flat() * m.pick(0, 1), m.each()),
     "dot": lambda m: (m.flat(), m.flat()),
     "cg_direction": lambda m: (*_aligned(m), m.flat(), m.each() * m.pick(0, 1), m.each() > 0.3),
     "cg_step": lambda m: (m.flat(), m.flat(), *_aligned(m), m.each() * m.pick(0, 1), m.each() > 0.3),

@@ -18,7 +18,7 @@ def close(found, wanted, *, spreads=False, error=2e-4):
         limit = _ERROR.get(wanted.dtype, error) * max(1, wanted.nan_to_num().abs().max())
     else:
         limit = int(wanted.dtype == torch.uint8)
-    found = found.double()
+    found = found.cpu().double()
     wanted = wanted.double()
     if spreads and wanted.isnan().any():
         found, wanted = (x.flatten(0, max(x.ndim - 4, 0)) for x in (found, wanted))
@@ -28,11 +28,16 @@ def close(found, wanted, *, spreads=False, error=2e-4):
     torch.testing.assert_close(found, wanted, atol=float(limit), rtol=0, equal_nan=True)
 
 
-def hold_to_stage(name, kernel, maker):
+def _to(value, device):
+    return value.to(device) if isinstance(value, torch.Tensor) else value
+
+
+def hold_to_stage(name, kernel, maker, device="cpu"):
     """Values, and gradients if it has any. Returns whether the kernel took the case."""
     args = CASES[name](maker)
     names = list(inspect.signature(STAGES[name]).parameters)
     before = [x.clone() if isinstance(x, torch.Tensor) else x for x in args]
+    args = [_to(x, device) for x in args]
     floats = [i for i, x in enumerate(args) if isinstance(x, torch.Tensor) and x.is_floating_point()]
     needs = (
         [i for i in floats if i not in NO_GRADIENT.get(name, ())] if kernel.backward and not maker.nan else []
@@ -52,12 +57,12 @@ def hold_to_stage(name, kernel, maker):
     if needs and wanted.requires_grad:
         grad = torch.randn(wanted.shape, generator=torch.Generator().manual_seed(0)).to(wanted.dtype)
         with torch.no_grad():
-            gradients = kernel.backward(grad, [names[i] for i in needs], *args, *saved)
+            gradients = kernel.backward(grad.to(device), [names[i] for i in needs], *args, *saved)
         for i, expected in zip(
             needs, torch.autograd.grad(wanted, [inputs[i] for i in needs], grad), strict=True
         ):
             close(gradients[names[i]].sum_to_size(args[i].shape).to(args[i].dtype), expected, error=2e-3)
     for now, old in zip(args, before, strict=True):
         if isinstance(now, torch.Tensor):
-            torch.testing.assert_close(now, old, atol=0, rtol=0, equal_nan=True)
+            torch.testing.assert_close(now.cpu(), old, atol=0, rtol=0, equal_nan=True)
     return True

@@ -1,56 +1,87 @@
 """What only a GPU would meet, brought about on the CPU."""
 
-import subprocess
+import copy
 import threading
+from functools import partial
 
 import pytest
 import torch
+from torch._prims_common import suggest_memory_format
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.checkpoint import checkpoint
 
 import hazetorch
-from hazetorch.kernels.backends import TRITON, Kernel, choose_for
-from hazetorch.kernels.verification import verified_call
+from hazetorch.functional.attenuation import depth_moments
+from hazetorch.functional.resample import shrink
+from hazetorch.kernels.backends import choose_for
 from hazetorch.layer.options import freeze
+from tests.conftest import backends
 
 
-def test_verifying_a_kernel_leaves_the_tf32_settings_inherited():
-    a, b = torch.randn(2, 1, 64, 64)
-    try:
-        torch.backends.fp32_precision = "tf32"
-        assert verified_call(Kernel(torch.matmul), torch.matmul, torch.matmul, (a, b)).equal(a @ b)
-        torch.backends.fp32_precision = "ieee"
-        assert torch.backends.cuda.matmul.fp32_precision == "ieee"
-    finally:
-        torch.backends.fp32_precision = "none"
+def test_cuda_tests_run_with_the_kernels_and_without():
+    assert backends(["cpu", "cuda", "mps"]) == [
+        "cpu-fused",
+        "cuda-fused",
+        "cpu-torch",
+        "cuda-torch",
+        "mps-torch",
+    ]
 
 
-def test_a_large_batch_is_verified_on_a_crop():
-    def greedy(image, mask):
-        if image.numel() > 1_000_000:
-            raise torch.OutOfMemoryError
-        return image * mask
+class Poolings(TorchDispatchMode):
+    """On a GPU, pooling has a wrong backward pass or aborts where torch selects `channels_last`."""
 
-    image = torch.rand(4, 3, 1000, 1200)
-    mask = image[:, :1] > 0.5
-    kernel = Kernel(torch.mul)
-    assert verified_call(kernel, torch.mul, greedy, (image, mask)).equal(image * mask) and kernel.verified
-    with pytest.warns(RuntimeWarning, match="disagrees"):
-        assert verified_call(Kernel(torch.add), torch.add, greedy, (image, mask)) is NotImplemented
+    def __init__(self):
+        super().__init__()
+        self.formats = []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if "pool2d" in func.name():
+            values = args[1] if "backward" in func.name() else args[0]
+            self.formats.append(suggest_memory_format(values))
+        return func(*args, **kwargs or {})
 
 
-@pytest.mark.parametrize(
-    "error", [RuntimeError("Failed to find C compiler."), subprocess.CalledProcessError(1, "gcc")]
-)
-def test_a_missing_compiler_is_named_once(monkeypatch, error):
-    def unbuilt(image):
-        raise error
+POOLING = {
+    **{version: partial(hazetorch.Adaptive, weights=version) for version in ("v1", "v2", "v4")},
+    "visibility": hazetorch.Visibility,
+    "matting": partial(
+        hazetorch.DarkChannel, refine=hazetorch.SoftMatting(subsample=2, early_exit=False, max_iterations=1)
+    ),
+}
 
-    kernels = {name: Kernel(unbuilt) for name in "ab"}
-    monkeypatch.setattr(TRITON, "registered", kernels)
-    with pytest.warns(RuntimeWarning, match="C compiler and Python.h"):
-        assert verified_call(kernels["a"], unbuilt, torch.clone, (torch.rand(1, 2, 2),)) is NotImplemented
-    assert kernels["b"].failed
+
+@pytest.mark.parametrize("make", POOLING.values(), ids=POOLING)
+def test_no_pooling_on_a_gpu_is_channels_last(make):
+    layer = copy.deepcopy(make()).to("meta", memory_format=torch.channels_last)
+    image = torch.empty(2, 3, 45, 31, device="meta", memory_format=torch.channels_last).requires_grad_()
+    with Poolings() as poolings:
+        layer(image).sum().backward()
+        shrink(image, 2, 2).sum().backward()
+        shrink(torch.empty(2, 45, 31, 1, device="meta").permute(0, 3, 1, 2), 2, 2)
+    assert set(poolings.formats) == {torch.contiguous_format}
+
+
+class HostReads(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.count = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        to_host = (kwargs or {}).get("device") == torch.device("cpu")
+        if func is torch.ops.aten._to_copy.default and to_host and args[0].is_meta:
+            self.count += 1
+            return depth_moments(torch.rand(3, 8, 8), torch.rand(1, 8, 8))
+        return func(*args, **kwargs or {})  # any other read of a `meta` tensor raises
+
+
+def test_a_fit_reads_from_the_device_once():
+    batch = torch.empty(2, 3, 8, 8, device="meta"), torch.empty(2, 1, 8, 8, device="meta")
+    layer = hazetorch.ColorAttenuation().to("meta")
+    with HostReads() as reads:
+        layer.fit([batch, (*batch, batch[1] > 0)] * 3)
+    assert reads.count == 1
 
 
 class Nested(torch.autograd.Function):

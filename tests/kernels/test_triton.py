@@ -1,6 +1,7 @@
 """The Triton kernels without a card: interpreted against their stages, and compiled for two cards."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -9,11 +10,15 @@ import pytest
 import torch
 
 import hazetorch
-from benchmarks import dry_run
 from hazetorch.kernels.backends import TRITON
+from tests.kernels.cases import Maker
+from tests.kernels.compare import hold_to_stage
 
 pytest.importorskip("triton")
 pytestmark = pytest.mark.slow
+needs_card = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a card")
+
+import counts  # noqa: E402
 
 
 def test_in_the_interpreter():
@@ -25,56 +30,49 @@ def test_in_the_interpreter():
     assert run.returncode == 0, run.stdout
 
 
+def launched_functions():
+    """The names of the functions that no other calls."""
+    files = list((Path(hazetorch.__file__).parent / "kernels" / "cuda").rglob("*.py"))
+    names = []
+    for path in files:
+        source = path.read_text("utf-8")
+        module = ".".join(path.with_suffix("").parts[path.parts.index("cuda", -3) + 1 :])
+        for name in re.findall(r"^@(?:program|triton\.jit).*\ndef (_\w+)", source, re.M):
+            if len(re.findall(rf"\b{name}\(", source)) == 1:
+                names.append(f"{module}.{name}")
+    return set(names)
+
+
 @pytest.mark.parametrize("capability", [80, 90])
 def test_every_kernel_compiles_without_spills(capability):
-    """One card gets a mask and 1080p; the other none, and a 1×1 grey image, whose sizes fold away."""
-    built = {}
-
-    def launch(function, programs, *args, **options):
-        key = function, tuple(x is None or x is True for x in args)
-        built[key] = built.get(key) or dry_run.build(function, args, options, capability)
-
-    shape = (2, 3, 1080, 1920) if capability == 80 else (1, 1, 1, 1)
-    image = torch.empty(shape, device="meta", requires_grad=True)
-    mask = image[:, :1] > 0 if capability == 80 else None
-    colors = torch.empty(1, 3, 4, 4, device="meta", requires_grad=True)
-    with dry_run.as_on_cuda(launch):
-        hazetorch.functional.luma(colors.half()).sum().backward()
-        hazetorch.functional.soft_matting(
-            colors.detach(), colors.detach()[:, :1], early_exit=False, max_iterations=1
-        )
-        exact, on_cells = (hazetorch.GuidedFilter(radius=60, subsample=cell) for cell in (1, None))
-        dark_channels = [hazetorch.DarkChannel(refine=refine, learnable=True) for refine in (exact, on_cells)]
-        for layer in (*dark_channels, hazetorch.Visibility()):
-            layer.to("meta")(image, mask=mask).sum().backward()
-        layer(image.detach(), mask=mask)  # without gradients, other kernels run
-        layer(colors.detach())
-        hazetorch.VideoDehazer(layer).step(image.detach())
-        hazetorch.WhiteBalance()(image.detach(), mask=mask)
-    modules = [module for name, module in sys.modules.items() if name.startswith("hazetorch.kernels.cuda.")]
-    source = "".join(Path(module.__file__).read_text("utf-8") for module in modules)
-    launched = {
-        x
-        for module in modules
-        for name, x in vars(module).items()
-        if hasattr(x, "fn") and name.startswith("_")
-    }
-    calls = "launch", "sweep", "on_cells", "on_pixels"
-    launched = {
-        x for x in launched if any(f"{call}({x.fn.__name__}," in "".join(source.split()) for call in calls)
-    }
-    assert {function for function, _ in built} == launched and len(launched) > len(TRITON.kernels)
-    assert not [function.fn.__name__ for (function, _), (_, spilled) in built.items() if spilled]
+    """One card gets planar 1080p, and the other interleaved images of an odd size."""
+    odd = torch.empty(2, 3, 1079, 1917, device="meta", memory_format=torch.channels_last)
+    binaries = counts.all_binaries(counts.image(count=2) if capability == 90 else odd)
+    assert {binary.name for binary in binaries} == launched_functions()
+    assert not [binary.name for binary in binaries if binary.resources(capability)[1]]
 
 
-def test_a_batch_of_frames_takes_as_many_launches_as_one(monkeypatch):
-    monkeypatch.syspath_prepend(Path(dry_run.__file__).parent)
-    from launches import count_frames
+def test_the_kernels_compile_for_one_grey_pixel_in_a_half_type():
+    """Triton folds arguments that are 1 into constants, which have fewer methods."""
+    pixel = torch.empty(1, 1, 1, 1, dtype=torch.bfloat16, device="meta")
+    layers = hazetorch.DarkChannel(), hazetorch.ColorAttenuation(), hazetorch.Visibility()
+    for layer in layers:
+        for image in (pixel, pixel.detach().requires_grad_()):
+            binaries = {launch.binary for launch in counts.of_layer(layer.to("meta"), image)} - {None}
+            assert binaries and all(binary.build(90).asm["cubin"] for binary in binaries)
 
-    assert count_frames(8) == count_frames(2) <= count_frames(1) + 2  # a slice of one image needs no copy
+
+@needs_card
+@pytest.mark.parametrize("size", [(1, 1), (7, 5), (67, 601), (200, 208)])
+@pytest.mark.parametrize("name", TRITON.kernels)
+def test_cuda_kernel_equals_its_stage(name, size):
+    dtypes = torch.uint8, torch.float16, torch.bfloat16, torch.float32, torch.float32
+    for seed in range(3):
+        maker = Maker(seed, *size, dtypes, ties=seed == 1, nan=seed == 2)
+        hold_to_stage(name, TRITON.kernels[name], maker, "cuda")
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a card")
+@needs_card
 def test_cuda_kernels_pass_their_own_checks(method):
     image = torch.rand(2, 3, 301, 457, device="cuda", requires_grad=True)
     for kernel in TRITON.kernels.values():

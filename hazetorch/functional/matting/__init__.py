@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,14 +13,16 @@ from ...contract.checks import check_aligned, check_count, check_image, check_po
 from ...contract.layout import flatten_batch
 from ...contract.masks import Mask, fill_masked, mask_for
 from ...contract.precision import as_float, cast_like, full_precision
-from ..guided import apply_affine, fit_affine, guided_filter
+from ..guided import apply_affine, fit_affine, luma_filter_on_cells
 from ..resample import shrink_valid
 from . import laplacian
-from .multilevel import Multilevel
-from .solver import Solution, conjugate_gradients, dot, peak
+from .laplacian import dot
+from .multilevel import multilevel_for
+from .solver import Solution, Stopping, conjugate_gradients, peak
 
 MAX_PIXELS = 6_000_000
-_START_RADIUS = 40  # the guided filter then comes near the solution, which saves an eighth of the steps
+_START_RADIUS = 20  # the guided filter then comes near the solution, which saves a tenth of the steps
+_START_CELL = 4
 _START_EPS = 1e-4
 _UPSAMPLE_RADIUS = 2
 _UPSAMPLE_EPS = 1e-5
@@ -54,32 +56,19 @@ def warn_unless_converged(solution: Solution, what: str) -> None:
         )
 
 
-class _Stopping(NamedTuple):
-    tol: float
-    limit: int
-    early_exit: bool
-
-
 def _solve(
-    image: Tensor, target: Tensor, lam: Tensor, eps: Tensor, mask: Mask, stopping: _Stopping, warm: bool
+    image: Tensor, target: Tensor, lam: Tensor, eps: Tensor, mask: Mask, stopping: Stopping, warm: bool
 ) -> Solution:
     """Solve `(L + lam·I) x = lam · target`, scaled so that no target underflows or overflows float32."""
     weights = laplacian.affinities(image, eps, mask)
-    levels = Multilevel(image, laplacian.diagonal(weights), lam, eps)
-    scale = peak(target).clamp(min=torch.finfo(target.dtype).tiny)
+    multilevel = multilevel_for(image, weights, lam, eps, mask)
+    scale = peak(target) + torch.finfo(target.dtype).tiny
     target = (target / scale).contiguous()
-    start = (
-        guided_filter(image, target, _START_RADIUS, _START_EPS, mask=mask)
-        if warm
-        else torch.zeros_like(target)
-    )
-    solution = conjugate_gradients(
-        lambda x: laplacian.stencil_product(weights, x, lam),
-        lambda r: fill_masked(levels(r), mask),
-        target * lam,
-        start,
-        *stopping,
-    )
+    if warm:
+        start = luma_filter_on_cells(image, target, (_START_RADIUS,), _START_CELL, _START_EPS, mask)
+    else:
+        start = torch.zeros_like(target)
+    solution = conjugate_gradients(weights, lam, multilevel, target, start, stopping)
     return solution._replace(value=solution.value * scale)
 
 
@@ -88,7 +77,7 @@ class _Implicit(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, image: Tensor, coarse: Tensor, lam: Tensor, eps: Tensor, mask: Mask, stopping: _Stopping
+        ctx: Any, image: Tensor, coarse: Tensor, lam: Tensor, eps: Tensor, mask: Mask, stopping: Stopping
     ) -> Any:
         solution = _solve(image, coarse, lam, eps, mask, stopping, warm=True)
         ctx.stopping = stopping
@@ -185,10 +174,11 @@ def soft_matting(
         if tol is None:
             tol = 1e-9 if guide.dtype == torch.float64 else 2e-3
         # A cell stands for subsample² pixels, so this keeps the smoothing distance in pixels.
-        weight = _column(lam, image, "lam", guide.dtype) * subsample**2
+        check_positive(lam, "lam")
+        weight = _column(lam * subsample**2, image, "lam", guide.dtype)
         regulariser = _column(eps, image, "eps", guide.dtype)
         valid = None if cells is None else flatten_batch(cells)
-        stopping = _Stopping(tol, max_iterations, early_exit)
+        stopping = Stopping(tol, max_iterations, early_exit)
         value, *status = _Implicit.apply(
             flatten_batch(guide), flatten_batch(target), weight, regulariser, valid, stopping
         )

@@ -16,6 +16,11 @@ _CELLS = [(y, x) for y in range(3) for x in range(3)]
 OFFSETS = [(y, x) for y in range(3) for x in range(-2, 3) if (y, x) > (0, 0)]
 
 
+@accelerated
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-1, keepdim=True).sum(-2, keepdim=True)
+
+
 def _windows(plane: Tensor) -> Tensor:
     """`(N, 1, H, W)` as the centred pixels of each window, `(N, 9, H − 2, W − 2)`."""
     height, width = plane.shape[-2:]
@@ -110,3 +115,9 @@ def stencil_product(weights: Tensor, x: Tensor, lam: Scalar) -> Tensor:
         target[:, :-step].addcmul_(weight, difference)
         target[:, step:].addcmul_(weight, difference, value=-1)
     return out
+
+
+@accelerated
+def matting_residual(weights: Tensor, x: Tensor, target: Tensor, lam: Scalar) -> Tensor:
+    """`lam · target − (L + lam·I) x`."""
+    return (target - x) * lam - stencil_product(weights, x, 0.0)

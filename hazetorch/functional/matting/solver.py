@@ -1,18 +1,25 @@
 """Batched preconditioned conjugate gradients, in which each image stops on its own."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...contract.masks import Mask
 from ...kernels import accelerated
+from .laplacian import dot, matting_residual, stencil_product
+from .multilevel import Multilevel, estimate_error, precondition
 
-Operator = Callable[[Tensor], Tensor]
 _CHECK_EVERY = 10
 # The largest error was at most this many times the largest change over the last check interval. The
 # residual is a poor guide: errors beside clipped colours leave almost none.
 _ERROR_PER_CHANGE = 20
+
+
+class Stopping(NamedTuple):
+    tol: float
+    limit: int
+    early_exit: bool
 
 
 class Solution(NamedTuple):
@@ -22,11 +29,6 @@ class Solution(NamedTuple):
     converged: Tensor
     iterations: Tensor
     residual: Tensor  # ‖b − A x‖ / ‖b‖
-
-
-@accelerated
-def dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(-1, keepdim=True).sum(-2, keepdim=True)
 
 
 @accelerated
@@ -44,49 +46,56 @@ def cg_direction(z: Tensor, r: Tensor, p: Tensor, previous: Tensor, active: Tens
     return torch.addcmul(z, p, torch.where(active & (previous > 0), rz / previous, 0)), rz
 
 
+@accelerated
+def cg_iteration(
+    x: Tensor, r: Tensor, p: Tensor, rz: Tensor, active: Tensor, weights: Tensor, lam: Tensor, mask: Mask,
+    color: Tensor, jacobi: Tensor, levels: Tensor,
+) -> tuple[Tensor, ...]:  # fmt: skip
+    """The next x, r, p and r·z, and the estimated error z."""
+    x, r = cg_step(x, r, p, stencil_product(weights, p, lam), rz, active)
+    z = estimate_error(r, mask, color, jacobi, levels)
+    p, rz = cg_direction(z, r, p, rz, active)
+    return x, r, p, rz, z
+
+
+@accelerated
+def relative_residual(r: Tensor, target: Tensor, lam: Tensor) -> Tensor:
+    """`‖r‖ / ‖lam · target‖`, for a target that is 0 or has a `peak` of 1."""
+    return (dot(r, r) / dot(target, target).clamp(min=1)).sqrt() / lam
+
+
 def peak(values: Tensor) -> Tensor:
     return values.abs().amax((-2, -1), keepdim=True)
 
 
 def conjugate_gradients(
-    multiply: Operator,
-    precondition: Operator,
-    rhs: Tensor,
-    start: Tensor,
-    tol: float,
-    limit: int,
-    early_exit: bool,
+    weights: Tensor, lam: Tensor, multilevel: Multilevel, target: Tensor, start: Tensor, stopping: Stopping
 ) -> Solution:
-    """Solve for `(N, 1, H, W)` until the estimated largest error is `tol` times the largest value.
+    """Solve `(L + lam·I) x = lam · target` to an estimated largest error of `tol` times the largest value.
 
     Only `early_exit` reads from the device, once every few steps.
     """
     # Steps accumulate in `recent` between checks, so x is rounded a tenth as often.
     x = start
     recent = torch.zeros_like(start)
-    r = rhs - multiply(start)
-    p = precondition(r)
-    rz = dot(r, p)
+    r = matting_residual(weights, start, target, lam)
+    p, rz = precondition(r, *multilevel)
     last_check = 0
     converged = rz == 0
     active = rz > 0  # false for NaN too
     iterations = torch.zeros_like(rz, dtype=torch.int64)
-    for step in range(1, limit + 1):
-        q = multiply(p)
-        recent, r = cg_step(recent, r, p, q, rz, active)
-        z = precondition(r)
-        p, rz = cg_direction(z, r, p, rz, active)
-        if step % _CHECK_EVERY == 0 or step == limit:
+    for step in range(1, stopping.limit + 1):
+        recent, r, p, rz, z = cg_iteration(recent, r, p, rz, active, weights, lam, *multilevel)
+        if step % _CHECK_EVERY == 0 or step == stopping.limit:
             x = x + recent
             span = step - last_check
             last_check = step
             change = torch.maximum(peak(recent) * (_CHECK_EVERY / span), peak(z))
-            iterations += active * span
-            converged = converged | (active & (change * _ERROR_PER_CHANGE <= tol * peak(x)))
-            active = active & ~converged & rz.isfinite()
-            if early_exit and not active.any():
+            iterations.add_(active, alpha=span)
+            converged = converged | (active & (change <= peak(x) * (stopping.tol / _ERROR_PER_CHANGE)))
+            active = active & ~converged & (rz.abs() < torch.inf)
+            if stopping.early_exit and not active.any():
                 break
             recent.zero_()
-    r = rhs - multiply(x)
-    residual = (dot(r, r) / dot(rhs, rhs).clamp(min=torch.finfo(r.dtype).tiny)).sqrt()
+    residual = relative_residual(matting_residual(weights, x, target, lam), target, lam)
     return Solution(x, converged.flatten(), iterations.flatten(), residual.flatten())

@@ -134,7 +134,7 @@ def correct_on_levels(residual: Tensor, color: Tensor, jacobi: Tensor, *levels: 
     coarse = np.zeros(_coarser(loads[-1]), np.float32)
     for block in reversed(levels):
         level = loads.pop()
-        run(_correct, level.shape, level, block.numpy(), coarse, cost=8)
+        run(_correct, level.shape, level, planes(block), coarse, cost=8)
         coarse = level
     half = loads.pop()
     run(_double, half.shape, coarse, half, cost=2)

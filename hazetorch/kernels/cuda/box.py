@@ -12,7 +12,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..backends import Gradients
-from .runtime import Value, dense, empty, kernel, launch, read, write
+from .runtime import Value, dense, empty, kernel, launch, own_tile, program, read, write
 
 ROWS = 32
 _WIDEST = 2048
@@ -21,15 +21,13 @@ _WIDEST = 2048
 @triton.jit
 def tile(height: Value, width: Value, rx: Value, ROWS: tl.constexpr, SPAN: tl.constexpr) -> Value:
     """This program's plane and rows, its columns, which of them exist, and which end its own windows."""
-    program = tl.program_id(0).to(tl.int64)
-    tiles = tl.cdiv(width, SPAN - 2 * rx)
-    tile_rows = tl.cdiv(height, ROWS)
-    top = (program // tiles % tile_rows * ROWS).to(tl.int32)
+    plane, i, j = own_tile(tl.cdiv(height, ROWS), tl.cdiv(width, SPAN - 2 * rx))
+    top = i * ROWS
     lane = tl.arange(0, SPAN)
-    x = (program % tiles * (SPAN - 2 * rx)).to(tl.int32) - rx + lane
+    x = j * (SPAN - 2 * rx) - rx + lane
     inside = (x >= 0) & (x < width)
     own = (lane >= 2 * rx) & (x - rx < width)
-    return program // tiles // tile_rows, top, tl.minimum(top + ROWS, height), x, inside, own
+    return plane, top, tl.minimum(top + ROWS, height), x, inside, own
 
 
 @triton.jit
@@ -58,7 +56,7 @@ def sweep(function: Any, planes: Tensor, radius: int, *args: Any) -> bool:
     return True
 
 
-@triton.jit
+@program()
 def _sum(
     values: Value, out: Value, height: Value, width: Value, ry: Value, rx: Value, ROWS: tl.constexpr,
     SPAN: tl.constexpr,

@@ -1,94 +1,74 @@
-"""The guided filter on cells: its two full-size passes, their gradients, and box sums on the grid.
+"""The guided filter on cells, and its gradient: the passes between pixels and cells. `cell_fit` has the rest.
 
-A program that writes cells owns CELLS of one row, and each cell reads its pixels RUN at a time. A program
-that writes pixels owns BLOCK of one image, taken as one long row.
+g is the luma of the guide and p the source, each less 0.5. A program that writes cells owns CELLS of one row,
+and each cell reads its pixels RUN at a time. A program that writes pixels owns a tile of ROWS × SPAN.
 """
+
+from typing import Any
 
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..backends import Gradients
+from ..backends import Gradients, WithSaved
+from .cell_fit import Reach, fit, fit_gradient, fits
 from .grid import overlap
-from .pixels import BLUE, GREEN, RED, colors, grey_of, write_colors
+from .pixels import BLUE, GREEN, RED, luma, with_pitch, write_colors
 from .restoration import locate, map_at
-from .runtime import (
-    BLOCK,
-    Value,
-    all_blocks,
-    count,
-    dense,
-    empty,
-    flat_block,
-    kernel,
-    launch,
-    read,
-    unmasked,
-    write,
-)
+from .runtime import Value, count, dense, empty, kernel, launch, own_tile, program, read, unmasked, write
 
 _CELLS = 32
 _RUN = 8
-_WIDEST = 64  # cells that a window may reach; for more, torch's running sums read less
+_ROWS = 8
+_SPAN = 128
+
+
+def _launch_on_cells(function: Any, image: Tensor, cells: Tensor, *args: Any) -> None:
+    channels, height, width = image.shape[-3:]
+    rows, columns = cells.shape[-2:]
+    programs = count(image) * rows * triton.cdiv(columns, _CELLS)
+    launch(function, programs, *args, height, width, rows, columns, channels, _CELLS, _RUN)
+
+
+def _launch_on_pixels(function: Any, image: Tensor, cells: Tensor, *args: Any) -> None:
+    channels, height, width = image.shape[-3:]
+    programs = count(image) * triton.cdiv(height, _ROWS) * triton.cdiv(width, _SPAN)
+    launch(function, programs, *args, height, width, *cells.shape[-2:], channels, _ROWS, _SPAN, num_warps=8)
 
 
 @triton.jit
 def _own_cells(rows: Value, columns: Value, CELLS: tl.constexpr) -> Value:
     """This program's image, its row of cells, and its columns as `(CELLS, 1)`."""
-    program = tl.program_id(0).to(tl.int64)
-    tiles = tl.cdiv(columns, CELLS)
-    return (
-        program // tiles // rows,
-        program // tiles % rows,
-        program % tiles * CELLS + tl.arange(0, CELLS)[:, None],
-    )
-
-
-def _launch_on_cells(function: object, out: Tensor, image: Tensor, *args: object) -> None:
-    channels, height, width = image.shape[-3:]
-    rows, columns = out.shape[-2:]
-    programs = count(image) * rows * triton.cdiv(columns, _CELLS)
-    launch(function, programs, *args, out, height, width, rows, columns, channels, _CELLS, _RUN)
-
-
-def _launch_on_pixels(function: object, cells: Tensor, image: Tensor, *args: object) -> None:
-    channels, height, width = image.shape[-3:]
-    launch(function, all_blocks(image), *args, height, width, *cells.shape[-2:], channels, BLOCK, num_warps=8)
+    n, i, tile = own_tile(rows, tl.cdiv(columns, CELLS))
+    return n, i, tile * CELLS + tl.arange(0, CELLS)[:, None]
 
 
 @triton.jit
-def _luma(image: Value, n: Value, pixels: Value, at: Value, valid: Value, C: tl.constexpr) -> Value:
-    r, g, b = colors(image, n, pixels, at, valid, C)
-    return grey_of(r, g, b)
+def _own_pixels(height: Value, width: Value, ROWS: tl.constexpr, SPAN: tl.constexpr) -> Value:
+    """This program's image, its rows as `(ROWS, 1)`, its columns as `(1, SPAN)`, and which pixels exist."""
+    n, i, j = own_tile(tl.cdiv(height, ROWS), tl.cdiv(width, SPAN))
+    y = i * ROWS + tl.arange(0, ROWS)[:, None]
+    x = j * SPAN + tl.arange(0, SPAN)[None, :]
+    return n, y, x, (y < height) & (x < width)
 
 
-@triton.jit
-def _write_through_luma(
-    out: Value, n: Value, pixels: Value, at: Value, valid: Value, grad: Value, C: tl.constexpr
-) -> None:
-    if C == 1:
-        write(out + n * pixels + at, grad, valid)
-    else:
-        write_colors(out, n, pixels, at, valid, grad * RED, grad * GREEN, grad * BLUE, C)
-
-
-@triton.jit
+@program()
 def _moments(
-    guide: Value, source: Value, mask: Value, out: Value, height: Value, width: Value, rows: Value,
-    columns: Value, C: tl.constexpr, CELLS: tl.constexpr, RUN: tl.constexpr,
+    guide: Value, PITCH: tl.constexpr, source: Value, mask: Value, out: Value, height: Value, width: Value,
+    rows: Value, columns: Value, C: tl.constexpr, CELLS: tl.constexpr, RUN: tl.constexpr,
 ) -> None:  # fmt: skip
     n, i, j = _own_cells(rows, columns, CELLS)
-    pixels = tl.cast(height, tl.int64) * width
+    pixels = height * width
     zero = tl.zeros((CELLS, RUN), tl.float32)
     area, sum_g, sum_p, sum_gg, sum_gp = zero, zero, zero, zero, zero
     for start in range(0, width // columns + 2, RUN):
         x = j * width // columns + start + tl.arange(0, RUN)[None, :]
         across = overlap(x, j, width, columns)
         for y in range(i * height // rows, tl.cdiv((i + 1) * height, rows)):
-            at = tl.cast(y, tl.int64) * width + x
+            at = y * width + x
             valid = unmasked(mask, n * pixels + at, (across > 0) & (x < width))
             weight = tl.where(valid, across * overlap(y, i, height, rows), 0.0)
-            g = _luma(guide, n, pixels, at, valid, C) - 0.5
+            g = luma(guide, n, pixels, at, valid, C, PITCH) - 0.5
             p = read(source + n * pixels + at, valid) - 0.5
             area += weight
             sum_g += weight * g
@@ -100,133 +80,72 @@ def _moments(
         tl.store(out + ((n * 5 + k) * rows + i) * columns + j, tl.sum(sums[k], 1)[:, None], j < columns)
 
 
-@kernel
-def cell_moments(guide: Tensor, source: Tensor, mask: Tensor | None, grid: tuple[int, int]) -> Tensor:
-    out = empty(guide, 5, *grid)
-    _launch_on_cells(_moments, out, guide, dense(guide), dense(source), dense(mask))
-    return out
-
-
 @triton.jit
-def _backward_moments(
-    grad: Value, guide: Value, source: Value, mask: Value, grad_guide: Value, grad_source: Value,
-    height: Value, width: Value, rows: Value, columns: Value, C: tl.constexpr, BLOCK: tl.constexpr,
-) -> None:  # fmt: skip
-    """Each pixel gets the gradients of the at most 2×2 cells that it overlaps, by area."""
-    pixels = tl.cast(height, tl.int64) * width
-    n, at, exists = flat_block(pixels, BLOCK)
-    valid = unmasked(mask, n * pixels + at, exists)
-    g = _luma(guide, n, pixels, at, valid, C) - 0.5
-    p = read(source + n * pixels + at, valid) - 0.5
-    y = at // width
-    x = at % width
-    grad_g = tl.zeros((BLOCK,), tl.float32)
-    grad_p = tl.zeros((BLOCK,), tl.float32)
-    for corner in range(4):
-        i = y * rows // height + corner // 2
-        j = x * columns // width + corner % 2
-        weight = overlap(y, i, height, rows) * overlap(x, j, width, columns)
-        cell = grad + ((n * 5 + 1) * rows + i) * columns + j
-        step = rows * columns
-        used = valid & (weight > 0)
-        grad_gp = read(cell + 3 * step, used)
-        grad_g += weight * (read(cell, used) + 2 * g * read(cell + 2 * step, used) + p * grad_gp)
-        grad_p += weight * (read(cell + step, used) + g * grad_gp)
-    _write_through_luma(grad_guide, n, pixels, at, exists, grad_g, C)
-    write(grad_source + n * pixels + at, grad_p, exists)
-
-
-@cell_moments.gradient
-def cell_moments_gradient(
-    grad: Tensor, needs: list[str], guide: Tensor, source: Tensor, mask: Tensor | None, grid: tuple[int, int]
-) -> Gradients:
-    grads = {"guide": empty(guide, guide.shape[-3]), "source": empty(source, 1)}
-    given = dense(grad), dense(guide), dense(source), dense(mask)
-    _launch_on_pixels(_backward_moments, grad, guide, *given, *grads.values())
-    return grads
-
-
-@triton.jit
-def _sum_along(
-    values: Value, out: Value, total: Value, length: Value, step: Value, whole: Value, part: Value,
-    BLOCK: tl.constexpr,
-) -> None:  # fmt: skip
-    """Along an axis of `length` cells that lie `step` apart. A program owns BLOCK cells of any planes."""
-    at = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
-    position = at // step % length
-    sums = tl.zeros((BLOCK,), tl.float32)
-    for tap in range(-whole - 1, whole + 2):
-        inside = (at < total) & (position + tap >= 0) & (position + tap < length)
-        sums += read(values + at + tap * step, inside) * tl.where(tl.abs(tap) > whole, part, 1.0)
-    tl.store(out + at, sums, at < total)
-
-
-@kernel
-def window_sums(values: Tensor, down: float | Tensor, across: float | Tensor) -> Tensor:
-    if isinstance(down, Tensor) or isinstance(across, Tensor):
-        return NotImplemented
-    rows, columns = values.shape[-2:]
-    axes = (min(down - 0.5, rows), rows, columns), (min(across - 0.5, columns), columns, 1)
-    if max(reach for reach, _, _ in axes) > _WIDEST:
-        return NotImplemented
-    total = values.numel()
-    for reach, length, step in axes:
-        out = empty(values, values.shape[-3])
-        window = int(reach), float(reach % 1)
-        launch(_sum_along, triton.cdiv(total, BLOCK), dense(values), out, total, length, step, *window, BLOCK)
-        values = out
-    return values
-
-
-@window_sums.gradient
-def window_sums_gradient(grad: Tensor, needs: list[str], values: Tensor, *reach: float) -> Gradients:
-    return {"values": window_sums.forward(grad, *reach)}
-
-
-@triton.jit
-def _apply(
-    guide: Value, model: Value, grad: Value, out: Value, height: Value, width: Value, rows: Value,
-    columns: Value, C: tl.constexpr, BLOCK: tl.constexpr,
-) -> None:  # fmt: skip
-    """The result, or given `grad` the gradient of the guide."""
-    pixels = tl.cast(height, tl.int64) * width
-    n, at, valid = flat_block(pixels, BLOCK)
-    i, down = locate(at // width, rows, tl.cast(height, tl.int64))
-    j, across = locate(at % width, columns, tl.cast(width, tl.int64))
-    corner = model + (n * 2 * rows + i) * columns + j
+def _location(
+    model: Value, n: Value, y: Value, x: Value, height: Value, width: Value, rows: Value, columns: Value
+) -> Value:
+    """For `map_at`."""
+    i, down = locate(y, rows, height)
+    j, across = locate(x, columns, width)
+    corner = model + n * 2 * rows * columns + (i * columns + j)
     below = tl.where(i + 1 < rows, columns, 0)
-    location = corner, rows * columns, below, tl.where(j + 1 < columns, 1, 0), down, across
-    slope = map_at(location, 0)
-    if grad is None:
-        write(
-            out + n * pixels + at, slope * _luma(guide, n, pixels, at, valid, C) + map_at(location, 1), valid
-        )
-    else:
-        _write_through_luma(out, n, pixels, at, valid, slope * read(grad + n * pixels + at, valid), C)
+    return corner, rows * columns, below, tl.where(j + 1 < columns, 1, 0), down, across
+
+
+@program()
+def _apply(
+    guide: Value, PITCH: tl.constexpr, mask: Value, model: Value, out: Value, height: Value, width: Value,
+    rows: Value, columns: Value, C: tl.constexpr, ROWS: tl.constexpr, SPAN: tl.constexpr,
+) -> None:  # fmt: skip
+    n, y, x, exists = _own_pixels(height, width, ROWS, SPAN)
+    pixels = height * width
+    at = y * width + x
+    valid = unmasked(mask, n * pixels + at, exists)
+    location = _location(model, n, y, x, height, width, rows, columns)
+    value = map_at(location, 0) * luma(guide, n, pixels, at, valid, C, PITCH) + map_at(location, 1)
+    write(out + n * pixels + at, tl.where(valid, value, 0.0), exists)
+
+
+def _reaches(guide: Tensor, grid: tuple[int, ...], radii: tuple[int, ...]) -> list[Reach]:
+    height, width = guide.shape[-2:]
+    return [((radius + 0.5) * grid[0] / height, (radius + 0.5) * grid[1] / width) for radius in radii]
 
 
 @kernel
-def apply_to_luma(guide: Tensor, model: Tensor) -> Tensor:
+def luma_filter_on_cells(
+    guide: Tensor, source: Tensor, radii: tuple[int, ...], cell: int, eps: float | Tensor, mask: Tensor | None
+) -> WithSaved:
+    grid = tuple(triton.cdiv(length, cell) for length in guide.shape[-2:])
+    reaches = _reaches(guide, grid, radii)
+    # The edges of cells are products of a length and a number of cells, in 32 bits.
+    overflows = 2 * (max(guide.shape[-2:]) + _SPAN) * (max(grid) + _CELLS) >= 2**31
+    if overflows or not all(fits(reach, grid) for reach in reaches):
+        return NotImplemented
+    pixels = with_pitch(guide)
+    mask = dense(mask)
+    moments = empty(guide, 5, *grid)
     out = empty(guide, 1)
-    _launch_on_pixels(_apply, model, guide, dense(guide), dense(model), None, out)
-    return out
+    _launch_on_cells(_moments, guide, moments, *pixels, dense(source), mask, moments)
+    model, areas = fit(moments, reaches, eps)
+    _launch_on_pixels(_apply, guide, model, *pixels, mask, model, out)
+    return WithSaved(out, (moments, model, *areas))
 
 
 @triton.jit
 def _tent(pixel: Value, cell: Value, length: Value, cells: Value) -> Value:
     """The weight of a cell in a pixel's interpolation."""
-    before, weight = locate(pixel, cells, tl.cast(length, tl.int64))
+    before, weight = locate(pixel, cells, length)
     return tl.where(before == cell, 1 - weight, tl.where(before + 1 == cell, weight, 0.0))
 
 
-@triton.jit
+@program()
 def _backward_model(
-    grad: Value, guide: Value, out: Value, height: Value, width: Value, rows: Value, columns: Value,
-    C: tl.constexpr, CELLS: tl.constexpr, RUN: tl.constexpr,
+    grad: Value, guide: Value, PITCH: tl.constexpr, mask: Value, out: Value, height: Value, width: Value,
+    rows: Value, columns: Value, C: tl.constexpr, CELLS: tl.constexpr, RUN: tl.constexpr,
 ) -> None:  # fmt: skip
     """Each cell sums over the pixels between the centres of its neighbours."""
     n, i, j = _own_cells(rows, columns, CELLS)
-    pixels = tl.cast(height, tl.int64) * width
+    pixels = height * width
     slopes = tl.zeros((CELLS, RUN), tl.float32)
     offsets = tl.zeros((CELLS, RUN), tl.float32)
     top = tl.maximum(2 * i - 1, 0) * height // (2 * rows)
@@ -235,21 +154,62 @@ def _backward_model(
         x = tl.maximum(2 * j - 1, 0) * width // (2 * columns) + start + tl.arange(0, RUN)[None, :]
         across = _tent(x, j, width, columns)
         for y in range(top, end):
-            row = tl.cast(y, tl.int64)
-            at = row * width + x
-            weighted = read(grad + n * pixels + at, x < width) * across * _tent(row, i, height, rows)
-            slopes += weighted * _luma(guide, n, pixels, at, x < width, C)
+            at = y * width + x
+            valid = unmasked(mask, n * pixels + at, x < width)
+            weighted = read(grad + n * pixels + at, valid) * across * _tent(y, i, height, rows)
+            slopes += weighted * luma(guide, n, pixels, at, valid, C, PITCH)
             offsets += weighted
     cell = out + (n * 2 * rows + i) * columns + j
     tl.store(cell, tl.sum(slopes, 1)[:, None], j < columns)
     tl.store(cell + rows * columns, tl.sum(offsets, 1)[:, None], j < columns)
 
 
-@apply_to_luma.gradient
-def apply_to_luma_gradient(grad: Tensor, needs: list[str], guide: Tensor, model: Tensor) -> Gradients:
-    grads = {"model": empty(model, 2)}
-    _launch_on_cells(_backward_model, grads["model"], guide, dense(grad), dense(guide))
-    if "guide" in needs:
-        grads["guide"] = empty(guide, guide.shape[-3])
-        _launch_on_pixels(_apply, model, guide, dense(guide), dense(model), dense(grad), grads["guide"])
-    return grads
+@program()
+def _backward_pixels(
+    grad: Value, grad_moments: Value, guide: Value, PITCH: tl.constexpr, source: Value, mask: Value,
+    model: Value, grad_guide: Value, grad_source: Value, height: Value, width: Value, rows: Value,
+    columns: Value, C: tl.constexpr, ROWS: tl.constexpr, SPAN: tl.constexpr,
+) -> None:  # fmt: skip
+    """Each pixel gets the gradients of the at most 2×2 cells that it overlaps, by area."""
+    n, y, x, exists = _own_pixels(height, width, ROWS, SPAN)
+    pixels = height * width
+    at = y * width + x
+    valid = unmasked(mask, n * pixels + at, exists)
+    g = luma(guide, n, pixels, at, valid, C, PITCH) - 0.5
+    p = read(source + n * pixels + at, valid) - 0.5
+    slope = map_at(_location(model, n, y, x, height, width, rows, columns), 0)
+    grad_g = tl.where(valid, slope * read(grad + n * pixels + at, valid), 0.0)
+    grad_p = tl.zeros((ROWS, SPAN), tl.float32)
+    cells = rows * columns
+    for corner in tl.static_range(4):
+        i = y * rows // height + corner // 2
+        j = x * columns // width + corner % 2
+        weight = overlap(y, i, height, rows) * overlap(x, j, width, columns)
+        cell = grad_moments + n * 5 * cells + (i * columns + j)
+        used = valid & (weight > 0)
+        grad_gp = read(cell + 3 * cells, used)
+        grad_g += weight * (read(cell, used) + 2 * g * read(cell + 2 * cells, used) + p * grad_gp)
+        grad_p += weight * (read(cell + cells, used) + g * grad_gp)
+    write(grad_source + n * pixels + at, grad_p, exists)
+    if grad_guide is not None:
+        red = grad_g if C == 1 else grad_g * RED
+        write_colors(grad_guide, n, pixels, at, exists, red, grad_g * GREEN, grad_g * BLUE, C)
+
+
+@luma_filter_on_cells.gradient
+def luma_filter_on_cells_gradient(
+    grad: Tensor, needs: list[str], guide: Tensor, source: Tensor, radii: tuple[int, ...], cell: int,
+    eps: float | Tensor, mask: Tensor | None, moments: Tensor, model: Tensor, *areas: Tensor,
+) -> Gradients:  # fmt: skip
+    grad = dense(grad)
+    pixels = with_pitch(guide)
+    mask = dense(mask)
+    grad_model = empty(model, 2)
+    _launch_on_cells(_backward_model, guide, model, grad, *pixels, mask, grad_model)
+    reaches = _reaches(guide, model.shape[-2:], radii)
+    grad_moments, grad_eps = fit_gradient(grad_model, moments, reaches, eps, areas)
+    grad_guide: Any = empty(guide, guide.shape[-3]) if "guide" in needs else None
+    grad_source = empty(source, 1)
+    given = grad, grad_moments, *pixels, dense(source), mask, model
+    _launch_on_pixels(_backward_pixels, guide, model, *given, grad_guide, grad_source)
+    return {"guide": grad_guide, "source": grad_source, "eps": grad_eps}

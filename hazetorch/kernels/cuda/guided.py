@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..backends import Gradients, WithSaved
 from .box import ROWS, box_sum, row, sweep, tile, windows
-from .runtime import Value, dense, each, empty, kernel, option, read
+from .runtime import Value, dense, each, empty, kernel, option, program, read
 
 
 @triton.jit
@@ -34,7 +34,7 @@ def _centred(pointer: Value, share: Value) -> Value:
     return tl.where(share > 0, read(pointer, share > 0) - 0.5, 0.0)
 
 
-@triton.jit
+@program()
 def _fit(
     guide: Value, source: Value, areas: Value, grad: Value, out: Value, grad_eps: Value, eps: Value,
     EPS: tl.constexpr, K: tl.constexpr, height: Value, width: Value, ry: Value, rx: Value, ROWS: tl.constexpr,
@@ -95,7 +95,7 @@ def _fit(
         tl.store(grad_eps + (plane * tl.cdiv(height, ROWS) + top // ROWS) * width + x - rx, grad_eps_sum, own)
 
 
-@triton.jit
+@program()
 def _apply(
     guide: Value, fits: Value, areas: Value, out: Value, K: tl.constexpr, height: Value, width: Value,
     ry: Value, rx: Value, ROWS: tl.constexpr, SPAN: tl.constexpr,
@@ -143,7 +143,7 @@ def grey_guided_filter(
     return WithSaved(out, (fits,) if areas is None else (fits, areas))
 
 
-@triton.jit
+@program()
 def _gather(
     guide: Value, source: Value, areas: Value, grad: Value, fits: Value, grads: Value, grad_guide: Value,
     grad_source: Value, K: tl.constexpr, height: Value, width: Value, ry: Value, rx: Value,

@@ -29,7 +29,7 @@ from .runtime import (
 @triton.jit
 def locate(offset: Value, cells: Value, length: Value) -> Value:
     """The cell before a pixel, and the interpolation weight of the next cell."""
-    position = clip((offset.to(tl.float32) + 0.5) * cells / length.to(tl.float32) - 0.5, 0.0, cells - 1.0)
+    position = clip((tl.cast(offset, tl.float32) + 0.5) * cells / length - 0.5, 0.0, cells - 1.0)
     return position.to(tl.int32), position - position.to(tl.int32)
 
 

@@ -1,13 +1,16 @@
 """Launching kernels, and reading pixels and options of any kind within them.
 
 Every program writes only its own part of an output, so there are no atomics and no races. Launch grids have
-one axis, whose limit no batch can reach, and offsets start from a 64-bit program id.
+one axis, whose limit no batch can reach. An image's index has 64 bits, and offsets within it have 32.
 
-Tensors are contiguous `(N, C, H, W)`. An option is passed as two arguments: its value or pointer, then its
-stride, named in capitals; see `each`.
+Tensors are contiguous `(N, C, H, W)`, unless they come with a `PITCH`; see `pixels`. An option is passed as
+two arguments: its value or pointer, then its stride, named in capitals; see `each`.
 """
 
+import inspect
+from collections.abc import Callable
 from contextlib import nullcontext
+from functools import wraps
 from types import FunctionType
 from typing import Any, TypeAlias
 
@@ -16,17 +19,46 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..backends import TRITON
+from ..backends import TRITON, Function, Kernel
+from ..verification import note_launch
 
-kernel = TRITON.kernel
 Value: TypeAlias = tl.tensor  # a block, a number or a pointer, inside a kernel
 BLOCK = 1024  # pixels per program, for kernels that treat the image as one long row
+PARTS = 1024  # the most programs that share a sum over one image; see `own_part`
+_PARTS = tl.constexpr(PARTS)
+_MAX_AREA = 2**29  # so that the offsets within an RGB image fit into 32 bits
 
 
-def launch(function: Any, programs: int, *args: Any, **constants: Any) -> None:
+def kernel(forward: Function) -> Kernel:
+    """Register a kernel for the stage of the same name."""
+
+    @wraps(forward)
+    def within_limits(*args: Any) -> Any:
+        return forward(*args) if area(args[0]) <= _MAX_AREA else NotImplemented
+
+    return TRITON.kernel(within_limits)
+
+
+def program(*aligned: str) -> Callable[[Function], Any]:
+    """`triton.jit` for a function that is launched.
+
+    Triton would compile a binary for each combination of arguments that are 1 or multiples of 16. It does so
+    only for those named here, whose alignment lets it load vectors.
+    """
+
+    def compiled(function: Function) -> Any:
+        names = inspect.signature(function).parameters
+        plain = [name for name in names if name not in aligned and not name.isupper()]
+        return triton.jit(function, do_not_specialize=plain)
+
+    return compiled
+
+
+def launch(function: Any, programs: int, *args: Any, **options: Any) -> None:
     tensors = [x.view(torch.uint8) if isinstance(x, Tensor) and x.dtype == torch.bool else x for x in args]
     with torch.cuda.device(args[0].device) if args[0].is_cuda else nullcontext():
-        function[(programs,)](*tensors, **constants)
+        binary = function[(programs,)](*tensors, **options)
+    note_launch(binary or function)  # the interpreter has no binaries
 
 
 def dense(values: Tensor | None) -> Any:
@@ -51,6 +83,11 @@ def all_blocks(image: Tensor) -> int:
     return count(image) * blocks(image)
 
 
+def parts(image: Tensor) -> int:
+    """The number of programs per image for a kernel that uses `own_part`."""
+    return min(blocks(image), PARTS)
+
+
 def empty(image: Tensor, *shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
     """An output with the batch shape of `image`. A single number is a channel count, at the image's size."""
     if len(shape) == 1:
@@ -62,8 +99,8 @@ def each(value: float | Tensor, image: Tensor, channels: int = 1) -> tuple[Any, 
     """An option and its stride, for `option`. A number needs no copy to the device."""
     if not isinstance(value, Tensor):
         return float(value), -1
-    if value.numel() == 1:
-        return dense(value), 0
+    if all(length == 1 or step == 0 for length, step in zip(value.shape, value.stride(), strict=True)):
+        return value.detach()[(0,) * value.ndim], 0
     return dense(value.expand(*image.shape[:-3], channels, 1, 1)), 1
 
 
@@ -84,10 +121,29 @@ def option(value: Value, STEP: tl.constexpr, index: Value) -> Value:
 @triton.jit
 def flat_block(pixels: Value, BLOCK: tl.constexpr) -> Value:
     """This program's image, its pixels there, and which of them exist."""
-    program = tl.program_id(0).to(tl.int64)
     each = tl.cdiv(pixels, BLOCK)
-    at = program % each * BLOCK + tl.arange(0, BLOCK)
-    return program // each, at, at < pixels
+    at = tl.program_id(0) % each * BLOCK + tl.arange(0, BLOCK)
+    return (tl.program_id(0) // each).to(tl.int64), at, at < pixels
+
+
+@triton.jit
+def own_part(parts: Value) -> Value:
+    """This program's image and part. It owns every `parts`-th block, and stores one partial result."""
+    return (tl.program_id(0) // parts).to(tl.int64), tl.program_id(0) % parts
+
+
+@triton.jit
+def sum_of_parts(partial: Value, n: Value, parts: Value) -> Value:
+    """In a fixed order, so that the result is deterministic."""
+    part = tl.arange(0, _PARTS)
+    return tl.sum(tl.load(partial + n * parts + part, part < parts, 0.0))
+
+
+@triton.jit
+def own_tile(rows: Value, columns: Value) -> Value:
+    """This program's image, and its row and column in a grid of tiles."""
+    tile = tl.program_id(0)
+    return (tile // columns // rows).to(tl.int64), tile // columns % rows, tile % columns
 
 
 @triton.jit
@@ -117,6 +173,16 @@ def unmasked(mask: Value, at: Value, valid: Value) -> Value:
 def clip(value: Value, low: Value, high: Value) -> Value:
     """Clamp, propagating NaN."""
     return tl.where(value < low, low, tl.where(value > high, high, value))
+
+
+@triton.jit
+def lesser(first: Value, second: Value) -> Value:
+    return tl.minimum(first, second, tl.PropagateNan.ALL)
+
+
+@triton.jit
+def greater(first: Value, second: Value) -> Value:
+    return tl.maximum(first, second, tl.PropagateNan.ALL)
 
 
 @triton.jit

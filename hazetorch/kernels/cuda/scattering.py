@@ -3,11 +3,13 @@
 A program owns BLOCK pixels of one image, in all channels.
 """
 
-import triton
+from typing import Any
+
 import triton.language as tl
 from torch import Tensor
 
 from ..backends import Gradients
+from .pixels import channel, pitch, result_like, with_pitch
 from .runtime import (
     BLOCK,
     Value,
@@ -23,22 +25,23 @@ from .runtime import (
     launch,
     option,
     passed,
+    program,
     read,
     write,
 )
 
 
-@triton.jit
+@program("image", "t", "out", "pixels")
 def _invert(
-    image: Value, t: Value, out: Value, light: Value, LIGHT: tl.constexpr, t0: Value, T0: tl.constexpr,
-    pixels: Value, C: tl.constexpr, BLOCK: tl.constexpr,
+    image: Value, PITCH: tl.constexpr, t: Value, out: Value, OUT_PITCH: tl.constexpr, light: Value,
+    LIGHT: tl.constexpr, t0: Value, T0: tl.constexpr, pixels: Value, C: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     n, at, valid = flat_block(pixels, BLOCK)
     boost = 1 / clip(read(t + n * pixels + at, valid), option(t0, T0, n), 1.0) - 1
     for c in tl.static_range(C):
-        value = read(image + (n * C + c) * pixels + at, valid)
+        value = read(channel(image, n, c, pixels, at, C, PITCH), valid)
         radiance = value + (value - option(light, LIGHT, n * C + c)) * boost
-        write(out + (n * C + c) * pixels + at, clip(radiance, 0.0, 1.0), valid)
+        write(channel(out, n, c, pixels, at, C, OUT_PITCH), clip(radiance, 0.0, 1.0), valid)
 
 
 @kernel
@@ -46,16 +49,18 @@ def invert_scattering(image: Tensor, t: Tensor, light: Tensor, t0: float | Tenso
     if t.shape != (*image.shape[:-3], 1, *image.shape[-2:]) or light.shape[-2:] != (1, 1):
         return NotImplemented
     channels = image.shape[-3]
-    out = empty(image, channels, dtype=image.dtype)
-    options = (*each(light, image, channels), *each(t0, image))
-    launch(_invert, all_blocks(image), dense(image), dense(t), out, *options, area(image), channels, BLOCK)
+    out = result_like(image)
+    given = *with_pitch(image), dense(t), out, pitch(out)
+    options = *each(light, image, channels), *each(t0, image)
+    launch(_invert, all_blocks(image), *given, *options, area(image), channels, BLOCK)
     return out
 
 
-@triton.jit
+@program("grad", "image", "t", "grad_image", "grad_t", "pixels")
 def _backward(
-    grad: Value, image: Value, t: Value, grad_image: Value, grad_t: Value, sums: Value, light: Value,
-    LIGHT: tl.constexpr, t0: Value, T0: tl.constexpr, pixels: Value, C: tl.constexpr, BLOCK: tl.constexpr,
+    grad: Value, GRAD_PITCH: tl.constexpr, image: Value, PITCH: tl.constexpr, t: Value, grad_image: Value,
+    grad_t: Value, sums: Value, light: Value, LIGHT: tl.constexpr, t0: Value, T0: tl.constexpr, pixels: Value,
+    C: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     """`sums` gets this program's gradients of the airlight's channels, then of t0."""
     n, at, valid = flat_block(pixels, BLOCK)
@@ -65,11 +70,12 @@ def _backward(
     gain = 1 / clip(raw, floor, 1.0)
     sums = sums + tl.program_id(0).to(tl.int64) * (C + 1)
     for c in tl.static_range(C):
-        here = (n * C + c) * pixels + at
-        value = read(image + here, valid)
+        value = read(channel(image, n, c, pixels, at, C, PITCH), valid)
         excess = value - option(light, LIGHT, n * C + c)
-        g = passed(read(grad + here, valid), value + excess * (gain - 1), 0.0, 1.0)
-        write(grad_image + here, g * gain, valid)
+        g = read(channel(grad, n, c, pixels, at, C, GRAD_PITCH), valid)
+        g = passed(g, value + excess * (gain - 1), 0.0, 1.0)
+        if grad_image is not None:
+            write(channel(grad_image, n, c, pixels, at, C, 1), g * gain, valid)
         tl.store(sums + c, tl.sum(g * (1 - gain)))
         grad_value -= g * excess * gain * gain
     write(grad_t + n * pixels + at, passed(grad_value, raw, floor, 1.0), valid)
@@ -81,10 +87,10 @@ def invert_scattering_gradient(
     grad: Tensor, needs: list[str], image: Tensor, t: Tensor, light: Tensor, t0: float | Tensor
 ) -> Gradients:
     channels = image.shape[-3]
-    grad_image = empty(image, channels, dtype=image.dtype)
+    grad_image: Any = empty(image, channels, dtype=image.dtype) if "image" in needs else None
     grad_t = empty(image, 1)
     sums = empty(image, blocks(image), channels + 1)
-    given = dense(grad), dense(image), dense(t)
+    given = *with_pitch(grad), *with_pitch(image), dense(t)
     options = *each(light, image, channels), *each(t0, image)
     launch(
         _backward, all_blocks(image), *given, grad_image, grad_t, sums, *options, area(image), channels, BLOCK

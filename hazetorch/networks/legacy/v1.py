@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ...contract.masks import Mask
+from ...contract.pooling import avg_pool2d
 from ...contract.smoothing import Smoother
 from ...functional.grid import whole_box
 from ...functional.resample import resize, thumbnail
@@ -25,7 +26,7 @@ def _erode(values: Tensor, step: int) -> Tensor:
 
 def _priors(small: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """At half size: the colour, each channel's minimum at three scales, and the network's input."""
-    color = F.avg_pool2d(small, 2)
+    color = avg_pool2d(small, 2)
     low = halve(small, torch.minimum)
     high = halve(small, torch.maximum)
     near = _erode(low, 1)

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from ...contract.broadcast import Scalar
 from ...contract.masks import image_mean
+from ...contract.pooling import avg_pool2d, max_pool2d
 from ...contract.smoothing import Smoother
 from ...functional.resample import resize
 from ...functional.thumbnail import THUMBNAIL_SIDE
@@ -93,8 +94,8 @@ class GlowNet(LegacyNetwork):
 
         # Two attention heads find the darkest region, which shows the haze's colour, and one the densest
         # haze.
-        floor = -F.max_pool2d(-low, 4)
-        glow = F.avg_pool2d(normalized, 4) + 0.02
+        floor = -max_pool2d(-low, 4)
+        glow = avg_pool2d(normalized, 4) + 0.02
         dark = floor.amin(1, keepdim=True)
         attention = attention * 3 + torch.cat([dark * -16, dark * -6, dark * 4], 1)
         found = (attention.flatten(2).softmax(-1)[:, :, None] * floor.flatten(2)[:, None]).sum(-1)
@@ -116,8 +117,8 @@ class GlowNet(LegacyNetwork):
         inverse = resize(1 / light, THUMBNAIL_SIDE // 2, THUMBNAIL_SIDE // 2)
         most = (low * inverse).amin(1, keepdim=True).clamp(max=1)
         black = (found[:, 0, :, None, None] * inverse).amin(1, keepdim=True)
-        near = F.max_pool2d(-most, 3, 1, 1)
-        far = -F.max_pool2d(F.pad(near, (3,) * 4, value=-1.0), 3, 1, dilation=3)
+        near = max_pool2d(-most, 3, 1, 1)
+        far = -max_pool2d(F.pad(near, (3,) * 4, value=-1.0), 3, 1, dilation=3)
         candidates = torch.cat([-near, black, free.sigmoid(), far], 1)  # the fifth candidate is no haze
         haze = (weights.softmax(1)[:, :4] * candidates).sum(1, keepdim=True) * (gate * 2 + 2).sigmoid()
         return Prediction(color, 1 - torch.minimum(haze, most), light * level, valid)

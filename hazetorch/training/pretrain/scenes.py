@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...contract.pooling import avg_pool2d
 from ...contract.precision import as_dtype
 from ...functional.color import luma
 from ...functional.grid import cell_means
@@ -33,7 +34,7 @@ def random_crop(photograph: Tensor, sampler: Sampler) -> Tensor:
 
 def _regions(image: Tensor, sampler: Sampler) -> Tensor:
     """Soft k-means on position and colour: the membership `(_REGIONS, pixels)` of each pixel."""
-    color = F.avg_pool2d(image, 3, 1, 1, count_include_pad=False)
+    color = avg_pool2d(image, 3, 1, 1, count_include_pad=False)
     points = torch.cat([_COORDINATES, color * sampler.uniform(0.6, 1.6)[0]]).flatten(1).T
     few = points[sampler.integers(len(points), 1000)]
     centres = few[:_REGIONS]
@@ -48,7 +49,7 @@ def _depth(image: Tensor, sampler: Sampler) -> Tensor:
     """In [0, 1]. A region's depth follows its lowest row. High, bright and smooth regions are sky."""
     shares = _regions(image, sampler)
     grey = luma(image)
-    rough = (grey - F.avg_pool2d(grey, 3, 1, 1, count_include_pad=False)).abs()
+    rough = (grey - avg_pool2d(grey, 3, 1, 1, count_include_pad=False)).abs()
     row = _COORDINATES[:1]
     traits = torch.cat([row, row.square(), rough, image]).flatten(1)
     y, squares, roughness, red, _, blue = traits @ shares.T / shares.sum(1).clamp(min=1)

@@ -2,62 +2,35 @@
 
 import os
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
+import triton
+import triton.language as tl
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from triton.runtime.interpreter import InterpretedFunction, interpreter_builder
 
 import hazetorch
-from benchmarks.dry_run import launching
+from dry_run import launching
 from hazetorch import functional as HF
 from hazetorch.kernels.backends import TRITON
+from interpreter import quicker_interpreter
 from tests.images import chw, hazy_pair
-from tests.kernels.cases import Maker
+from tests.kernels.cases import CASES, Maker
 from tests.kernels.compare import hold_to_stage
+from tests.kernels.interpreted.accesses import checked_launch
 
 assert (os.environ["TRITON_INTERPRET"], os.environ["HAZETORCH_BACKEND"]) == ("1", "triton")
 pytestmark = pytest.mark.filterwarnings("error:hazetorch", "ignore:.*encountered in")
-BAND = 4096
 DTYPES = (torch.uint8, torch.float16, torch.bfloat16, torch.float32, torch.float32)
 sides = st.sampled_from([1, 2, 3, 7])
 
 
 @pytest.fixture(autouse=True)
-def quicker_interpreter(monkeypatch):
-    """Most of its time goes on overflow checks that report nothing, and on set-up for each helper."""
-    call = InterpretedFunction.__call__
-
-    def call_helper(self, *args, **options):
-        return (
-            self.rewrite()(*args, **options)
-            if self.fn.__module__.startswith("hazetorch")
-            else call(self, *args, **options)
-        )
-
-    monkeypatch.setattr(InterpretedFunction, "__call__", call_helper)
-    monkeypatch.setattr(
-        interpreter_builder, "options", replace(interpreter_builder.options, sanitize_overflow=False)
-    )
-
-
-def within_guard_bands(function, programs, *args, **options):
-    """A stray write changes a band, and a stray read brings in its NaNs."""
-    args = [x.view(torch.uint8) if isinstance(x, torch.Tensor) and x.dtype == torch.bool else x for x in args]
-    buffers = {}
-    for i, x in enumerate(args):
-        if isinstance(x, torch.Tensor):
-            assert x.is_contiguous()
-            buffers[i] = x.new_full((x.numel() + 2 * BAND,), torch.nan if x.is_floating_point() else 99)
-            buffers[i][BAND:-BAND] = x.flatten()
-    function[programs,](
-        *(buffers[i][BAND:-BAND] if i in buffers else x for i, x in enumerate(args)), **options
-    )
-    for i, buffer in buffers.items():
-        bands = torch.cat([buffer[:BAND], buffer[-BAND:]])
-        assert bands.isnan().all() if buffer.is_floating_point() else (bands == 99).all()
-        args[i].data.copy_(buffer[BAND:-BAND].view(args[i].shape))
+def quick_and_checked():
+    with quicker_interpreter(), launching(checked_launch):
+        yield
 
 
 @pytest.mark.parametrize("name", TRITON.kernels)
@@ -72,15 +45,120 @@ def test_kernel_equals_its_stage(name):
     @example(5, 34, 3, True, False)  # and to a column
     @given(st.integers(0, 9999), sides, sides, st.booleans(), st.sampled_from([False, False, True]))
     def check(seed, height, width, ties, nan):
-        with launching(within_guard_bands):
-            taken.append(
-                hold_to_stage(
-                    name, TRITON.kernels[name], Maker(seed, height, width, DTYPES, ties=ties, nan=nan)
-                )
-            )
+        maker = Maker(seed, height, width, DTYPES, ties=ties, nan=nan)
+        taken.append(hold_to_stage(name, TRITON.kernels[name], maker))
 
     check()
     assert sum(taken) >= 3
+
+
+@pytest.mark.parametrize("size", [5, 7, 33, 65, 67, 151])
+@pytest.mark.parametrize("name", ["window_minimum", "dark_channel_transmission"])
+def test_window_minima_across_programs(name, size, monkeypatch):
+    case = CASES[name]
+
+    def with_size(maker):
+        image, _, *rest = case(maker)
+        return image, size, *rest
+
+    monkeypatch.setitem(CASES, name, with_size)
+    shape = (20, 270) if name == "window_minimum" else (size + 3, 7)
+    assert hold_to_stage(name, TRITON.kernels[name], Maker(size, *shape, DTYPES, ties=True))
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("name", ["brightest_candidate", "brightest_by_dark_channel", "relative_residual"])
+def test_programs_that_sum_several_blocks(name, seed, monkeypatch):
+    monkeypatch.setattr("hazetorch.kernels.cuda.runtime.PARTS", 2)
+    monkeypatch.setattr("hazetorch.kernels.cuda.airlight._HISTOGRAM_BLOCK", 128)
+    monkeypatch.setattr("hazetorch.kernels.cuda.airlight._HISTOGRAMS", 20)
+    assert hold_to_stage(name, TRITON.kernels[name], Maker(seed, 22, 200, DTYPES, ties=seed > 0))
+
+
+def test_near_ties_for_the_airlight_do_not_depend_on_position():
+    """The second sum ties with the first, and the third only with the second."""
+    image = torch.full((1, 1, 3000), 0.1)
+    image[..., [0, 2000, 2001]] = torch.tensor([0.5, 0.5 - 1.5e-6, 0.5 - 3e-6])
+    found = TRITON.kernels["brightest_candidate"].forward(image.requires_grad_(), image, 3, None, 2e-6)
+    assert found.saved[0].nonzero()[:, -1].tolist() == [0, 2000]
+
+
+def test_matting_across_programs_and_blocks(monkeypatch):
+    monkeypatch.setattr("hazetorch.kernels.cuda.runtime.PARTS", 2)
+    for name in ("coarse_levels", "cg_iteration"):
+        assert hold_to_stage(name, TRITON.kernels[name], Maker(0, 3, 530, DTYPES))
+        assert hold_to_stage(name, TRITON.kernels[name], Maker(1, 37, 9, DTYPES))
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [hazetorch.DarkChannel, hazetorch.ColorAttenuation, hazetorch.BrightnessMap, hazetorch.WhiteBalance],
+)
+def test_a_half_interleaved_image_is_computed_in_float32(kind):
+    image = chw(hazy_pair((14, 9))[0] / 255)[None].to(torch.bfloat16, memory_format=torch.channels_last)
+    with hazetorch.fused(False):
+        wanted = kind().estimate(image.float())
+        restored = kind()(image)
+    found = kind().estimate(image)
+    torch.testing.assert_close(found.airlight, wanted.airlight, atol=1e-5, rtol=0)
+    torch.testing.assert_close(found.transmission, wanted.transmission, atol=2e-4, rtol=0)
+    torch.testing.assert_close(kind().restore(image, found), restored, atol=4e-3, rtol=0, check_stride=True)
+
+
+def test_a_users_code_still_gets_planar_float32():
+    seen = []
+
+    class Own(hazetorch.DarkChannel):
+        def estimate(self, image, *, mask=None):
+            seen.append(image)
+            return super().estimate(image, mask=mask)
+
+    image = torch.rand(1, 3, 4, 5).to(torch.float16, memory_format=torch.channels_last)
+    Own(refine=None)(image)
+    hazetorch.DarkChannel(refine=lambda guide, coarse: seen.append(guide) or coarse)(image)
+    assert [(x.dtype, x.is_contiguous()) for x in seen] == [(torch.float32, True)] * 2
+
+
+@pytest.mark.parametrize("level", [0.0, 0.6, 1.0])
+@pytest.mark.parametrize(
+    "make",
+    [
+        partial(hazetorch.DarkChannel, refine=hazetorch.SoftMatting(early_exit=False, max_iterations=1)),
+        partial(hazetorch.DarkChannel, refine=hazetorch.GuidedFilter(radius=4, subsample=2)),
+        hazetorch.ColorAttenuation,
+    ],
+)
+def test_a_flat_warm_up_image_disables_no_kernel(make, level, monkeypatch):
+    for name, known in TRITON.kernels.items():
+        monkeypatch.setitem(TRITON.kernels, name, replace(known, verified=set()))
+    image = torch.full((3, 6, 7), level, requires_grad=True)
+    layer = make(learnable=True)
+    grads = torch.autograd.grad(layer(image).sum(), [image, *layer.parameters()])
+    assert all(x.isfinite().all() for x in grads) and TRITON.kernels["window_minimum"].verified
+
+
+@triton.jit
+def _faulty(values, FAULT: tl.constexpr):
+    own = values + tl.program_id(0) * 4 + tl.arange(0, 4)
+    tl.store(own, tl.load(own) + 1)
+    if FAULT == 0:
+        tl.store(values + 8, 0.0)
+    if FAULT == 1:
+        tl.debug_barrier()
+        tl.load(values)
+    if FAULT == 2:
+        tl.load(own)
+    if FAULT == 3:
+        tl.load(own + 100)
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"), list(enumerate(["two programs store", "another stores", "a barrier", "outside"]))
+)
+def test_races_and_stray_accesses_are_found(fault, message):
+    checked_launch(_faulty, 2, torch.zeros(9), -1)
+    with pytest.raises(Exception, match=message):
+        checked_launch(_faulty, 2, torch.zeros(9), fault)
 
 
 @pytest.mark.parametrize(
