@@ -21,14 +21,15 @@ from typing import NamedTuple
 ROOT = Path(__file__).resolve().parents[1]
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 _MAX_PROCESSES = 12  # each holds a CUDA context
-_PYTEST_NO_TESTS = 5
+SKIPPED = 5  # an exit status, which pytest gives if it has no tests
+_SECONDS = 560
 Command = list[str]
 
 
 class Step(NamedTuple):
     name: str
     title: str
-    weight: float  # of the time that is left when it starts, against the later steps
+    seconds: float  # its limit, if that much time is left
     commands: list[Command]  # they run in parallel
     before: str = ""
     after: str = ""
@@ -64,7 +65,7 @@ def _environment(threads: int) -> dict[str, str]:
 
 
 def run(command: Command, deadline: float, threads: int, report: Report) -> str:
-    """Copy its output to the report line by line. Returns "passed", "failed" or "out of time"."""
+    """Copy its output to the report line by line. Returns "passed", "skipped", "failed" or "out of time"."""
     if time.monotonic() >= deadline:
         return "out of time"
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "encoding": "utf-8", "errors": "replace"}
@@ -80,21 +81,23 @@ def run(command: Command, deadline: float, threads: int, report: Report) -> str:
         finally:
             timer.cancel()
             _kill(process)
-    if process.returncode in (0, _PYTEST_NO_TESTS):
-        return "passed"
+    if process.returncode in (0, SKIPPED):
+        return "skipped" if process.returncode else "passed"
     return "out of time" if time.monotonic() >= deadline else "failed"
 
 
 def run_step(step: Step, seconds: float, report: Report) -> str:
     start = time.monotonic()
-    report.add(f"\n## {step.title}\n\n{step.before}".rstrip())
-    processes = max(min(len(step.commands), CORES, _MAX_PROCESSES), 1)
+    if not step.commands:
+        return "skipped"
+    report.add(f"\n## {step.title}\n\n{step.before}".removesuffix("\n"))
+    processes = min(len(step.commands), CORES, _MAX_PROCESSES)
     with ThreadPoolExecutor(processes) as pool:
         results = set(pool.map(lambda x: run(x, start + seconds, CORES // processes, report), step.commands))
     result = next((x for x in ("failed", "out of time", "passed") if x in results), "skipped")
-    report.add(
-        f"{step.after}\n\n{result.capitalize()} after {time.monotonic() - start:.0f} of {seconds:.0f} s."
-    )
+    if step.after:
+        report.add(step.after)
+    report.add(f"\n{result.capitalize()} after {time.monotonic() - start:.0f} of {seconds:.0f} s.")
     return result
 
 
@@ -128,13 +131,13 @@ def plan(device: str, shrink: int) -> list[Step]:
     tools = ("memcheck", "racecheck") if sanitizer else ()
     sanitized = [[sanitizer, "--tool", tool, "--error-exitcode", "1", *own("exercise")] for tool in tools]
     return [
-        Step("values", "Values and gradients", 13, [own("values", layer) for layer in layers], comparison),
-        Step("times", "Times", 13, [own("times")]),
-        Step("matting", "Soft matting and fitting", 4, [own("matting")]),
-        Step("tests", "Tests", 14, tests, "```", "```"),
-        Step("sanitizer", "compute-sanitizer", 5, sanitized, "```", "```"),
-        Step("compiling", "Compiling and CUDA graphs", 4, [own("compiling")]),
-        Step("jobs", "Whole jobs", 3, [own("jobs")]),
+        Step("values", "Values and gradients", 180, [own("values", layer) for layer in layers], comparison),
+        Step("times", "Times", 150, [own("times")]),
+        Step("matting", "Soft matting and fitting", 60, [own("matting")]),
+        Step("tests", "Tests", 150, tests, "```", "```"),
+        Step("sanitizer", "compute-sanitizer", 60, sanitized, "```", "```"),
+        Step("compiling", "Compiling and CUDA graphs", 120, [own("compiling")]),
+        Step("jobs", "Whole jobs", 120, [own("jobs")]),
     ]
 
 
@@ -143,7 +146,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="auto", help="auto, cuda, cuda:1 or mps; or cpu, to rehearse")
     parser.add_argument("--steps", nargs="+", choices=names, default=names)
-    parser.add_argument("--seconds", type=float, default=560, help="the limit for all steps together")
+    parser.add_argument("--seconds", type=float, default=_SECONDS, help="the total; it scales every limit")
     parser.add_argument("--shrink", type=int, default=1, help="divide the sides of timed images, to rehearse")
     parser.add_argument("--output", type=Path, default=Path("gpu-report.md"))
     args = parser.parse_args()
@@ -158,9 +161,9 @@ def main() -> None:
 
     steps = [step for step in plan(device, args.shrink) if step.name in args.steps]
     results = {}
-    for index, step in enumerate(steps):
-        fraction = step.weight / sum(later.weight for later in steps[index:])
-        results[step.title] = run_step(step, (deadline - time.monotonic()) * fraction, report)
+    for step in steps:
+        seconds = min(step.seconds * args.seconds / _SECONDS, max(deadline - time.monotonic(), 0))
+        results[step.title] = run_step(step, seconds, report)
     report.add("\n## Summary\n\n" + "\n".join(f"- {title}: {result}" for title, result in results.items()))
     print(f"Wrote {args.output}")
     sys.exit(0 if set(results.values()) <= {"passed", "skipped"} else 1)

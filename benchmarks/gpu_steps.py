@@ -20,6 +20,7 @@ from torch import Tensor, nn
 
 import hazetorch
 import measure
+from gpu import SKIPPED
 from hazetorch import functional as HF
 from hazetorch.kernels.backends import TRITON
 from hazetorch.methods import METHODS
@@ -31,7 +32,7 @@ DTYPES = (torch.uint8, torch.float16, torch.float32)
 _MAX_LEVELS = 1.01
 _MAX_GRADIENT_ERROR = 0.05
 # Matting's gradient for the image rests on residuals near float32's resolution.
-_MAX_MATTING_GRADIENT_ERROR = 0.3
+_MAX_MATTING_GRADIENT_ERROR = 0.1
 _TIMED_SECONDS = 0.1
 Layer = Callable[[Tensor], Tensor]
 Row = list[object]
@@ -275,9 +276,14 @@ def jobs(args: argparse.Namespace) -> bool:
         for index in range(1, 100):
             shutil.copy(source / "0.jpg", source / f"{index}.jpg")
         table(["100 JPEGs on", "Run", "Files/s"], rows(Path(name)))
-    from jobs import report
+    if missing := [name for name in ("av", "cv2", "kornia") if not find_spec(name)]:
+        print(f"\nThe video is skipped: it needs {', '.join(missing)}.")
+    elif not shutil.which("ffmpeg"):
+        print("\nThe video is skipped: it needs ffmpeg.")
+    else:
+        from jobs import report
 
-    report(["video"] if shutil.which("ffmpeg") else [], str(args.device))
+        report(["video"], str(args.device))
     return True
 
 
@@ -312,7 +318,7 @@ def main() -> None:
         passed = steps[args.step](args)
     except ModuleNotFoundError as error:
         print(f"\nThe rest is skipped: it needs {error.name}.")
-        passed = True
+        sys.exit(SKIPPED)
     failed = [name for name, kernel in TRITON.registered.items() if kernel.failed]
     if failed:
         print("\nKernels that failed their own check:", ", ".join(failed))

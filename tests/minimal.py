@@ -1,6 +1,7 @@
 """A plugin for machines with few packages: `-p tests.minimal` skips by name the tests that need more."""
 
 import sys
+from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
 from unittest.mock import MagicMock
 
@@ -14,8 +15,9 @@ if find_spec("hypothesis") is None:  # a stand-in, so that the other tests of a 
     def unchanged(*args, **options):
         return lambda test: test
 
+    spec = ModuleSpec("hypothesis", None)
     sys.modules["hypothesis"] = MagicMock(
-        given=given, example=unchanged, settings=MagicMock(side_effect=unchanged)
+        __spec__=spec, given=given, example=unchanged, settings=MagicMock(side_effect=unchanged)
     )
 
 

@@ -36,7 +36,7 @@ class Capabilities(NamedTuple):
 
 def _with_contract(estimate: Callable[..., Haze]) -> Callable[..., Haze]:
     """Wrap a subclass's `estimate`, so that it receives a checked image and runs without autocast."""
-    is_built_in = estimate.__module__.startswith("hazetorch.")
+    is_built_in = (estimate.__module__ or "").startswith("hazetorch.")
 
     @wraps(estimate)
     def checked(self: "Dehazer", image: Tensor, *args: Any, mask: Mask = None, **options: Any) -> Haze:

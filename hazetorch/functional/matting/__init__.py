@@ -18,7 +18,7 @@ from ..resample import shrink_valid
 from . import laplacian
 from .laplacian import dot
 from .multilevel import multilevel_for
-from .solver import Solution, Stopping, conjugate_gradients, peak
+from .solver import Solution, Stopping, conjugate_gradients
 
 MAX_PIXELS = 6_000_000
 _START_RADIUS = 20  # the guided filter then comes near the solution, which saves a tenth of the steps
@@ -62,10 +62,13 @@ def _solve(
     """Solve `(L + lam·I) x = lam · target`, scaled so that no target underflows or overflows float32."""
     weights = laplacian.affinities(image, eps, mask)
     multilevel = multilevel_for(image, weights, lam, eps, mask)
-    scale = peak(target) + torch.finfo(target.dtype).tiny
+    largest = torch.linalg.vector_norm(target, math.inf, (-2, -1), keepdim=True)
+    scale = largest + torch.finfo(target.dtype).tiny
     target = (target / scale).contiguous()
     if warm:
         start = luma_filter_on_cells(image, target, (_START_RADIUS,), _START_CELL, _START_EPS, mask)
+        # The filter's rounding errors would never be small beside a target of 0.
+        start = start * (largest > 0)
     else:
         start = torch.zeros_like(target)
     solution = conjugate_gradients(weights, lam, multilevel, target, start, stopping)

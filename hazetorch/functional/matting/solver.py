@@ -60,11 +60,11 @@ def cg_iteration(
 
 @accelerated
 def relative_residual(r: Tensor, target: Tensor, lam: Tensor) -> Tensor:
-    """`‖r‖ / ‖lam · target‖`, for a target that is 0 or has a `peak` of 1."""
+    """`‖r‖ / ‖lam · target‖`, for a target that is 0 or has a largest magnitude of 1."""
     return (dot(r, r) / dot(target, target).clamp(min=1)).sqrt() / lam
 
 
-def peak(values: Tensor) -> Tensor:
+def _peak(values: Tensor) -> Tensor:
     return values.abs().amax((-2, -1), keepdim=True)
 
 
@@ -90,9 +90,9 @@ def conjugate_gradients(
             x = x + recent
             span = step - last_check
             last_check = step
-            change = torch.maximum(peak(recent) * (_CHECK_EVERY / span), peak(z))
+            change = torch.maximum(_peak(recent) * (_CHECK_EVERY / span), _peak(z))
             iterations.add_(active, alpha=span)
-            converged = converged | (active & (change <= peak(x) * (stopping.tol / _ERROR_PER_CHANGE)))
+            converged = converged | (active & (change <= _peak(x) * (stopping.tol / _ERROR_PER_CHANGE)))
             active = active & ~converged & (rz.abs() < torch.inf)
             if stopping.early_exit and not active.any():
                 break
