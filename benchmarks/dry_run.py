@@ -46,7 +46,7 @@ class Binary:
         given = self.specialization
         source = ASTSource(self.function, given["signature"], given["constants"], given["configs"][0])
         target = GPUTarget("cuda", capability, 32)
-        return triton.compile(source, target=target, options={"num_warps": given["num_warps"]})
+        return triton.compile(source, target=target, options=given["options"])
 
     def resources(self, capability: int) -> tuple[int, int]:
         """Registers a thread, and bytes spilled."""
@@ -67,7 +67,7 @@ def binary_for(function: Any, *args: Any, **options: Any) -> Binary:
     found = []
 
     def hook(*, key: str, compile: dict[str, Any], **_: Any) -> bool:
-        found.append(Binary(function, str(key), compile))
+        found.append(Binary(function, str(key), compile | {"options": options}))
         return True
 
     with (

@@ -15,7 +15,19 @@ import triton.language as tl
 from torch import Tensor
 
 from ..backends import Gradients
-from .runtime import Value, dense, each, empty, kernel, launch, option, own_tile, program, read
+from .runtime import (
+    WITHOUT_SPILLS,
+    Value,
+    dense,
+    each,
+    empty,
+    kernel,
+    launch,
+    option,
+    own_tile,
+    program,
+    read,
+)
 
 Reach = tuple[float, float]  # of a window from its centre, down and across, in cells
 _SPAN = 256
@@ -33,7 +45,8 @@ def _launch(function: Any, cells: Tensor, reach: Reach, *args: Any) -> None:
     across = min(reach[1] - 0.5, columns)
     window = int(down), float(down % 1), int(across), float(across % 1)
     tiles = rows * triton.cdiv(columns, _SPAN - 2 * (int(across) + 1))
-    launch(function, cells.shape[:-3].numel() * tiles, *args, rows, columns, *window, _SPAN, num_warps=8)
+    options = WITHOUT_SPILLS if function is _solve else {"num_warps": 8}
+    launch(function, cells.shape[:-3].numel() * tiles, *args, rows, columns, *window, _SPAN, **options)
 
 
 @triton.jit

@@ -25,6 +25,8 @@ from ..verification import note_launch
 Value: TypeAlias = tl.tensor  # a block, a number or a pointer, inside a kernel
 BLOCK = 1024  # pixels per program, for kernels that treat the image as one long row
 PARTS = 1024  # the most programs that share a sum over one image; see `own_part`
+# Launch options. Without a limit, NVIDIA's assembler spills a few registers to reach a round number.
+WITHOUT_SPILLS = {"num_warps": 8} if torch.version.hip else {"num_warps": 8, "maxnreg": 255}
 _PARTS = tl.constexpr(PARTS)
 _MAX_AREA = 2**29  # so that the offsets within an RGB image fit into 32 bits
 

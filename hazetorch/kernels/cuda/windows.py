@@ -18,6 +18,7 @@ from ..backends import Gradients, WithSaved
 from .pixels import channel, colors, with_pitch
 from .runtime import (
     BLOCK,
+    WITHOUT_SPILLS,
     Value,
     all_blocks,
     blocks,
@@ -243,7 +244,8 @@ def minimum(
         rows, span = (_ROWS, _SPAN) if size > 5 else (1, BLOCK)
         tiles = triton.cdiv(height, min(rows, 2 * ry + 1)) * triton.cdiv(width, span - 2 * rx)
         sizes = height, width, ry, rx, steps, channels, rows, span
-        launch(_tile_minimum, count(image) * tiles, *source, out, argmin, *gain, *line, *sizes)
+        options = WITHOUT_SPILLS if learns else {}  # positions double the registers
+        launch(_tile_minimum, count(image) * tiles, *source, out, argmin, *gain, *line, *sizes, **options)
     else:
         columns = torch.empty_like(out)
         tiles = triton.cdiv(height, 2 * ry + 1) * triton.cdiv(width, _SPAN)
@@ -329,9 +331,8 @@ def _gradients(
     )
     options = *each(terms.gain, image, channels), terms.floor, *each(terms.slope, image)
     sizes = height * width, width, ry, channels, BLOCK
-    launch(
-        _route_down, programs, columns, argmin, *with_pitch(image), out, sums, *options, *sizes, num_warps=8
-    )
+    given = columns, argmin, *with_pitch(image), out, sums
+    launch(_route_down, programs, *given, *options, *sizes, **WITHOUT_SPILLS)
     grad_gain, grad_slope = sums.sum(-2)[..., None, None].split(channels, -3)
     return out, grad_gain, grad_slope
 
