@@ -14,8 +14,8 @@ from torch import Tensor
 import hazetorch
 from hazetorch import metrics
 from hazetorch.contract.ycbcr import YCbCr, to_rgb
-from hazetorch.io.folders import find
-from hazetorch.io.formats import jpeg_planes
+from hazetorch.formats.folders import find
+from hazetorch.formats.images import jpeg_planes
 from hazetorch.layer.ycbcr import dehaze_ycbcr
 from hazetorch.methods import METHODS
 from measure import table, tensor

@@ -19,8 +19,8 @@ from PIL import Image
 import peers
 from hazetorch.batch import dehaze_files
 from hazetorch.batch.worker import usable_cores
-from hazetorch.io.decode import read_picture
-from hazetorch.io.encode import write_picture
+from hazetorch.formats.decode import read_picture
+from hazetorch.formats.encode import write_picture
 from measure import describe, hazy_photograph, photograph, seconds, table
 
 FILES = 100

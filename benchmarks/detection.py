@@ -19,8 +19,8 @@ from torch import Tensor
 
 from detectors import Detector
 from hazetorch import metrics
-from hazetorch.io.folders import find
-from hazetorch.io.tensors import DEFAULT_READER, downscale
+from hazetorch.datasets.tensors import DEFAULT_READER, downscale
+from hazetorch.formats.folders import find
 from hazetorch.methods import METHODS
 from measure import table
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from hazetorch.io.folders import find
-from hazetorch.io.tensors import DEFAULT_READER
+from hazetorch.datasets.tensors import DEFAULT_READER
+from hazetorch.formats.folders import find
 from hazetorch.metrics import haze
 from hazetorch.training import synthesize
 from measure import table

@@ -13,9 +13,9 @@ import robustness
 import stability
 from hazetorch import Adaptive, metrics
 from hazetorch import functional as HF
-from hazetorch.io.folders import find
-from hazetorch.io.pairing import pair_paths
-from hazetorch.io.tensors import DEFAULT_READER
+from hazetorch.datasets.pairing import pair_paths
+from hazetorch.datasets.tensors import DEFAULT_READER
+from hazetorch.formats.folders import find
 from hazetorch.methods import METHODS
 from measure import table
 

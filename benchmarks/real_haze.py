@@ -11,8 +11,8 @@ from torch import Tensor
 
 from hazetorch import Adaptive, DarkChannel, Visibility, metrics
 from hazetorch.contract.precision import as_dtype
-from hazetorch.io.folders import find
-from hazetorch.io.tensors import DEFAULT_READER
+from hazetorch.datasets.tensors import DEFAULT_READER
+from hazetorch.formats.folders import find
 from measure import table
 
 SIDE = 640

@@ -14,7 +14,6 @@ if TYPE_CHECKING:
     from .api import VideoDehazer, dehaze
     from .export import export_onnx
     from .functional.matting import ConvergenceWarning
-    from .io.models import load, save
     from .kernels import fused
     from .layer.base import Dehazer
     from .layer.haze import Haze, Scene
@@ -29,6 +28,7 @@ if TYPE_CHECKING:
         WhiteBalance,
         register_method,
     )
+    from .models import load, save
 
 __version__ = "0.4.0"
 __all__ = [
@@ -58,7 +58,7 @@ _MODULES = {
     ".api": ("VideoDehazer", "dehaze"),
     ".export": ("export_onnx",),
     ".functional.matting": ("ConvergenceWarning",),
-    ".io.models": ("load", "save"),
+    ".models": ("load", "save"),
     ".kernels": ("fused",),
     ".layer.base": ("Dehazer",),
     ".layer.haze": ("Haze", "Scene"),

@@ -8,7 +8,7 @@ import torch
 from IPython import display
 
 from hazetorch.cli.work.compare import contact_sheet
-from hazetorch.io.tensors import DEFAULT_READER
+from hazetorch.datasets.tensors import DEFAULT_READER
 
 
 def sample(max_side):

@@ -112,7 +112,7 @@ def test_jobs_name_no_method():
 
 
 def test_the_package_and_the_decoders_load_without_torch():
-    program = "import sys, hazetorch, hazetorch.io.decode; sys.exit('torch' in sys.modules)"
+    program = "import sys, hazetorch, hazetorch.formats.decode; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
 
 

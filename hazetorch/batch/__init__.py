@@ -17,10 +17,10 @@ import torch
 from torch import Tensor
 
 from ..contract.arrays import AnyMask, to_mask
+from ..datasets.samples import SampleOptions
+from ..datasets.tensors import read_mask
 from ..defaults import DEFAULT_METHOD, MAX_PIXELS, MAX_STREAMED_PIXELS, PIPE
-from ..io.collisions import protect_inputs
-from ..io.samples import SampleOptions
-from ..io.tensors import read_mask
+from ..formats.collisions import protect_inputs
 from ..layer.base import Dehazer
 from ..methods import build
 from .job import FileJob, check_machine, follow

@@ -14,8 +14,8 @@ from unittest.mock import patch
 
 import numpy as np
 
-from ..io.processes import keep_pipes_small
-from ..signals import keeping_sigterm_handler
+from ..workers.processes import keep_pipes_small
+from ..workers.signals import keeping_sigterm_handler
 from .local import run_local
 from .report import Outcome
 from .settings import Settings

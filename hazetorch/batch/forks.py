@@ -13,13 +13,13 @@ from importlib.resources import as_file, files
 
 import torch
 
-from ..io.decode import read_picture
-from ..io.encode import encode
-from ..io.errors import DISK_FULL
-from ..io.formats import JPEG
-from ..io.formats.jpeg_planes import SUBSAMPLINGS
-from ..io.processes import ChildDied, Fork
+from ..formats.decode import read_picture
+from ..formats.encode import encode
+from ..formats.errors import DISK_FULL
+from ..formats.images import JPEG
+from ..formats.images.jpeg_planes import SUBSAMPLINGS
 from ..layer.base import Dehazer
+from ..workers.processes import ChildDied, Fork
 from .report import Outcome
 from .task import Task
 from .worker import PIXELS_PER_THREAD, Worker

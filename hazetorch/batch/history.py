@@ -7,8 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ..io.atomic import write_bytes
-from ..io.records import ATTRIBUTE
+from ..formats.atomic import write_bytes
+from ..formats.records import ATTRIBUTE
 from .settings import Settings
 
 _FILE = ".hazetorch.json"

@@ -7,11 +7,11 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
-from ..io.atomic import remove_abandoned
-from ..io.errors import DISK_FULL
-from ..io.processes import isolated
-from ..io.records import read_record
-from ..io.video import CONTAINERS, check_encoder
+from ..formats.atomic import remove_abandoned
+from ..formats.errors import DISK_FULL
+from ..formats.records import read_record
+from ..formats.video import CONTAINERS, check_encoder
+from ..workers.processes import isolated
 from .cluster import RayStopped, run_on_ray
 from .devices import pick_device
 from .history import add_to_history, read_history, stale_warnings

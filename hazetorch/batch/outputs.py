@@ -6,7 +6,7 @@ from enum import Enum, auto
 from pathlib import Path
 from typing import Any
 
-from ..io.records import Record, digest, fingerprint, read_record, write_record
+from ..formats.records import Record, digest, fingerprint, read_record, write_record
 from .report import MEASURES, Outcome
 from .settings import Settings
 from .task import Task

@@ -11,14 +11,14 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from ..defaults import PIPE
-from ..io.collisions import protect_inputs
-from ..io.filetypes import MEDIA, check_format_matches, image_suffix, suffix_for
-from ..io.formats import FORMATS
-from ..io.inputs import check_exists
-from ..io.pipes import StandardInput, StandardOutput
-from ..io.video import CONTAINERS, Decoding, transcode
-from ..io.video.recording import Recording
-from ..signals import STOP_SIGNALS, handling
+from ..formats.collisions import protect_inputs
+from ..formats.filetypes import MEDIA, check_format_matches, image_suffix, suffix_for
+from ..formats.images import FORMATS
+from ..formats.inputs import check_exists
+from ..formats.pipes import StandardInput, StandardOutput
+from ..formats.video import CONTAINERS, Decoding, transcode
+from ..formats.video.recording import Recording
+from ..workers.signals import STOP_SIGNALS, handling
 from .job import check_machine
 from .plan import with_maps
 from .report import Outcome

@@ -6,13 +6,13 @@ from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
-from ..io.collisions import check_distinct, protect_inputs
-from ..io.filetypes import MEDIA, check_format_matches, image_suffix, missing_suffix, suffix_for
-from ..io.folders import naturally_sorted, walk
-from ..io.formats import FORMATS
-from ..io.inputs import check_exists
-from ..io.unsupported import unsupported, unsupported_warnings
-from ..io.video import CONTAINERS
+from ..formats.collisions import check_distinct, protect_inputs
+from ..formats.filetypes import MEDIA, check_format_matches, image_suffix, missing_suffix, suffix_for
+from ..formats.folders import naturally_sorted, walk
+from ..formats.images import FORMATS
+from ..formats.inputs import check_exists
+from ..formats.unsupported import unsupported, unsupported_warnings
+from ..formats.video import CONTAINERS
 from .sidecars import SUFFIXES, sidecars
 from .task import Task
 

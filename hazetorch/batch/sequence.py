@@ -11,8 +11,8 @@ import torch
 
 from ..api import VideoDehazer, step_ycbcr
 from ..contract.ycbcr import YCbCr
-from ..io.picture import Picture
-from ..io.processes import retry_after_crash
+from ..formats.picture import Picture
+from ..workers.processes import retry_after_crash
 from . import still
 from .compute import Compute, Request, Result, batch_of, results_for
 from .outputs import is_finished, skipped

@@ -10,9 +10,9 @@ import numpy as np
 from torch import Tensor
 
 from ..contract.checks import check_count
-from ..io.records import digest
-from ..io.samples import SampleOptions
-from ..io.video import Encoding
+from ..datasets.samples import SampleOptions
+from ..formats.records import digest
+from ..formats.video import Encoding
 from ..layer.base import Dehazer
 from ..layer.options import Tunable
 

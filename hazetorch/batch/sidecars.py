@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..io.formats import FORMATS
+from ..formats.images import FORMATS
 from .task import Task
 
 _ANY_FORMAT = (".wld", ".prj", ".rpb")

@@ -6,10 +6,10 @@ the kernel cache or on what is left to do: the same command always gives the sam
 
 from contextlib import suppress
 
-from ..io.decode import count_pixels
-from ..io.processes import ChildDied, isolated
+from ..formats.decode import count_pixels
 from ..layer.base import Dehazer
 from ..layer.refiners import SoftMatting
+from ..workers.processes import ChildDied, isolated
 from .task import Task
 
 _MAX_FILES = 16

@@ -8,18 +8,18 @@ import numpy as np
 from torch import Tensor
 
 from ..contract.ycbcr import YCbCr
-from ..io.atomic import copy_file
-from ..io.decode import read_picture
-from ..io.encode import check_fits, write_map, write_picture
-from ..io.formats import FORMATS, JPEG
-from ..io.formats.jpeg import subsampling_for
-from ..io.formats.jpeg_planes import SUBSAMPLINGS
-from ..io.labels import is_label_map
-from ..io.metadata.xmp import is_full_panorama
-from ..io.picture import Picture
-from ..io.processes import isolated
-from ..io.samples import SampleOptions, Samples, share_white
+from ..datasets.labels import is_label_map
+from ..datasets.samples import SampleOptions, Samples, share_white
+from ..formats.atomic import copy_file
+from ..formats.decode import read_picture
+from ..formats.encode import check_fits, write_map, write_picture
+from ..formats.images import FORMATS, JPEG
+from ..formats.images.jpeg import subsampling_for
+from ..formats.images.jpeg_planes import SUBSAMPLINGS
+from ..formats.metadata.xmp import is_full_panorama
+from ..formats.picture import Picture
 from ..metrics.changes import Changes
+from ..workers.processes import isolated
 from .compute import Compute, Request, Result
 from .outputs import may_write, remember
 from .report import Outcome

@@ -7,20 +7,20 @@ from dataclasses import replace
 
 import torch
 
-from ..io.atomic import atomic
-from ..io.decode import read_tiff_header
-from ..io.filetypes import first_bytes
-from ..io.formats import FORMATS, TIFF, identify
-from ..io.formats.tiff.reader import Header
-from ..io.formats.tiff.writer import Writer
-from ..io.metadata.xmp import is_full_panorama
-from ..io.picture import check_size
-from ..io.processes import isolated
-from ..io.samples import Samples
-from ..io.tiled import TiledTiff
+from ..datasets.samples import Samples
+from ..datasets.tiled import TiledTiff
+from ..formats.atomic import atomic
+from ..formats.decode import read_tiff_header
+from ..formats.filetypes import first_bytes
+from ..formats.images import FORMATS, TIFF, identify
+from ..formats.images.tiff.reader import Header
+from ..formats.images.tiff.writer import Writer
+from ..formats.metadata.xmp import is_full_panorama
+from ..formats.picture import check_size
 from ..layer.base import Masked
 from ..layer.tiles import estimate_in_tiles, restore_tiles
 from ..metrics.changes import Changes
+from ..workers.processes import isolated
 from .compute import Compute
 from .outputs import remember
 from .report import Outcome

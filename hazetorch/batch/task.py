@@ -5,8 +5,8 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..io.errors import describe
-from ..io.video import CONTAINERS
+from ..formats.errors import describe
+from ..formats.video import CONTAINERS
 from .devices import is_out_of_memory
 from .report import Outcome
 

@@ -8,11 +8,11 @@ import torch
 
 from ..api import VideoDehazer, step_ycbcr
 from ..contract.ycbcr import Frame, YCbCr
-from ..io.atomic import remove_abandoned
-from ..io.processes import isolated
-from ..io.samples import frame_to_image, image_to_frame
-from ..io.video import DAMAGED_ON_THREADS, Decoding, transcode
+from ..datasets.samples import frame_to_image, image_to_frame
+from ..formats.atomic import remove_abandoned
+from ..formats.video import DAMAGED_ON_THREADS, Decoding, transcode
 from ..metrics.changes import Changes
+from ..workers.processes import isolated
 from .compute import Compute, stack
 from .devices import is_out_of_memory, torch_threads
 from .outputs import remember

@@ -7,9 +7,9 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from itertools import cycle
 
-from ..io.errors import DISK_FULL
-from ..io.processes import retry_after_crash
+from ..formats.errors import DISK_FULL
 from ..kernels.backends import fused_here
+from ..workers.processes import retry_after_crash
 from . import still
 from .budget import PixelBudget
 from .compute import Compute

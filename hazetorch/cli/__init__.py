@@ -10,8 +10,8 @@ from typing import Annotated, Any
 import typer
 
 from .. import __version__
-from ..io.errors import describe
-from ..signals import Terminated, raising_on_sigterm
+from ..formats.errors import describe
+from ..workers.signals import Terminated, raising_on_sigterm
 from .compare import compare
 from .dehaze import SECTIONS, dehaze
 from .evaluate import evaluate

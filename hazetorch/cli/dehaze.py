@@ -7,8 +7,8 @@ import typer
 from typer import Argument, Option
 
 from ..defaults import DEFAULT_METHOD, MAX_PIXELS, MAX_STREAMED_PIXELS, PIPE, check_method
-from ..io.inputs import check_exists
-from ..io.processes import warm_up
+from ..formats.inputs import check_exists
+from ..workers.processes import warm_up
 from .options import METHOD_HELP, Bands, BitDepth, Device, Linear, Model, Overwrite, parse_bands, parse_value
 
 SECTIONS = {  # the sections of --help, by their first option
@@ -123,7 +123,7 @@ def dehaze(
             check_exists(Path(source))
     warm_up()
     from ..batch import dehaze_files
-    from ..io.samples import SampleOptions
+    from ..datasets.samples import SampleOptions
     from .work.common import make_layer
     from .work.progress import showing_progress
     from .work.report_files import check_report_path

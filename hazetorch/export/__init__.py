@@ -17,8 +17,8 @@ from torch import Tensor, nn
 
 from ..contract.checks import check_count
 from ..defaults import DEFAULT_METHOD
+from ..formats.atomic import write_bytes
 from ..functional.thumbnail import THUMBNAIL_SIDE
-from ..io.atomic import write_bytes
 from ..kernels.backends import fused_here
 from ..layer.base import Dehazer
 from ..layer.options import freeze

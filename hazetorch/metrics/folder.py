@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..contract.masks import Mask
-from ..io.folders import find
-from ..io.pairing import find_pairs, pair_paths
-from ..io.tensors import Reader
+from ..datasets.pairing import find_pairs, pair_paths
+from ..datasets.tensors import Reader
+from ..formats.folders import find
 from ..layer.base import Dehazer
 from .blind import contrast, entropy, visibility
 from .haziness import haze

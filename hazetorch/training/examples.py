@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..contract.masks import fill_masked
-from ..io.tensors import ImagePair, Reader, map_for
+from ..datasets.tensors import ImagePair, Reader, map_for
 from .synthesis import synthesize
 from .validation import group_scenes, hold_out, signature
 

@@ -8,8 +8,8 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from ..datasets.tensors import ImagePair
 from ..functional.attenuation import FitReport, explained, solve_moments
-from ..io.tensors import ImagePair
 from ..layer.base import Dehazer
 from ..methods import Adaptive, ColorAttenuation
 from ..methods.color_attenuation import batch_moments, warn_if_opaque

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..contract.checks import check_image, range_problem
 from ..contract.precision import as_dtype, as_float
-from ..io.tensors import downscale
+from ..datasets.tensors import downscale
 from ..methods import Adaptive, Visibility
 from ..metrics import HazeRemoval, haze, haze_removal
 from .descent import descend

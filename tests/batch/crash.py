@@ -3,7 +3,7 @@
 import os
 import signal
 
-from hazetorch.io.decode import read_picture
+from hazetorch.formats.decode import read_picture
 
 
 def dies_on_one(path, *rest):

@@ -11,7 +11,7 @@ from PIL import Image
 
 import hazetorch
 from hazetorch.batch import dehaze_files, small_jobs
-from hazetorch.io.video.pipeline import run_pipeline
+from hazetorch.formats.video.pipeline import run_pipeline
 from hazetorch.kernels.backends import NUMBA, Kernel
 from hazetorch.networks.hazenet import HazeNet
 from tests.clips import decode, encode

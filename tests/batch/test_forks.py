@@ -12,7 +12,7 @@ import pytest
 
 import hazetorch
 from hazetorch.batch import dehaze_files, forks, still
-from hazetorch.io.processes import close_idle
+from hazetorch.workers.processes import close_idle
 from tests.batch import crash
 from tests.images import contents, fill_folder
 

@@ -127,7 +127,7 @@ def in_tiles(monkeypatch, pixels, rows):
     def tiles(function, path):
         return ((pixels[top : top + rows].copy(), None) for top in range(0, len(pixels), rows))
 
-    monkeypatch.setattr("hazetorch.io.tiled.isolated_items", tiles)
+    monkeypatch.setattr("hazetorch.datasets.tiled.isolated_items", tiles)
 
 
 @pytest.mark.parametrize("first_rows", [0, 0.1])

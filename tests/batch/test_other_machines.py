@@ -17,9 +17,10 @@ import torch
 
 import hazetorch
 from hazetorch.batch import compute, dehaze_files, devices, transfers, worker
-from hazetorch.io import collisions, processes
-from hazetorch.io.pipes import StandardOutput
-from hazetorch.io.video import encoder
+from hazetorch.formats import collisions
+from hazetorch.formats.pipes import StandardOutput
+from hazetorch.formats.video import encoder
+from hazetorch.workers import processes
 from tests.images import contents, fill_folder
 
 

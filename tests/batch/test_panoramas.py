@@ -5,7 +5,7 @@ from PIL import Image
 
 import hazetorch
 from hazetorch.batch import dehaze_files
-from hazetorch.io.metadata.xmp import is_full_panorama
+from hazetorch.formats.metadata.xmp import is_full_panorama
 from tests.images import CLEAR, chw, decibels, photo
 
 FULL = b'GPano:ProjectionType="equirectangular" GPano:FullPanoWidthPixels="8000" '

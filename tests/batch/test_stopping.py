@@ -14,7 +14,7 @@ import pytest
 from PIL import Image
 
 from hazetorch.batch import dehaze_files
-from hazetorch.io.atomic import atomic, remove_abandoned
+from hazetorch.formats.atomic import atomic, remove_abandoned
 from tests import clips
 from tests.cli.test_commands import run
 from tests.images import contents, fill_folder, hazy_pair

@@ -7,7 +7,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from hazetorch.batch import dehaze_files
-from hazetorch.io.formats.tiff import blocks
+from hazetorch.formats.images.tiff import blocks
 from tests.images import hazy_pair
 
 HAZY = hazy_pair((70, 50))[0]
@@ -43,7 +43,7 @@ def test_streaming_equals_memory(
     tmp_path_factory, monkeypatch, order, kind, planes, layout, compression, predictor, big
 ):
     # In this process, so that the blocks can be made small.
-    monkeypatch.setattr("hazetorch.io.tiled.isolated_items", lambda function, path: function(path))
+    monkeypatch.setattr("hazetorch.datasets.tiled.isolated_items", lambda function, path: function(path))
     monkeypatch.setattr(blocks, "BLOCK_PIXELS", 1200)
     white = WHITES[kind]
     pixels = (HAZY * (white / 255)).astype(kind)

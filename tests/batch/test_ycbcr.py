@@ -14,9 +14,9 @@ from PIL import ExifTags, Image, ImageOps, JpegImagePlugin
 import hazetorch
 from hazetorch.batch import compute, dehaze_files, sequence, video
 from hazetorch.contract.ycbcr import Standard, YCbCr, from_rgb, to_rgb
+from hazetorch.formats.decode import read_picture
+from hazetorch.formats.images import jpeg_planes
 from hazetorch.functional.ycbcr import ycbcr_maps
-from hazetorch.io.decode import read_picture
-from hazetorch.io.formats import jpeg_planes
 from hazetorch.layer import coarse
 from hazetorch.layer.ycbcr import dehaze_ycbcr
 from tests import clips

@@ -13,7 +13,7 @@ from torchvision.transforms import v2
 
 import hazetorch
 from benchmarks import reference as ref
-from hazetorch.io.attenuation import read_betas
+from hazetorch.datasets.attenuation import read_betas
 from hazetorch.transforms import RandomHaze
 from tests.cli.test_commands import run
 from tests.images import chw, hazy_pair

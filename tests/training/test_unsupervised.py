@@ -6,7 +6,7 @@ import torch
 from PIL import Image
 
 import hazetorch
-from hazetorch.io.tensors import DEFAULT_READER
+from hazetorch.datasets.tensors import DEFAULT_READER
 from hazetorch.metrics import haze_removal
 from hazetorch.training import fit_hazy, veil_loss
 from tests import clips

@@ -5,16 +5,16 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from ...datasets.samples import SampleOptions
+from ...datasets.tensors import Reader
 from ...defaults import DEFAULT_METHOD
-from ...io.collisions import protect_inputs
-from ...io.models import load
-from ...io.samples import SampleOptions
-from ...io.tensors import Reader
+from ...formats.collisions import protect_inputs
 from ...layer.base import Dehazer
 from ...layer.normalized import Normalized
 from ...layer.options import Option
 from ...layer.refiners import REFINERS
 from ...methods import METHODS, build
+from ...models import load
 from ..options import parse_bands, parse_value
 from ..terminal import warn
 

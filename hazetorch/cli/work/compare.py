@@ -14,12 +14,12 @@ from torch import Tensor
 from ...batch.worker import usable_cores
 from ...contract.masks import Mask
 from ...contract.precision import as_dtype
+from ...datasets.tensors import Reader
 from ...defaults import DEFAULT_METHOD
-from ...io.encode import write_picture
-from ...io.folders import find
-from ...io.formats import FORMATS
-from ...io.picture import Picture
-from ...io.tensors import Reader
+from ...formats.encode import write_picture
+from ...formats.folders import find
+from ...formats.images import FORMATS
+from ...formats.picture import Picture
 from ...kernels.backends import fused_here
 from ...layer.base import Dehazer
 from ...methods import METHODS, Adaptive, build

@@ -11,9 +11,9 @@ import typer
 from rich.cells import cell_len
 
 from ...batch.devices import pick_device
+from ...datasets.tensors import Reader
 from ...defaults import DEFAULT_METHOD
-from ...io.atomic import write_bytes
-from ...io.tensors import Reader
+from ...formats.atomic import write_bytes
 from ...layer.base import Dehazer
 from ...methods import METHODS, build
 from ...metrics.folder import METRICS, Row, match, means, score

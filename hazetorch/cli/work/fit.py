@@ -9,16 +9,16 @@ from statistics import median
 from typing import Literal
 
 from ...batch.devices import pick_device
+from ...datasets.attenuation import read_betas
+from ...datasets.depth import SUFFIXES, read_depth, read_transmission
+from ...datasets.pairing import pair_paths
+from ...datasets.tensors import Reader
 from ...defaults import Unit
-from ...io.attenuation import read_betas
-from ...io.depth import SUFFIXES, read_depth, read_transmission
-from ...io.folders import find
-from ...io.models import save
-from ...io.pairing import pair_paths
-from ...io.tensors import Reader
+from ...formats.folders import find
 from ...layer.base import Dehazer
 from ...layer.options import freeze, make_learnable
 from ...methods import Adaptive, ColorAttenuation
+from ...models import save
 from ...training import recipes
 from ...training.examples import Examples, Pair, Split, split
 from ...training.validation import keep_best

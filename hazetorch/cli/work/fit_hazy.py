@@ -6,10 +6,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ...io.filetypes import MEDIA, missing_suffix
-from ...io.folders import find
-from ...io.tensors import Reader
-from ...io.video import CONTAINERS
+from ...datasets.tensors import Reader
+from ...formats.filetypes import MEDIA, missing_suffix
+from ...formats.folders import find
+from ...formats.video import CONTAINERS
 from ...methods import Adaptive
 from ...training.unsupervised import SIDE, HazyFit, fit_hazy
 from ..terminal import say, track, warn

@@ -9,7 +9,7 @@ from rich.progress import Progress
 from ...batch import Outcome, Report
 from ...batch.outputs import NOTICES, State
 from ...batch.pipe import CLOSED
-from ...io.samples import SampleOptions
+from ...datasets.samples import SampleOptions
 from ..terminal import progress_bar, say, warn
 from .report_files import write_report
 

@@ -13,12 +13,12 @@ from torch import Tensor
 from ...batch import Outcome, Report
 from ...batch.worker import usable_cores
 from ...contract.precision import as_dtype
+from ...datasets.samples import SampleOptions
+from ...datasets.tensors import Reader
 from ...defaults import PIPE
-from ...io.atomic import write_bytes
-from ...io.formats import pillow
-from ...io.samples import SampleOptions
-from ...io.tensors import Reader
-from ...io.video import CONTAINERS
+from ...formats.atomic import write_bytes
+from ...formats.images import pillow
+from ...formats.video import CONTAINERS
 from . import html_report
 
 _STARTS = {".json": b'{\n "format": 1,\n "done"', ".html": html_report.START.encode()}

@@ -10,16 +10,16 @@ import typer
 from ...contract.layout import interleaved
 from ...contract.masks import Mask, fill_masked
 from ...contract.precision import as_dtype
+from ...datasets.depth import SUFFIXES, read_depth
+from ...datasets.pairing import pair_paths
+from ...datasets.tensors import Reader, map_for
 from ...defaults import Unit
-from ...io.atomic import write_bytes
-from ...io.collisions import check_distinct
-from ...io.depth import SUFFIXES, read_depth
-from ...io.encode import encode, write_map
-from ...io.folders import find
-from ...io.formats import PNG
-from ...io.pairing import pair_paths
-from ...io.picture import Picture
-from ...io.tensors import Reader, map_for
+from ...formats.atomic import write_bytes
+from ...formats.collisions import check_distinct
+from ...formats.encode import encode, write_map
+from ...formats.folders import find
+from ...formats.images import PNG
+from ...formats.picture import Picture
 from ...training import synthesis
 from ..options import check_depth_options, parse_value
 from ..terminal import say, track, warn

@@ -10,8 +10,8 @@ import safetensors.torch
 import torch
 import typer
 
-from ...io.atomic import atomic, write_bytes
-from ...io.folders import find
+from ...formats.atomic import atomic, write_bytes
+from ...formats.folders import find
 from ...networks.base import Network
 from ...networks.hazenet import HazeNet
 from ...networks.pretrained import load_network

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...io.tensors import DEFAULT_READER, Reader
+from ...datasets.tensors import DEFAULT_READER, Reader
 from ...methods.adaptive import Adaptive
 from ...networks.base import Network
 from .batches import Batch, Scenes, make_batch

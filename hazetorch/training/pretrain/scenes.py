@@ -9,11 +9,11 @@ from torch import Tensor
 
 from ...contract.pooling import avg_pool2d
 from ...contract.precision import as_dtype
+from ...datasets.tensors import DEFAULT_READER, Reader
 from ...functional.color import luma
 from ...functional.grid import cell_means
 from ...functional.guided import guided_filter
 from ...functional.thumbnail import THUMBNAIL_SIDE
-from ...io.tensors import DEFAULT_READER, Reader
 from .sampler import AXIS, Sampler
 
 _PHOTO_SIDE = 512

@@ -9,8 +9,8 @@ import numpy as np
 from ..contract.ycbcr import sample_rgb
 from .atomic import write_bytes
 from .errors import FileError
-from .formats import AVIF, FORMATS, JPEG_2000, PNG, ImageFormat
-from .formats.tiff.tags import as_exif
+from .images import AVIF, FORMATS, JPEG_2000, PNG, ImageFormat
+from .images.tiff.tags import as_exif
 from .metadata import NAMES, Metadata
 from .metadata.exif import with_preview
 from .metadata.xmp import without_attachments

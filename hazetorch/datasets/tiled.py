@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .decode import read_tiff_blocks
-from .picture import Picture
-from .processes import isolated_items
+from ..formats.decode import read_tiff_blocks
+from ..formats.picture import Picture
+from ..workers.processes import isolated_items
 from .samples import SampleOptions, Samples, infer_white, outlier_notices
 
 

@@ -10,8 +10,8 @@ from torch import Tensor
 from ..contract.arrays import to_array, to_tensor
 from ..contract.checks import check_count
 from ..contract.masks import Mask
-from .errors import FileError
-from .picture import Bands, Picture, full_scale
+from ..formats.errors import FileError
+from ..formats.picture import Bands, Picture, full_scale
 
 _OVERSHOOT = 0.1  # resampling leaves values a little outside their range
 _ROUNDING = 1.001

@@ -4,9 +4,9 @@ import sys
 import numpy as np
 import pytest
 
-from hazetorch.io import messages
-from hazetorch.io.decode import read_picture
-from hazetorch.io.processes import close_idle, isolated
+from hazetorch.formats.decode import read_picture
+from hazetorch.workers import messages
+from hazetorch.workers.processes import close_idle, isolated
 from tests.images import fill_folder
 
 

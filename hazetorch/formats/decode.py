@@ -11,9 +11,9 @@ import numpy as np
 
 from ..defaults import MAX_PIXELS
 from .errors import FileError, is_system_error
-from .formats import JPEG, TIFF, ImageFormat, identify, jpeg, pillow
-from .formats.tiff import reader as tiff
-from .formats.tiff.masks import MaskRows, sidecar_mask
+from .images import JPEG, TIFF, ImageFormat, identify, jpeg, pillow
+from .images.tiff import reader as tiff
+from .images.tiff.masks import MaskRows, sidecar_mask
 from .metadata import exif
 from .metadata.linear import is_linear
 from .picture import Picture, check_size, upright

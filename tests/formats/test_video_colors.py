@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hazetorch.batch import dehaze_files
-from hazetorch.io.video import CONTAINERS
+from hazetorch.formats.video import CONTAINERS
 from tests.clips import decode, encode, pictures
 
 SUFFIXES = {container.name: suffix for suffix, container in reversed(CONTAINERS.items())}

@@ -13,11 +13,11 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from ..layer.base import Dehazer
-from ..layer.normalized import Normalized
-from ..layer.refiners import REFINERS
-from ..methods import METHODS, REGISTERED
-from .atomic import write_bytes
+from .formats.atomic import write_bytes
+from .layer.base import Dehazer
+from .layer.normalized import Normalized
+from .layer.refiners import REFINERS
+from .methods import METHODS, REGISTERED
 
 FORMAT = 2
 _ARGUMENT = "argument:"  # prefix of the tensors that are constructor arguments, and not state

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from .formats import FORMATS
+from ..formats.images import FORMATS
 
 # The meteorological optical range, which visibility sensors report, is where contrast falls to 5%.
 _LN_CONTRAST = math.log(20)

@@ -7,8 +7,8 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from .folders import find
-from .formats import FORMATS
+from ..formats.folders import find
+from ..formats.images import FORMATS
 
 Role = Literal["hazy", "clear", "depth", "transmission", "other"]
 Pairs = tuple[list[tuple[Path, Path]], list[str]]  # the pairs, and a message for each unpaired file

@@ -7,7 +7,7 @@ import safetensors.torch
 import torch
 
 import hazetorch
-from hazetorch.io.depth import read_depth, read_transmission
+from hazetorch.datasets.depth import read_depth, read_transmission
 from tests.images import chw, hazy_pair
 
 METRES = np.array([[1, 2, 0], [4, 5, 8]], np.float32)

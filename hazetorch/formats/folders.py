@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 from decimal import Decimal
 from pathlib import Path
 
-from .formats import FORMATS
+from .images import FORMATS
 
 _SIDECAR_FOLDERS = ("__MACOSX", "@eaDir", "$RECYCLE.BIN")
 

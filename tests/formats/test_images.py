@@ -7,10 +7,10 @@ import pytest
 import tifffile
 from PIL import ExifTags, Image, ImageCms, ImageOps
 
-from hazetorch.io.decode import read_picture
-from hazetorch.io.encode import write_picture
-from hazetorch.io.metadata import Metadata
-from hazetorch.io.picture import Picture
+from hazetorch.formats.decode import read_picture
+from hazetorch.formats.encode import write_picture
+from hazetorch.formats.metadata import Metadata
+from hazetorch.formats.picture import Picture
 from tests.images import decibels, photo
 
 RGB = photo(size=(48, 32))

@@ -10,12 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image, ImageCms, PngImagePlugin
 
-from hazetorch.io.decode import read_picture
-from hazetorch.io.encode import write_picture
-from hazetorch.io.metadata import Metadata
-from hazetorch.io.picture import Picture
+from hazetorch.formats.decode import read_picture
+from hazetorch.formats.encode import write_picture
+from hazetorch.formats.metadata import Metadata
+from hazetorch.formats.picture import Picture
+from tests.formats.test_metadata import IPTC, XMP, exif_block, segment
 from tests.images import hazy_pair
-from tests.io.test_metadata import IPTC, XMP, exif_block, segment
 
 HAZY = hazy_pair((48, 32))[0]
 ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()

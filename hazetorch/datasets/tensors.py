@@ -14,13 +14,13 @@ from torch import Tensor
 from ..contract.arrays import mask_from_pixels
 from ..contract.masks import Mask, area, fill_masked
 from ..contract.precision import as_float
-from .decode import read_picture
-from .errors import describe
-from .picture import Picture
-from .preview import read_preview
-from .processes import isolated, retry_after_crash
+from ..formats.decode import read_picture
+from ..formats.errors import describe
+from ..formats.picture import Picture
+from ..formats.preview import read_preview
+from ..formats.video import sample_frames
+from ..workers.processes import isolated, retry_after_crash
 from .samples import SampleOptions, Samples, outlier_notices, share_white
-from .video import sample_frames
 
 _SOTS_SIZE = (460, 620)
 _SOTS_BORDER = 10

@@ -14,13 +14,13 @@ from PIL import Image, PngImagePlugin
 
 import hazetorch
 from hazetorch.batch import dehaze_files
-from hazetorch.io.decode import read_picture
-from hazetorch.io.folders import naturally_sorted
-from hazetorch.io.formats import FORMATS
-from hazetorch.io.formats.boxes import boxes, pack
-from hazetorch.io.formats.jpegxl import _codestream
-from hazetorch.io.formats.jpegxl_header import read_header, with_transfer
-from hazetorch.io.tensors import DEFAULT_READER
+from hazetorch.datasets.tensors import DEFAULT_READER
+from hazetorch.formats.decode import read_picture
+from hazetorch.formats.folders import naturally_sorted
+from hazetorch.formats.images import FORMATS
+from hazetorch.formats.images.boxes import boxes, pack
+from hazetorch.formats.images.jpegxl import _codestream
+from hazetorch.formats.images.jpegxl_header import read_header, with_transfer
 from tests.cli.test_commands import run
 from tests.images import decibels, hazy_pair
 

@@ -1,8 +1,8 @@
 import pytest
 
-from hazetorch.io.depth import SUFFIXES
-from hazetorch.io.formats import FORMATS
-from hazetorch.io.pairing import pair_paths
+from hazetorch.datasets.depth import SUFFIXES
+from hazetorch.datasets.pairing import pair_paths
+from hazetorch.formats.images import FORMATS
 
 DRIVE = "2011_09_26_drive_000{}_sync"
 RAW = f"raw/2011_09_26/{DRIVE}/image_0{{}}/data/05.png"

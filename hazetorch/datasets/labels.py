@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .picture import Picture
+from ..formats.picture import Picture
 
 _WORDS = re.compile(
     r"mask|label|annot|segm|\bseg\b|gtfine|gtcoarse|instance|panoptic|trimap|depth|disparit|transmi|\btrans\b"

@@ -20,15 +20,15 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..signals import leave_stopping_to_parent
+from ..formats.errors import describe, is_system_error
 from . import messages
-from .errors import describe, is_system_error
+from .signals import leave_stopping_to_parent
 
 T = TypeVar("T")
 _START = """
 import sys
 sys.path[:] = sys.argv[2:]
-from hazetorch.io.processes import serve_decoder
+from hazetorch.workers.processes import serve_decoder
 serve_decoder(int(sys.argv[1]))
 """
 _PIPE_BYTES = 2**20
@@ -77,7 +77,7 @@ def serve_decoder(shared: int) -> None:
     leave_stopping_to_parent()
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # a library's prints must not mix with the replies
-    import_module(".decode", __package__)  # nearly every call needs it
+    import_module("hazetorch.formats.decode")  # nearly every call needs it
     _serve(sys.stdin.buffer, replies, messages.open_shared(shared))
     os._exit(0)
 

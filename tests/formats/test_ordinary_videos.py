@@ -8,8 +8,8 @@ import av
 import numpy as np
 import pytest
 
-from hazetorch.io.video.frames import Scaler
-from hazetorch.io.video.tracks import _content_of
+from hazetorch.formats.video.frames import Scaler
+from hazetorch.formats.video.tracks import _content_of
 from tests.cli.test_commands import run
 from tests.clips import decode, encode, pictures
 from tests.images import decibels

@@ -7,9 +7,9 @@ from PIL import Image
 
 from hazetorch import DarkChannel
 from hazetorch.batch import dehaze_files
-from hazetorch.io.decode import read_picture
-from hazetorch.io.encode import write_picture
-from hazetorch.io.picture import Picture
+from hazetorch.formats.decode import read_picture
+from hazetorch.formats.encode import write_picture
+from hazetorch.formats.picture import Picture
 from tests.images import decibels, hazy_pair
 
 HAZY = hazy_pair((48, 32))[0]

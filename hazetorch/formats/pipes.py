@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from .formats import JPEG, PNG, ImageFormat, identify, jpeg
+from .images import JPEG, PNG, ImageFormat, identify, jpeg
 from .unsupported import unsupported_content
 
 _HEAD = 256  # bytes; every frame is longer

@@ -7,7 +7,7 @@ import pytest
 import hazetorch
 from hazetorch.batch import dehaze_files
 from hazetorch.batch import video as video_job
-from hazetorch.io.processes import close_idle
+from hazetorch.workers.processes import close_idle
 from tests import clips
 from tests.images import decibels, hazy_pair
 

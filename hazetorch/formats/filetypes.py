@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from pathlib import Path
 
-from .formats import FORMATS, ImageFormat, identify
+from .images import FORMATS, ImageFormat, identify
 from .video import CONTAINERS, Container
 
 MEDIA: dict[str, ImageFormat | Container] = {**FORMATS, **CONTAINERS}

@@ -1,0 +1,1 @@
+"""Image and video files, their metadata, and folders and pipes of them. No module imports torch."""

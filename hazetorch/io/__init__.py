@@ -1,1 +1,0 @@
-"""Files: images, depth maps, videos and models. Nothing here is public API."""
