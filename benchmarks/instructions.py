@@ -54,7 +54,7 @@ def _code(binary: Any) -> Code:
         if re.match(r"\$.*:", text):  # the subroutines come last
             break
         if found := re.search(r'//## File "(.*?)", line (\d+)', text):
-            line = f"{found[1]}:{found[2]}"
+            line = f"{Path(found[1]).name}:{found[2]}"  # a cached binary may come from another checkout
         elif found := re.match(r"(\.L_x_\d+):", text):
             labels[found[1]] = len(lines)
         elif re.match(r"\s+/\*[0-9a-f]+\*/", text) and " NOP" not in text:
@@ -116,7 +116,7 @@ def _trips(module: str, name: str, programs: int, args: tuple[Any, ...]) -> dict
     def counting_range(*bounds: Any) -> range:
         caller = sys._getframe(1)
         steps = range(*(int(x.handle.data.item()) if hasattr(x, "handle") else int(x) for x in bounds))
-        totals[f"{caller.f_code.co_filename}:{caller.f_lineno}"] += len(steps)
+        totals[f"{Path(caller.f_code.co_filename).name}:{caller.f_lineno}"] += len(steps)
         return steps
 
     function = getattr(import_module(module), name)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .layer.base import Dehazer
     from .layer.haze import Haze, Scene
     from .layer.normalized import Normalized
+    from .layer.options import Option
     from .layer.refiners import GuidedFilter, SoftMatting
     from .methods import (
         Adaptive,
@@ -41,6 +42,7 @@ __all__ = [
     "GuidedFilter",
     "Haze",
     "Normalized",
+    "Option",
     "Scene",
     "SoftMatting",
     "VideoDehazer",
@@ -63,6 +65,7 @@ _MODULES = {
     ".layer.base": ("Dehazer",),
     ".layer.haze": ("Haze", "Scene"),
     ".layer.normalized": ("Normalized",),
+    ".layer.options": ("Option",),
     ".layer.refiners": ("GuidedFilter", "SoftMatting"),
     ".methods": (
         "Adaptive",

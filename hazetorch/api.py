@@ -2,7 +2,6 @@
 
 import copy
 from functools import lru_cache
-from itertools import chain
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -14,13 +13,15 @@ from torch.fx import Proxy
 from .contract.arrays import AnyMask, apply
 from .contract.checks import check_image, check_values
 from .contract.masks import Mask, each_with_mask, fill_masked, mask_for
-from .contract.ycbcr import YCbCr
+from .contract.modules import in_evaluation_mode
 from .defaults import DEFAULT_METHOD, SMOOTHING
 from .kernels.tracing import can_read, traced
 from .layer.base import Dehazer
-from .layer.haze import CoarseHaze, Haze
-from .layer.temporal import TemporalState, dehaze_frames
-from .layer.ycbcr import dehaze_ycbcr_frame
+from .layer.calls import call_layer
+from .layer.context import Context
+from .layer.haze import Haze
+from .layer.temporal import TemporalSmoother, TemporalState
+from .layer.tunable import weights_of
 from .methods import METHODS, Adaptive, Visibility, build
 
 AnyImage = TypeVar("AnyImage", Tensor, np.ndarray, Image.Image, list[Any])
@@ -53,7 +54,7 @@ def dehaze(
 
     Args:
         image: A `(..., C, H, W)` tensor, an `(H, W, C)` RGB array, a PIL image, or a list of them.
-        method: The name of a method, or a layer.
+        method: The name of a method, or a layer. A layer runs in evaluation mode, and keeps its own mode.
         mask: True at valid pixels: a bool `(..., 1, H, W)` tensor, a bool `(H, W)` array or a PIL image.
             Other pixels, and pixels whose alpha is 0, are returned unchanged and influence nothing.
         **options: Arguments for the class of the named method.
@@ -74,7 +75,9 @@ def dehaze(
         plain = all(value is None or isinstance(value, int | float | str) for value in options.values())
         if isinstance(method, str) and method in METHODS and plain and not traced():
             return _shared_layer(method, tensor.device, **options)(_checked(tensor, valid), mask=valid)
-        return build(method, **options)(_checked(tensor, valid), mask=valid)
+        layer = build(method, **options)
+        with in_evaluation_mode(layer):
+            return layer(_checked(tensor, valid), mask=valid)
 
     last = _reads_channels_last(method)
     if isinstance(image, (list, tuple)):
@@ -90,7 +93,7 @@ class VideoDehazer:
     wherever the image is static. A cut or a change of size restarts the averages.
 
     Args:
-        method: The name of a method, or a layer.
+        method: The name of a method, or a layer. A layer runs in evaluation mode, and keeps its own mode.
         smoothing: Weight of the past, in [0, 1). With 0, every frame is dehazed on its own.
         mask: The mask for frames that are passed without one.
         **options: Arguments for the class of the named method.
@@ -235,15 +238,10 @@ class VideoDehazer:
         images = frames.to(self._device)
         mask = mask_for(frames, mask)
         mask = None if mask is None else mask.to(images.device)
-        if next(chain(self.layer.parameters(), self.layer.buffers()), images).device != images.device:
+        if next(iter(weights_of(self.layer)), images).device != images.device:
             self.layer = copy.deepcopy(self.layer).to(images.device)  # the caller may hold the layer too
-        radiance, self.last_estimate, self._state = dehaze_frames(
-            self.layer, images, mask, self._state, self.smoothing, steps
-        )
+        smoother = TemporalSmoother(images, mask, self._state, self.smoothing, steps)
+        with in_evaluation_mode(self.layer):
+            radiance, self.last_estimate = call_layer(self.layer, images, mask, Context(smoother))
+        self._state = smoother.state
         return radiance.to(frames.device)
-
-
-def step_ycbcr(video: VideoDehazer, frame: YCbCr) -> tuple[YCbCr, CoarseHaze]:
-    """`video.step` for the planes of a frame, with its estimate. The layer needs the capability `ycbcr`."""
-    result, haze, video._state = dehaze_ycbcr_frame(video.layer, frame, video._state, video.smoothing)
-    return result, haze

@@ -106,7 +106,7 @@ def load(path: str | PathLike[str]) -> Any:
         path: The model file.
 
     Returns:
-        The layer that was saved, on the CPU.
+        The layer that was saved, on the CPU and in evaluation mode.
 
     Example:
         >>> hazetorch.save(hazetorch.DarkChannel(omega=0.9), "mine.safetensors")
@@ -131,11 +131,12 @@ def load(path: str | PathLike[str]) -> Any:
     if not intact:
         raise ValueError(f"{damaged}: its checksum does not match")
     try:
-        layer = json.loads(metadata["layer"], object_hook=partial(_rebuild, tensors=tensors))
+        with torch.device("cpu"):
+            layer = json.loads(metadata["layer"], object_hook=partial(_rebuild, tensors=tensors))
         layer.load_state_dict(tensors)
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(
             f"{path} describes a model that this hazetorch lacks ({error}); "
             "upgrade, or import the module that registers it"
         ) from error
-    return layer
+    return layer.eval()

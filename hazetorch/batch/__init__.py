@@ -1,9 +1,9 @@
 """Dehazing files and folders: the job behind `hazetorch dehaze`.
 
-`plan` makes a `Task` for each file, and `local` or `cluster` passes the tasks to a `Worker`. The worker
-processes a file as a `still` image, a `video`, or a `stream` of tiles. For many still images it runs in
-`forks`. The frames of a `sequence` are processed in order, and a `pipe` needs no plan. `outputs`
-decides which existing files are kept, by the records that were left with them.
+`plan` makes a `Task` for each file, and `local` or `cluster` passes the tasks to a `Worker`, for many images
+in `forks`. `route` chooses how a file is read and written: as a `still` image, a frame of a `sequence`, a
+`video`, or `tiled`. Each of those hands its pixels to the `engine`. A `pipe` needs no plan. `outputs` decides
+which existing files are kept, by the records that were left with them.
 """
 
 import warnings

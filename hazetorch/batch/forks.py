@@ -13,12 +13,12 @@ from importlib.resources import as_file, files
 
 import torch
 
+from ..contract.modules import is_built_in
 from ..formats.decode import read_picture
 from ..formats.encode import encode
 from ..formats.errors import DISK_FULL
 from ..formats.images import JPEG
 from ..formats.images.jpeg_planes import SUBSAMPLINGS
-from ..layer.base import Dehazer
 from ..workers.processes import ChildDied, Fork
 from .report import Outcome
 from .task import Task
@@ -27,12 +27,6 @@ from .worker import PIXELS_PER_THREAD, Worker
 _FILES_PER_FORK = 8  # a fork then costs no more than a decoder process
 _MAX_BYTES = 4_000_000  # a larger file gains little, and is read twice if it has too many pixels
 _PROGRESS_BARS = ("rich.", "tqdm.")
-
-
-def _is_builtin(layer: Dehazer) -> bool:
-    """A user's code may keep state, or hold resources that do not survive a fork."""
-    parts = [*layer.modules(), *filter(callable, vars(layer).values())]
-    return all(type(part).__module__.startswith(("hazetorch.", "torch.nn.")) for part in parts)
 
 
 def _has_other_threads() -> bool:
@@ -46,9 +40,10 @@ def _has_other_threads() -> bool:
 
 def forks_for(tasks: list[Task], worker: Worker) -> int:
     """How many forks would speed these tasks up. Forking is safe only on Linux, and without a GPU."""
-    if sys.platform != "linux" or not worker.compute.unbatched:
+    if sys.platform != "linux" or not worker.engine.unbatched:
         return 0
-    if not _is_builtin(worker.settings.layer) or _has_other_threads():
+    # A user's code may keep state, or hold resources that do not survive a fork.
+    if not is_built_in(worker.settings.layer) or _has_other_threads():
         return 0
     count = min(worker.threads, len(tasks) // _FILES_PER_FORK)
     return count if count > 1 else 0

@@ -16,16 +16,17 @@ from ..formats.filetypes import MEDIA, check_format_matches, image_suffix, suffi
 from ..formats.images import FORMATS
 from ..formats.inputs import check_exists
 from ..formats.pipes import StandardInput, StandardOutput
-from ..formats.video import CONTAINERS, Decoding, transcode
+from ..formats.video import CONTAINERS, CutShort, Decoding, transcode
 from ..formats.video.recording import Recording
 from ..workers.signals import STOP_SIGNALS, handling
 from .job import check_machine
 from .plan import with_maps
 from .report import Outcome
+from .route import choose_route
 from .settings import Settings
 from .small_jobs import is_small_job
 from .task import Task
-from .video import FrameBatches
+from .video import VideoFrames
 from .worker import Worker
 
 CLOSED = "the pipe was closed before the end"
@@ -98,15 +99,17 @@ class PipeJob:
         if self.target.suffix.lower() in FORMATS:
             raise ValueError(f"it is a video or no known image, and {self.target.suffix} is for images")
         settings = self.settings
-        frames = FrameBatches(settings, Worker(settings).compute)
-        at_once = settings.batch_size or 1  # a live frame must not wait for the next
-        decoding = Decoding(settings.max_pixels, at_once, frames.takes_ycbcr)
+        engine = Worker(settings).engine
+        frames = VideoFrames(
+            choose_route(self.names._replace(is_stream=True), settings, engine), settings, engine
+        )
+        decoding = frames.decoding(settings.batch_size or 1)  # a live frame must not wait for the next
         if isinstance(self.source, Path) or self.source.needs_seeking():
             notices = transcode(self._saved(folder), self.target, settings.encoding, decoding, frames)
             return frames.done(self.names, notices)
         return self._live(self.source, decoding, frames)
 
-    def _live(self, source: StandardInput, decoding: Decoding, frames: FrameBatches) -> Outcome:
+    def _live(self, source: StandardInput, decoding: Decoding, frames: VideoFrames) -> Outcome:
         """The first Ctrl-C or SIGTERM ends the stream, and finishes its output. A second one aborts."""
         target = (
             Recording(self.target, self.settings.overwrite) if isinstance(self.target, Path) else self.target
@@ -118,7 +121,7 @@ class PipeJob:
             is_kept = isinstance(target, Recording) and target.is_kept
             return replace(self.names.failed(error), notices=(_KEPT,) if is_kept else ())
         if source.was_ended:  # the stream is cut anywhere, which is no damage
-            notices = [*(notice for notice in notices if "cut" not in notice), _ENDED]
+            notices = [*(notice for notice in notices if not isinstance(notice, CutShort)), _ENDED]
         return frames.done(self.names, notices)
 
     def run(self) -> Generator[Outcome, None, None]:

@@ -27,6 +27,8 @@ class Outcome:
             under 12.
         white: The fraction that became white: their smallest channel rose from under 243 to over 252. These
             three are measured on a grid of about 12,000 pixels per image.
+        route: How the file was processed: "copy", "image", "sequence", "tiles" or "video", followed by
+            "_ycbcr" if it was not converted to RGB.
 
     Returns:
         An immutable record.
@@ -49,6 +51,7 @@ class Outcome:
     change: float | None = None
     black: float | None = None
     white: float | None = None
+    route: str | None = None
 
 
 @dataclass

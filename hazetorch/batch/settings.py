@@ -14,7 +14,7 @@ from ..datasets.samples import SampleOptions
 from ..formats.records import digest
 from ..formats.video import Encoding
 from ..layer.base import Dehazer
-from ..layer.options import Tunable
+from ..layer.tunable import Tunable, weights_of
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Settings:
                 continue
             for name, value in module.options().items():
                 values[f"{prefix}.{name}".lstrip(".")] = value
-        values["parameters"] = _array_digest(*self.layer.parameters(), *self.layer.buffers())
+        values["parameters"] = _array_digest(*weights_of(self.layer))
         values |= {"mask": self.mask, **asdict(self.sample_options)}
         for name in ("quality", "codec", "encoder_preset", "sequence"):
             values[name] = getattr(self, name)

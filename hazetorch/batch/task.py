@@ -19,6 +19,7 @@ class Task(NamedTuple):
     name: str | None = None  # within its folder, if it was found and not named by the user
     copy: bool = False
     is_frame: bool = False  # whether its folder is a sequence
+    is_stream: bool = False  # whether it is a video in a pipe
     source_state: str = ""  # the fingerprint of the source when the job started
     notices: tuple[str, ...] = ()  # those known before the file is read
 
@@ -28,14 +29,15 @@ class Task(NamedTuple):
 
     @property
     def is_video(self) -> bool:
-        return not self.copy and self.target.suffix.lower() in CONTAINERS
+        return self.is_stream or (not self.copy and self.target.suffix.lower() in CONTAINERS)
 
     def absolute(self) -> "Task":
         paths = {name: path.absolute() for name, path in self._asdict().items() if isinstance(path, Path)}
         return self._replace(**paths)  # type: ignore[arg-type]
 
     def done(self, notices: Iterable[str], **facts: Any) -> Outcome:
-        return Outcome(str(self.source), str(self.target), "done", notices=(*self.notices, *notices), **facts)
+        plain = tuple(map(str, (*self.notices, *notices)))
+        return Outcome(str(self.source), str(self.target), "done", notices=plain, **facts)
 
     def failed(self, error: Exception) -> Outcome:
         reason = describe(MemoryError() if is_out_of_memory(error) else error)

@@ -29,11 +29,11 @@ class Transfers:
         """For `download`: the end of the work that was queued so far."""
         return None
 
-    def download(self, tensors: list[Tensor], mark: Any) -> list[Tensor]:
+    def download(self, values: Tensor, mark: Any) -> Tensor:
         if self.device.type == "cpu":
-            return tensors
+            return values
         with self.lock:
-            return [tensor.cpu() for tensor in tensors]
+            return values.cpu()
 
 
 def _bytes_of(values: Tensor) -> Tensor:
@@ -97,10 +97,10 @@ class CudaTransfers(Transfers):
     def mark(self) -> Any:
         return torch.cuda.current_stream(self.device).record_event()
 
-    def download(self, tensors: list[Tensor], mark: Any) -> list[Tensor]:
+    def download(self, values: Tensor, mark: Any) -> Tensor:
         self._stream().wait_event(mark)
         with torch.cuda.stream(self._stream()):
-            return [self._copy(tensor, torch.device("cpu")) for tensor in tensors]
+            return self._copy(values, torch.device("cpu"))
 
 
 def transfers_for(device: torch.device) -> Transfers:

@@ -2,8 +2,9 @@
 
 from torch import Tensor
 
-from ..kernels import accelerated, traced
+from ..kernels import accelerated, reads_in_place, traced
 from ..kernels.geometry import is_channels_last
+from .precision import needs_grad, upcast
 
 
 @accelerated
@@ -14,6 +15,13 @@ def to_planar(image: Tensor) -> Tensor:
 def planar(image: Tensor) -> Tensor:
     """`image` as contiguous `(..., C, H, W)`."""
     return image if not traced() and image.is_contiguous() else to_planar(image)
+
+
+def laid_out(image: Tensor) -> Tensor:
+    """The image in a type and a memory layout that the kernels of the paper methods read."""
+    if needs_grad(image):  # so that the gradients of the stages add up in float32
+        image = upcast(image)
+    return image if reads_in_place(image) else planar(upcast(image))
 
 
 @accelerated

@@ -6,13 +6,21 @@ from torch import Tensor
 class Smoother:
     """The identity, which is used for single images. `layer.temporal` has the moving averages."""
 
-    def average(self, value: Tensor) -> Tensor:
+    def for_layer(self, layer: object, batch: tuple[int, ...]) -> "Smoother":
+        """The smoother for a layer's values, when it is given images of this batch shape."""
+        return self
+
+    def average(self, name: str, value: Tensor) -> Tensor:
         """Smooth a whole-image statistic."""
         return value
 
-    def average_map(self, values: Tensor, guide: Tensor | None = None) -> Tensor:
-        """Smooth a map where the image is static. `guide` is the image at the map's size, if that differs."""
+    def average_map(self, name: str, values: Tensor, guide: Tensor) -> Tensor:
+        """Smooth a map wherever `guide`, the image at the map's size, is static."""
         return values
+
+    def has_averaged(self, value: object) -> bool:
+        """Whether this is a result of `average`, or the layer has smoothed values of its own."""
+        return True
 
 
 NO_SMOOTHING = Smoother()

@@ -1,5 +1,7 @@
 """Images as the Y, Cb and Cr planes that JPEG and video store. Decoders use it, so it needs no torch."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -21,15 +23,42 @@ class Standard(NamedTuple):
         return round(cb, 8), round(cr, 8)
 
 
-class YCbCr(NamedTuple):
+@dataclass(frozen=True)
+class YCbCr:
     """uint8 arrays or tensors. Along each axis, chroma has the size of luma, or half of it rounded up."""
 
-    luma: Any  # (1, H, W)
-    chroma: Any  # (2, h, w)
+    luma: Any  # (..., 1, H, W)
+    chroma: Any  # (..., 2, h, w)
     standard: Standard
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the RGB image."""
+        return *self.luma.shape[:-3], 3, *self.luma.shape[-2:]
 
 
 Frame = np.ndarray | YCbCr  # of a video; an array is RGB or grey, `(C, H, W)`
+
+
+def planes_of(image: Any) -> tuple[Any, ...]:
+    """The arrays or tensors that an image consists of. The first has its full size."""
+    return (image.luma, image.chroma) if isinstance(image, YCbCr) else (image,)
+
+
+def map_planes(function: Callable[..., Any], *images: Any) -> Any:
+    """`function(*images)`, or for YCbCr that of each kind of plane."""
+    planes = [function(*alike) for alike in zip(*map(planes_of, images), strict=True)]
+    return YCbCr(planes[0], planes[1], images[0].standard) if len(planes) > 1 else planes[0]
+
+
+def rows_of(image: Any, top: int, end: int) -> Any:
+    """A view of these rows. For YCbCr, `top` must be even."""
+
+    def rows(plane: Any) -> Any:
+        is_halved = plane.shape[-2] != image.shape[-2]
+        return plane[..., top // 2 : (end + 1) // 2, :] if is_halved else plane[..., top:end, :]
+
+    return map_planes(rows, image)
 
 
 @cache

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from ..contract.arrays import to_array, to_tensor
 from ..contract.checks import check_count
 from ..contract.masks import Mask
+from ..contract.ycbcr import Frame, map_planes
 from ..formats.errors import FileError
 from ..formats.picture import Bands, Picture, full_scale
 
@@ -243,11 +245,14 @@ def _preserve_nodata(color: np.ndarray, old: np.ndarray, bands: Bands) -> None:
     np.copyto(color, old, where=old == nodata)
 
 
-def frame_to_image(frame: np.ndarray) -> Tensor:
-    """A video frame, `(C, H, W)` in 8 or 16 bits, as uint8 or float32."""
-    return torch.from_numpy(frame if frame.dtype == np.uint8 else frame / np.float32(65535))
+def frame_to_image(frame: Frame) -> Any:
+    """Arrays in 8 or 16 bits as tensors of uint8 or float32."""
+    return map_planes(lambda x: torch.from_numpy(x if x.dtype == np.uint8 else x / np.float32(65535)), frame)
 
 
-def image_to_frame(image: Tensor) -> np.ndarray:
-    values = image.numpy()
-    return values if values.dtype == np.uint8 else np.rint(values * np.float32(65535)).astype(np.uint16)
+def image_to_frame(image: Any) -> Any:
+    def as_array(plane: Tensor) -> np.ndarray:
+        values = plane.numpy()
+        return values if values.dtype == np.uint8 else np.rint(values * np.float32(65535)).astype(np.uint16)
+
+    return map_planes(as_array, image)

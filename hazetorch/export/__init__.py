@@ -21,8 +21,9 @@ from ..formats.atomic import write_bytes
 from ..functional.thumbnail import THUMBNAIL_SIDE
 from ..kernels.backends import fused_here
 from ..layer.base import Dehazer
-from ..layer.options import freeze
+from ..layer.coarse import is_plain
 from ..layer.refiners import SoftMatting
+from ..layer.tunable import freeze
 from ..methods import Adaptive, build
 from ..networks.hazenet import HazeNet
 from .graphs import Estimator, Interleaved, Restorer
@@ -38,7 +39,7 @@ def _check_extra() -> None:
 
 def _has_plain_maps(layer: Dehazer) -> bool:
     """Whether it is a plain `Adaptive` or `Visibility`, with a transmission that is affine in luma."""
-    return isinstance(layer, Adaptive) and isinstance(layer.net, HazeNet) and layer.capabilities.tiles
+    return isinstance(layer, Adaptive) and isinstance(layer.net, HazeNet) and is_plain(layer)
 
 
 def _module(layer: Dehazer, estimator: bool, floats: bool) -> nn.Module:
@@ -138,7 +139,7 @@ def export_onnx(
         >>> hazetorch.export_onnx(hazetorch.Adaptive(), "estimator.onnx", estimator=True)
     """
     layer = copy.deepcopy(build(method, **options)).to("cpu", torch.float32).eval()
-    freeze(layer)
+    freeze(layer, as_constants=True)
     module = _module(layer, estimator, floats)
     sizes = _sizes(size, estimator)
     _check_extra()

@@ -10,10 +10,14 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..functional.denoising import HALO
+from ..functional.grid import whole_box
+from ..functional.restoration import Maps, affine_in_luma
 from ..functional.thumbnail import THUMBNAIL_SIDE
 from ..kernels.geometry import BT601
-from ..layer.coarse import coarse_maps
-from ..methods.adaptive import Adaptive, noise_filter
+from ..layer.coarse import Thumbnail, estimate_from_thumbnails
+from ..layer.coarse_haze import CoarseHaze, NoiseFilter
+from ..layer.context import Context
+from ..methods.adaptive import Adaptive
 
 
 class Interleaved(nn.Module):
@@ -38,6 +42,11 @@ class Interleaved(nn.Module):
         return (result + 0.5).to(torch.uint8).permute(0, 2, 3, 1)
 
 
+def _estimate(layer: Adaptive, means: Tensor) -> CoarseHaze:
+    thumbnail = Thumbnail(means, whole_box(means), (THUMBNAIL_SIDE, THUMBNAIL_SIDE))
+    return estimate_from_thumbnails(layer, [thumbnail], Context())[0]
+
+
 class Estimator(nn.Module):
     """From a thumbnail to the maps: the slope and offset of t in luma, the airlight, and any tone curve."""
 
@@ -46,9 +55,8 @@ class Estimator(nn.Module):
         self.layer = layer
 
     def forward(self, thumbnail: Tensor) -> Tensor:
-        maps = coarse_maps(self.layer, thumbnail).maps
-        # The layer's maps have a slope per channel, which is that in luma times the channel's weight.
-        return torch.cat([maps[:, :1] / BT601[0], maps[:, 3:]], 1)
+        maps = Maps.unpack(_estimate(self.layer, thumbnail).maps, 3)
+        return maps._replace(affine=affine_in_luma(maps.affine)).packed()
 
 
 def _luma(image: Tensor) -> Tensor:
@@ -96,27 +104,26 @@ class Restorer(nn.Module):
         super().__init__()
         self.layer = layer
         self.white = white
-        self.noise = noise_filter(layer)
 
     def forward(self, image: Tensor) -> Tensor:
         white = self.white
-        found = coarse_maps(self.layer, _thumbnail(image, white))
+        found = _estimate(self.layer, _thumbnail(image, white))
+        affine, airlight, curves = Maps.unpack(found.maps, 3)
+        eps, share = NoiseFilter.of(found.denoise)
 
         def enlarged(maps: Tensor) -> Tensor:
             return F.interpolate(maps, image.shape[-2:], mode="bilinear")
 
         smooth = image
-        if share := self.noise.share:
-            smooth = _denoised(image, self.noise.eps * white**2)
+        if share:
+            smooth = _denoised(image, eps * white**2)
             smooth = (smooth if share == 1 else torch.lerp(image, smooth, share)).clamp(0.0, white)
-        has_curves = found.maps.shape[1] > 7
-        sections = [1, 2, 1, 3, 3] if has_curves else [1, 2, 1, 3]
-        slope, _, offset, airlight, *curves = found.maps.split(sections, 1)
-        t = _luma(smooth) * enlarged(slope / (BT601[0] * white)) + enlarged(offset)
+        slope, offset = affine_in_luma(affine).split(1, 1)
+        t = _luma(smooth) * enlarged(slope / white) + enlarged(offset)
         airlight = enlarged(airlight * white)
         result = (airlight + (smooth - airlight) / t.clamp(float(self.layer.t0), 1.0)).clamp(0.0, white)
-        if curves:
-            result = _with_tone_curves(result, enlarged(*curves), white)
+        if curves is not None:
+            result = _with_tone_curves(result, enlarged(curves), white)
         if share:
             result = (result + (image - smooth)).clamp(0.0, white)
         if self.layer.exposure is None:

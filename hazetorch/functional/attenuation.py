@@ -55,13 +55,13 @@ def attenuation_depth(image: Tensor, theta: Tensor) -> Tensor:
         torch.Size([2, 1, 48, 64])
     """
     check_image(image)
-    if theta.shape not in ((3,), (*image.shape[:-3], 3)):
-        raise ValueError(f"theta has shape {tuple(theta.shape)}; give (3,) or {(*image.shape[:-3], 3)}")
     return cast_like(float_depth(image, theta), image)
 
 
 def float_depth(image: Tensor, theta: Tensor) -> Tensor:
     """`attenuation_depth` in working precision."""
+    if theta.shape not in ((3,), (*image.shape[:-3], 3)):
+        raise ValueError(f"theta has shape {tuple(theta.shape)}; give (3,) or {(*image.shape[:-3], 3)}")
     return linear_depth(image, theta.to(image.device, working_dtype(image))[..., None, None], _VALUE_FLOOR)
 
 

@@ -1,15 +1,15 @@
-"""Restoring an image at full size from coarse maps on the grid, in one pass.
+"""Restoring an image at full size from coarse maps on the grid, in one pass."""
 
-For an image of C channels, the maps are the transmission as an affine function of colour (C slopes and an
-offset), then the airlight (C), and optionally the three parameters of a tone curve.
-"""
+from typing import NamedTuple, Self
 
+import torch
 from torch import Tensor
 
 from ..contract.broadcast import Scalar
 from ..contract.masks import Mask
 from ..contract.precision import as_dtype, as_float
 from ..kernels import accelerated
+from ..kernels.geometry import BT601
 from .denoising import denoise_image
 from .grid import upsample_maps
 from .guided import evaluate_affine
@@ -17,26 +17,45 @@ from .scattering import invert_scattering
 from .tone import apply_tone_curves
 
 
-def airlight_of(maps: Tensor, channels: int) -> Tensor:
-    return maps[..., channels + 1 : 2 * channels + 1, :, :]
+class Maps(NamedTuple):
+    """The coarse maps for an image of C channels. Stages take them `packed` into one tensor."""
+
+    affine: Tensor  # the transmission as a function of colour: C slopes, then an offset
+    airlight: Tensor  # C channels
+    curves: Tensor | None = None  # the three parameters of a tone curve
+
+    @classmethod
+    def unpack(cls, packed: Tensor, channels: int, slopes: int | None = None) -> Self:
+        start = (slopes or channels) + 1
+        end = start + channels
+        curves = packed[..., end:, :, :] if packed.shape[-3] > end else None
+        return cls(packed[..., :start, :, :], packed[..., start:end, :, :], curves)
+
+    def packed(self) -> Tensor:
+        return torch.cat([values for values in self if values is not None], -3)
+
+
+def affine_in_luma(affine: Tensor) -> Tensor:
+    """One slope in place of three, which must be that slope times each channel's weight in luma."""
+    red, _, offset = affine.split([1, 2, 1], -3)
+    return torch.cat([red / BT601[0], offset], -3)
 
 
 @accelerated
 def upsample_transmission(image: Tensor, maps: Tensor, box: Tensor) -> Tensor:
     """The transmission at the size of `image`. Not clamped."""
-    return evaluate_affine(image, upsample_maps(maps[..., : image.shape[-3] + 1, :, :], box, image))
+    return evaluate_affine(image, upsample_maps(Maps.unpack(maps, image.shape[-3]).affine, box, image))
 
 
 @accelerated
 def restore_from_maps(image: Tensor, maps: Tensor, box: Tensor, t0: Scalar) -> Tensor:
     """The radiance, in the dtype of `image`."""
     pixels = as_float(image)
-    channels = image.shape[-3]
-    model = upsample_maps(maps[..., : channels + 1, :, :], box, image)
-    light = upsample_maps(airlight_of(maps, channels), box, image)
-    radiance = invert_scattering(pixels, evaluate_affine(pixels, model), light, t0)
-    if maps.shape[-3] > 2 * channels + 1:
-        radiance = apply_tone_curves(radiance, upsample_maps(maps[..., -3:, :, :], box, image))
+    affine, airlight, curves = Maps.unpack(maps, image.shape[-3])
+    t = evaluate_affine(pixels, upsample_maps(affine, box, image))
+    radiance = invert_scattering(pixels, t, upsample_maps(airlight, box, image), t0)
+    if curves is not None:
+        radiance = apply_tone_curves(radiance, upsample_maps(curves, box, image))
     return as_dtype(radiance, image.dtype)
 
 

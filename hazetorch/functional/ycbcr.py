@@ -13,11 +13,12 @@ from torch import Tensor
 from ..contract.broadcast import Scalar
 from ..contract.layout import flatten_batch
 from ..contract.pooling import avg_pool2d
-from ..contract.ycbcr import Standard, from_rgb, to_rgb
+from ..contract.ycbcr import Standard, YCbCr, from_rgb, to_rgb
 from ..kernels import accelerated
-from ..kernels.geometry import BT601, CHROMA_PER_LUMA
+from ..kernels.geometry import CHROMA_PER_LUMA
 from .denoising import HALO, denoise_image
-from .grid import BLACK, PROBES, box_inside_bars, cell_means, upsample_maps, whole_box
+from .grid import box_inside_bars, cell_means, upsample_maps, whole_box
+from .restoration import Maps, affine_in_luma
 from .scattering import clamp_transmission
 from .tone import apply_tone_curves
 
@@ -59,29 +60,22 @@ def rgb_cell_means(luma: Tensor, chroma: Tensor, box: Tensor, to_rgb: Tensor, ce
     return _transformed(torch.cat([own, color], -3) * 255, to_rgb).clamp(0, 1)
 
 
-def ycbcr_thumbnail(luma: Tensor, chroma: Tensor, standard: Standard, cells: int) -> tuple[Tensor, Tensor]:
-    """The RGB `cell_means` of the image's content, and the box around that content."""
-    box = luma_box(luma, standard, PROBES, BLACK)
-    return rgb_cell_means(luma, chroma, box, torch.from_numpy(to_rgb(standard)), cells), box
+def ycbcr_cell_means(image: YCbCr, box: Tensor, cells: int) -> Tensor:
+    """The `cell_means` of the RGB image."""
+    return rgb_cell_means(image.luma, image.chroma, box, torch.from_numpy(to_rgb(image.standard)), cells)
 
 
 @cache
-def _map_conversion(standard: Standard) -> Tensor:
-    matrix = np.zeros((5, 8), np.float32)
-    matrix[0, 0] = 1 / BT601[0]
-    matrix[1, 3] = 1
-    matrix[2, 4:7] = standard.red, 1 - standard.red - standard.blue, standard.blue
-    matrix[3:, 4:] = from_rgb(standard)[1:]
-    return torch.from_numpy(matrix)
+def _airlight_conversion(standard: Standard) -> Tensor:
+    luma = standard.red, 1 - standard.red - standard.blue, standard.blue, 0
+    return torch.from_numpy(np.vstack([luma, from_rgb(standard)[1:]], dtype=np.float32))
 
 
 def ycbcr_maps(maps: Tensor, standard: Standard) -> Tensor:
-    """The maps of `restoration`, with one slope, for `restore_ycbcr`.
-
-    They become t's slope and offset in luma, the airlight's Y, its Cb and Cr in levels, and any tone curve.
-    """
-    converted = _transformed(maps[..., :7, :, :], _map_conversion(standard))
-    return converted if maps.shape[-3] == 7 else torch.cat([converted, maps[..., 7:, :, :]], -3)
+    """`Maps` for `restore_ycbcr`: t has one slope, in luma. The airlight is Y, then Cb and Cr in levels."""
+    rgb = Maps.unpack(maps, 3)
+    airlight = _transformed(rgb.airlight, _airlight_conversion(standard))
+    return Maps(affine_in_luma(rgb.affine), airlight, rgb.curves).packed()
 
 
 def _to_bt601(chroma: Tensor, luma: Tensor, standard: Standard) -> Tensor:
@@ -116,19 +110,21 @@ def restore_ycbcr(
 ) -> tuple[Tensor, Tensor]:
     """`restore_keeping_noise` for the planes, from `ycbcr_maps`."""
     factors = _factors(luma, chroma)
-    airlight_chroma = upsample_maps(maps[..., 3:5, :, :], _chroma_box(box, factors), chroma)
+    affine, light, curves = Maps.unpack(maps, 3, slopes=1)
+    light_luma, light_chroma = light.split([1, 2], -3)
+    airlight_chroma = upsample_maps(light_chroma, _chroma_box(box, factors), chroma)
     to_bt601 = _to_bt601(chroma, luma, standard)
     y = _normalised(luma, standard)
     smooth = denoise_image(y, None, whole_box(y), eps, share)
-    slope, offset, airlight = upsample_maps(maps[..., :3, :, :], box, y).split(1, -3)
+    slope, offset, airlight = upsample_maps(torch.cat([affine, light_luma], -3), box, y).split(1, -3)
     boost = clamp_transmission(slope * (smooth + to_bt601) + offset, t0).reciprocal() - 1
     unclipped = smooth + (smooth - airlight) * boost
     radiance = unclipped.clamp(0, 1)
     excess = (unclipped - radiance).abs()
-    if maps.shape[-3] > 5:
+    if curves is not None:
         grey = radiance + to_bt601 + (to_bt601 - _to_bt601(airlight_chroma, luma, standard)) * boost
         grey = grey.clamp(0, 1)
-        curved = apply_tone_curves(grey, upsample_maps(maps[..., 5:, :, :], box, y))
+        curved = apply_tone_curves(grey, upsample_maps(curves, box, y))
         radiance = (radiance + curved - grey).clamp(0, 1)
     levels = (y + radiance - smooth).clamp(0, 1) * (standard.white - standard.black) + standard.black
 

@@ -31,8 +31,14 @@ def accelerated(body: Stage) -> Stage:
         raise ValueError(f"{known.__module__} already has a stage named {body.__name__}")
     STAGES[body.__name__] = body
 
+    parameters = inspect.signature(body).parameters.values()
+    numbers = [index for index, parameter in enumerate(parameters) if parameter.annotation is float]
+
     @wraps(body)
     def stage(*args: Any) -> Any:
+        for index in numbers:
+            if isinstance(args[index], Tensor):  # a kernel takes only a number here
+                return body(*args)
         if not traced():
             result = run_kernel(body, args)
             return body(*args) if result is NotImplemented else result

@@ -1,1 +1,1 @@
-"""`Dehazer` and its three drivers: whole images (`base`), tiles (`tiles`) and video frames (`temporal`)."""
+"""`Dehazer`, the estimates that restore an image, and the context of a call."""

@@ -1,59 +1,59 @@
-"""`Dehazer`: the tensor contract, and the driver for whole images."""
+"""`Dehazer`: the tensor contract around a method's estimate."""
 
+import inspect
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import wraps
-from typing import Any, ClassVar, NamedTuple, overload
+from typing import Any, ClassVar, overload
 
-import torch
 from torch import Tensor
 from torch.fx import Proxy
 
 from ..contract.checks import check_image, range_problem
-from ..contract.layout import match_memory_format, planar
-from ..contract.masks import Mask, each_with_mask, fill_masked, mask_for
-from ..contract.precision import as_dtype, as_float, cast_like, full_precision, needs_grad, upcast
-from ..functional.scattering import clamp_transmission, depth_from_transmission, recover_radiance
-from ..kernels import reads_in_place
+from ..contract.layout import laid_out, planar
+from ..contract.masks import Mask, fill_masked, mask_for
+from ..contract.modules import like_weights
+from ..contract.precision import as_float, full_precision, upcast
+from ..contract.smoothing import NO_SMOOTHING
+from ..contract.ycbcr import planes_of
 from ..kernels.tracing import can_read
-from .haze import Haze, Scene
-from .options import Option, Tunable
+from .context import Context, current
+from .haze import DEFAULT_T0, Haze, Scene, scene_for
+from .options import Option
 from .symbolic import FxLeaf
+from .tunable import Tunable, context_for, each_call, find_option
 
 Masks = Mask | Sequence[Mask]
-Masked = tuple[Tensor, Mask]  # an image or a batch, and its mask
-
-
-class Capabilities(NamedTuple):
-    """What a driver may do with a layer, beyond calling it on one batch."""
-
-    mixed_sizes: bool = False  # `estimate_each` runs one network call for images of all sizes
-    tiles: bool = False  # it works with `layer.tiles`
-    panoramas: bool = False  # it has the option `wrap`
-    ycbcr: bool = False  # it works with `layer.ycbcr`
-    scores: bool = False  # with `computes_score` set, its estimate has the `score` of `metrics.haze`
+Masked = tuple[Any, Mask]  # an image or a batch, and its mask
+Formula = Callable[[Any, Mask, Context], Haze]
 
 
 def _with_contract(estimate: Callable[..., Haze]) -> Callable[..., Haze]:
-    """Wrap a subclass's `estimate`, so that it receives a checked image and runs without autocast."""
-    is_built_in = (estimate.__module__ or "").startswith("hazetorch.")
+    """Wrap a user's `estimate`, so that it receives a checked image and runs without autocast."""
+    arguments = tuple(inspect.signature(estimate).parameters)
 
     @wraps(estimate)
-    def checked(self: "Dehazer", image: Tensor, *args: Any, mask: Mask = None, **options: Any) -> Haze:
+    def checked(self: "Dehazer", image: Tensor, *args: Any, mask: Mask = None, **keywords: Any) -> Haze:
         if isinstance(image, Proxy):
-            return self._record("estimate", image, *args, mask=mask, **options)
-        pixels, mask = self._prepare(image, mask)
-        if not is_built_in:
-            pixels = planar(upcast(pixels))
-        with full_precision(image):
-            haze = estimate(self, pixels, *args, mask=mask, **options)
-        if not isinstance(haze, Haze):
-            raise TypeError(
-                f"{estimate.__qualname__} must return a hazetorch.Haze, not {type(haze).__name__}"
-            )
-        if not self._takes_uint8:
-            self._check_transmission_once(haze.transmission)
-        return haze
+            return self._record("estimate", (image, *args), mask, keywords)
+        options = {
+            name: x for name, x in keywords.items() if name not in arguments and find_option(self, name)
+        }
+        others = {name: x for name, x in keywords.items() if name not in options}
+
+        def formula(pixels: Tensor, valid: Mask, context: Context) -> Haze:
+            pixels = like_weights(self, planar(upcast(pixels)))
+            haze = context.run(estimate, self, pixels, *args, mask=valid, **others)
+            if not isinstance(haze, Haze):
+                raise TypeError(
+                    f"{estimate.__qualname__} must return a hazetorch.Haze, not {type(haze).__name__}"
+                )
+            if not self._takes_uint8:
+                self._check_transmission_once(haze.transmission)
+            return haze
+
+        return self._estimate_by(formula, image, mask, options)
 
     return checked
 
@@ -65,7 +65,9 @@ class Dehazer(Tunable, FxLeaf):
     `batch.dehaze_files`, and with `register_method` in `save` and `load`.
 
     Args:
-        t0: Lower bound of the transmission, in (0, 1]. A higher value amplifies less noise.
+        t0: Lower bound of the transmission, in (0, 1]. A higher value amplifies less noise. None keeps that
+            of the estimate, which is 0.1 unless it comes from another method.
+        learnable: Make `t0` a parameter, and every `Option` of the subclass.
 
     Returns:
         A module that maps `(..., C, H, W)` images to the same shape, dtype and device.
@@ -78,26 +80,26 @@ class Dehazer(Tunable, FxLeaf):
         tensor(0.5000)
     """
 
-    t0 = Option(high=1)
-    _haze_type: ClassVar[type[Haze]] = Haze  # what `_restore` takes
+    t0 = Option(high=1, exclude_low=True)
     _takes_uint8: ClassVar[bool] = False  # whether `estimate` receives uint8 images unconverted
+    _t0_was_given = True
     _range_checked = False
     _transmission_checked = False
 
-    def __init__(self, *, t0: float = 0.1) -> None:
+    def __init__(self, *, t0: float | None = None, learnable: bool = False) -> None:
         super().__init__()
-        self.t0 = t0
+        if learnable:
+            self.learnable = True
+        self.t0 = DEFAULT_T0 if t0 is None else t0
+        self._t0_was_given = t0 is not None
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if not hasattr(cls.estimate, "__wrapped__") or "estimate" in vars(cls):
+        is_wrapped = hasattr(cls.estimate, "__wrapped__") and "estimate" not in vars(cls)
+        if cls.estimate is not Dehazer.estimate and not is_wrapped:
             cls.estimate = _with_contract(cls.estimate)  # type: ignore[method-assign]
 
-    @property
-    def capabilities(self) -> Capabilities:
-        return Capabilities()
-
-    def estimate(self, image: Tensor, *, mask: Mask = None) -> Haze:
+    def estimate(self, image: Tensor, *, mask: Mask = None, **options: Any) -> Haze:
         """Estimate the haze in an image.
 
         In a direct subclass, this method receives floats in [0, 1] whatever the caller passed, with masked
@@ -106,6 +108,7 @@ class Dehazer(Tunable, FxLeaf):
         Args:
             image: `(..., C, H, W)` with C = 3 or 1, uint8 or floats in [0, 1].
             mask: Bool `(..., 1, H, W)`. Pixels where it is false do not influence the estimate.
+            **options: As for `forward`.
 
         Returns:
             The estimate, for `restore`.
@@ -114,18 +117,18 @@ class Dehazer(Tunable, FxLeaf):
             >>> hazetorch.DarkChannel().estimate(torch.rand(3, 48, 64)).transmission.shape
             torch.Size([1, 48, 64])
         """
-        raise NotImplementedError(f"{type(self).__name__} must define estimate(self, image, *, mask=None)")
+        if isinstance(image, Proxy):
+            return self._record("estimate", (image,), mask, options)
+        return self._estimate_by(self._estimate, image, mask, options)
 
-    def restore(self, image: Tensor, haze: Haze, *, mask: Mask = None) -> Tensor:
-        """Remove estimated haze from an image: `J = A + (I − A) / max(t, t0)`, clipped to [0, 1].
-
-        An estimate of `Adaptive` or `Visibility` restores the same scene at any size. Other estimates hold a
-        value per pixel, and need an image of their own size.
+    def restore(self, image: Tensor, haze: Haze, *, mask: Mask = None, **options: Any) -> Tensor:
+        """Remove estimated haze from an image: `haze.restore`, with this layer's `t0`.
 
         Args:
             image: `(..., C, H, W)`, uint8 or floats in [0, 1].
             haze: The result of `estimate`, or a `Haze` of your own.
             mask: Bool `(..., 1, H, W)`. Pixels where it is false are returned unchanged.
+            **options: As for `forward`.
 
         Returns:
             The dehazed image, with the shape, dtype and device of `image`.
@@ -138,30 +141,28 @@ class Dehazer(Tunable, FxLeaf):
             torch.Size([3, 480, 640])
         """
         if isinstance(image, Proxy):
-            return self._record("restore", image, haze, mask=mask)
-        check_image(image)
+            return self._record("restore", (image, haze), mask, options)
         if not isinstance(haze, Haze):
             raise TypeError(f"haze must be a hazetorch.Haze, as estimate returns, not {type(haze).__name__}")
-        mask = mask_for(image, mask)
-        # A masked NaN cannot reach the result, but it would reach the gradients.
-        pixels = fill_masked(image, mask) if image.is_floating_point() and torch.is_grad_enabled() else image
-        method = type(self) if isinstance(haze, self._haze_type) else Dehazer
-        with full_precision(image):
-            radiance = method._restore(self, method._laid_out(self, pixels, mask), haze, mask)
-            radiance = as_dtype(radiance, image.dtype)
-        return match_memory_format(fill_masked(radiance, mask, image), image)
+        context = context_for(self, image, options)
+        haze = self._configured(haze, context)
+        if context.smoother is current().smoother:
+            return haze.restore(image, mask=mask)
+        return context.run(haze.restore, image, mask=mask)
 
     @overload
-    def forward(self, image: Tensor, mask: Mask = None) -> Tensor: ...
+    def forward(self, image: Tensor, mask: Mask = None, **options: Any) -> Tensor: ...
     @overload
-    def forward(self, image: Sequence[Tensor], mask: Masks = None) -> list[Tensor]: ...
-    def forward(self, image: Any, mask: Any = None) -> Any:  # ONNX's tracer passes the mask by position
+    def forward(self, image: Sequence[Tensor], mask: Masks = None, **options: Any) -> list[Tensor]: ...
+    def forward(self, image: Any, mask: Any = None, **options: Any) -> Any:  # ONNX passes a mask by position
         """Dehaze an image: `restore(image, estimate(image))`.
 
         Args:
             image: `(..., C, H, W)`, uint8 or floats in [0, 1], or a list of such tensors of any sizes.
             mask: Bool `(..., 1, H, W)`, or a list of masks. Pixels where it is false are returned unchanged
                 and influence nothing.
+            **options: Numeric options for this call alone, such as `strength`. Each is a number, or a tensor
+                with one value or one per image. A tensor gets gradients, and is clamped to the range.
 
         Returns:
             The dehazed image, with the shape, dtype and device of `image`. A list gives a list.
@@ -172,25 +173,22 @@ class Dehazer(Tunable, FxLeaf):
             torch.Size([3, 48, 64])
         """
         if isinstance(image, Proxy):
-            return self._record("forward", image, mask=mask)
-        if not isinstance(image, (list, tuple)):
-            return self.restore(image, self.estimate(image, mask=mask), mask=mask)
-        inputs = each_with_mask(image, mask)
-        if not self.capabilities.mixed_sizes or not all(isinstance(one, Tensor) for one in image):
-            return [self.forward(*pair) for pair in inputs]
-        estimated = zip(inputs, self._estimate_each(inputs), strict=True)
-        return [self.restore(one, haze, mask=valid) for (one, valid), haze in estimated]
+            return self._record("forward", (image,), mask, options)
+        if isinstance(image, (list, tuple)):
+            return self._forward_each(image, mask, options)
+        return self._restored(image, self.estimate(image, mask=mask, **options), mask, options)
 
     @overload
-    def decompose(self, image: Tensor, *, mask: Mask = None) -> Scene: ...
+    def decompose(self, image: Tensor, *, mask: Mask = None, **options: Any) -> Scene: ...
     @overload
-    def decompose(self, image: Sequence[Tensor], *, mask: Masks = None) -> list[Scene]: ...
-    def decompose(self, image: Any, *, mask: Any = None) -> Any:
+    def decompose(self, image: Sequence[Tensor], *, mask: Masks = None, **options: Any) -> list[Scene]: ...
+    def decompose(self, image: Any, *, mask: Any = None, **options: Any) -> Any:
         """Dehaze an image, and also return its transmission, airlight and depth at full size.
 
         Args:
             image: As for `forward`.
             mask: As for `forward`.
+            **options: As for `forward`.
 
         Returns:
             A `Scene`, or a list of them for a list.
@@ -200,13 +198,56 @@ class Dehazer(Tunable, FxLeaf):
             torch.Size([1, 8, 8])
         """
         if isinstance(image, (list, tuple)):
-            return [self.decompose(one, mask=valid) for one, valid in each_with_mask(image, mask)]
+            return [
+                self.decompose(one, mask=valid, **own)
+                for one, valid, own in each_call(self, image, mask, options)
+            ]
         if isinstance(image, Proxy):
-            return self._record("decompose", image, mask=mask)
-        haze = self.estimate(image, mask=mask)
-        return scene_for(self, image, mask, haze, self.restore(image, haze, mask=mask))
+            return self._record("decompose", (image,), mask, options)
+        haze = self.estimate(image, mask=mask, **options)
+        return scene_for(haze, image, mask, self._restored(image, haze, mask, options))
 
-    def _prepare(self, image: Tensor, mask: Mask) -> Masked:
+    def _forward_each(self, images: Sequence[Any], mask: Masks, options: Mapping[str, Any]) -> list[Any]:
+        return [self.forward(one, valid, **own) for one, valid, own in each_call(self, images, mask, options)]
+
+    def _restored(self, image: Tensor, haze: Haze, mask: Mask, keywords: Mapping[str, Any]) -> Tensor:
+        """A user's `restore` takes no options, and reads them as attributes."""
+        options = {name: value for name, value in keywords.items() if find_option(self, name)}
+        if type(self).restore is Dehazer.restore:
+            return self.restore(image, haze, mask=mask, **options)
+        return context_for(self, image, options).run(self.restore, image, haze, mask=mask)
+
+    def _estimate(self, image: Tensor, mask: Mask, context: Context) -> Haze:
+        """The formula of a built-in method."""
+        raise NotImplementedError(f"{type(self).__name__} must define estimate(self, image, *, mask=None)")
+
+    def _estimate_by(self, formula: Formula, image: Any, mask: Mask, options: Mapping[str, Any]) -> Haze:
+        pixels, mask = self._prepare(image, mask)
+        outer = context = context_for(self, image, options)
+        if outer.estimates is not None or outer.smoother is not NO_SMOOTHING:
+            context = replace(
+                outer, estimates=None, smoother=outer.smoother.for_layer(self, image.shape[:-3])
+            )
+        with full_precision(planes_of(image)[0]):
+            haze = self._configured(formula(pixels, mask, context), context)
+            if outer.estimates is not None:
+                if context.smoother is not NO_SMOOTHING:
+                    haze = haze._smoothed(pixels, context.smoother)
+                outer.estimates.append((image.shape, haze))
+        return haze
+
+    def _restore_options(self, haze: Haze, context: Context) -> dict[str, Any]:
+        """The fields of an estimate that this layer decides, whichever layer made it."""
+        is_default = not (self._t0_was_given or self.learnable) and self._given["t0"] == DEFAULT_T0
+        if is_default and "t0" not in context.options_for(self):
+            return {}
+        return {"t0": context.option(self, "t0")}
+
+    def _configured(self, haze: Any, context: Context) -> Any:
+        options = self._restore_options(haze, context)
+        return replace(haze, **options) if options else haze
+
+    def _prepare(self, image: Any, mask: Mask) -> Masked:
         """The checked image, laid out and with masked pixels set to 0, and the broadcast mask."""
         check_image(image)
         mask = mask_for(image, mask)
@@ -215,10 +256,7 @@ class Dehazer(Tunable, FxLeaf):
         return (pixels if self._takes_uint8 else as_float(pixels)), mask
 
     def _laid_out(self, image: Tensor, mask: Mask) -> Tensor:
-        """The image in a type and a memory layout that this method's kernels read."""
-        if needs_grad(image):  # so that the gradients of the stages add up in float32
-            image = upcast(image)
-        return image if reads_in_place(image) else planar(upcast(image))
+        return laid_out(image)
 
     def _check_range_once(self, image: Tensor, remedy: str | None = None) -> None:
         """Only once, because it synchronises with the device."""
@@ -233,26 +271,3 @@ class Dehazer(Tunable, FxLeaf):
             self._transmission_checked = True
             if t.isnan().any():
                 warnings.warn(f"{type(self).__name__} estimated a transmission with NaN", stacklevel=3)
-
-    def _estimate_each(self, inputs: list[Masked]) -> list[Haze]:
-        return [self.estimate(image, mask=mask) for image, mask in inputs]
-
-    def _restore(self, image: Tensor, haze: Any, mask: Mask) -> Tensor:
-        """`restore` for an image from `_laid_out`."""
-        return recover_radiance(image, haze.transmission, haze.airlight, t0=self.t0)
-
-
-def estimate_each(layer: Dehazer, inputs: list[Masked]) -> list[Haze]:
-    """`layer.estimate` for each of several batches, which may differ in size."""
-    return layer._estimate_each(inputs)
-
-
-def scene_for(layer: Dehazer, image: Tensor, mask: Mask, haze: Haze, radiance: Tensor) -> Scene:
-    """The result of `decompose`, from an estimate and the radiance that it gave."""
-    with full_precision(image):
-        t, airlight = haze._at_full_size(image)
-        t = fill_masked(clamp_transmission(t, layer.t0), mask, 1)
-        depth = (
-            depth_from_transmission(t) if haze.depth is None else fill_masked(haze.depth.expand_as(t), mask)
-        )
-    return Scene(radiance, cast_like(t, image), cast_like(airlight, image), cast_like(depth, image))

@@ -1,147 +1,161 @@
 """Methods that estimate the haze from a thumbnail, as coarse maps that fit the image at any size."""
 
 from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor
+from torch.nn.modules import module as every_module
 
-from ..contract.layout import flatten_batch, planar
-from ..contract.masks import Mask
-from ..contract.precision import full_precision, upcast
-from ..contract.ycbcr import YCbCr
-from ..functional.denoising import HALO
-from ..functional.restoration import airlight_of, restore_from_maps
-from ..functional.thumbnail import color_channels
-from ..kernels import has_kernel, traced
-from ..kernels.geometry import is_channels_last
-from .base import Capabilities, Dehazer, Masked
-from .haze import CoarseHaze, CoarseMaps, Haze, Thumbnail
-from .tiles import restore_tiles
+from ..contract.broadcast import Scalar, per_image
+from ..contract.layout import flatten_batch
+from ..contract.masks import Mask, each_with_mask
+from ..contract.precision import full_precision
+from ..contract.smoothing import NO_SMOOTHING
+from ..contract.ycbcr import YCbCr, planes_of
+from ..functional.grid import BLACK, PROBES, summarize_tiles
+from ..functional.restoration import Maps
+from ..functional.thumbnail import THUMBNAIL_SIDE, color_channels
+from ..functional.ycbcr import luma_box, ycbcr_cell_means
+from .base import Dehazer, Masked, Masks
+from .coarse_haze import CoarseHaze, for_coarse_kernels
+from .context import Context
+from .tunable import context_for
 
-_CPU_TILE_PIXELS = 100_000  # this keeps torch's temporaries in the cache
-_GPU_TILE_PIXELS = 1_000_000  # this keeps the launches few
-_MIN_ROWS = 8 * HALO
+
+class Thumbnail(NamedTuple):
+    means: Tensor  # `cell_means` of the image
+    box: Tensor  # the part of the image that they cover
+    size: tuple[int, ...]  # the image's height and width
+
+
+class CoarseMaps(NamedTuple):
+    """What a method computes from a flat batch of thumbnails. See `CoarseHaze`."""
+
+    transmission: Tensor
+    maps: Tensor
+    gain: Tensor | None
+    score: Tensor | None
+
+
+def flat(option: Scalar, values: Tensor) -> Scalar:
+    """An option of a call, for a flat batch of `values`."""
+    return per_image(option.flatten(), values, "an option") if isinstance(option, Tensor) else option
 
 
 class CoarseDehazer(Dehazer):
-    """Only `_thumbnail` and `_restore` see the full image, so images can be tiled and sizes can be mixed."""
+    """Only `_summarize` sees the full image, so images can be tiled, of mixed sizes, or in YCbCr."""
 
-    _haze_type = CoarseHaze
     _takes_uint8 = True
-    computes_score = False
 
-    def _thumbnail(self, image: Tensor, mask: Mask) -> Thumbnail:
-        raise NotImplementedError
-
-    def _coarse_maps(self, means: Tensor) -> CoarseMaps:
-        raise NotImplementedError
-
-    def _restore_tile(self, image: Tensor, haze: CoarseHaze, mask: Mask) -> Tensor:
-        raise NotImplementedError
-
-    def _restore_ycbcr(self, image: YCbCr, maps: Tensor, box: Tensor) -> tuple[Tensor, Tensor]:
+    @property
+    def _is_tileable(self) -> bool:
+        """Whether `_summarize` is `cell_means` in the `content_box`, which can be accumulated from tiles."""
         raise NotImplementedError
 
     @property
     def _is_one_pass(self) -> bool:
         """Whether t is affine in luma, and restoring is one stage."""
-        return False
+        raise NotImplementedError
+
+    def _summarize(self, image: Tensor, mask: Mask) -> tuple[Tensor, Tensor]:
+        """The means and the box of a `Thumbnail`."""
+        raise NotImplementedError
+
+    def _coarse_maps(self, means: Tensor, context: Context) -> CoarseMaps:
+        raise NotImplementedError
 
     def _laid_out(self, image: Tensor, mask: Mask) -> Tensor:
-        """The CPU's kernels read `channels_last` as it is, unless there is a mask or a backward pass."""
-        image = upcast(image)
-        if traced() or mask is not None or not (image.is_cpu and is_channels_last(image)):
-            return planar(image)
-        is_fused = self._is_one_pass and has_kernel(restore_from_maps, image)
-        return image if is_fused and not self._needs_grad(image) else planar(image)
+        return for_coarse_kernels(image, mask, self._is_one_pass)
 
-    def _needs_grad(self, *tensors: Tensor) -> bool:
-        return torch.is_grad_enabled() and any(x.requires_grad for x in (*tensors, *self.parameters()))
+    def _prepare(self, image: Any, mask: Mask) -> Masked:
+        return (image, None) if isinstance(image, YCbCr) else super()._prepare(image, mask)
 
-    def _restore(self, image: Tensor, haze: CoarseHaze, mask: Mask) -> Tensor:
-        """Without a kernel, torch needs about 150 bytes a pixel. So a large batch is restored in tiles."""
-        if traced() or not self._needs_tiles(image, haze):
-            return self._restore_tile(image, haze, mask)
-        rows = tile_rows(image)
-        maps, box = haze.aligned_with(image)
-        aligned = replace(haze, maps=maps, box=box)
-        parts = image.split(rows, -2)
-        masks = [None] * len(parts) if mask is None else mask.split(rows, -2)
-        result = torch.empty_like(image)
-        tiles = restore_tiles(self._restore_tile, zip(parts, masks, strict=True), aligned)
-        for index, tile in enumerate(tiles):
-            result[..., index * rows : (index + 1) * rows, :] = tile
-        return result
+    def _thumbnail(self, image: Tensor | YCbCr, mask: Mask) -> Thumbnail:
+        size = tuple(image.shape[-2:])
+        if isinstance(image, YCbCr):
+            box = luma_box(image.luma, image.standard, PROBES, BLACK)
+            return Thumbnail(ycbcr_cell_means(image, box, THUMBNAIL_SIDE), box, size)
+        return Thumbnail(*self._summarize(image, mask), size)
 
-    def _needs_tiles(self, image: Tensor, haze: CoarseHaze) -> bool:
-        if image.numel() <= 2 * _tile_pixels(image) * image.shape[-3] or image.is_meta:
-            return False
-        # Backward would keep the temporaries of every tile.
-        return not (has_kernel(restore_from_maps, image) or self._needs_grad(image, haze.maps))
+    def _estimate(self, image: Tensor, mask: Mask, context: Context) -> CoarseHaze:
+        thumbnail = self._thumbnail(image, mask)
+        return _as_haze(self._coarse_maps(flatten_batch(thumbnail.means), context), thumbnail)
 
-    @property
-    def capabilities(self) -> Capabilities:
-        """Sharing and tiling do not call `forward` or `estimate`, so overrides and hooks turn them off."""
-        names = ("forward", "estimate", "restore")
-        overridden = any(getattr(type(self), name) is not getattr(CoarseDehazer, name) for name in names)
-        plain = not (overridden or self._forward_hooks or self._forward_pre_hooks)
-        return Capabilities(mixed_sizes=plain, tiles=plain, scores=True)
+    def _forward_each(self, images: Sequence[Any], mask: Masks, options: Mapping[str, Any]) -> list[Any]:
+        context = context_for(self, images, {})
+        are_images = all(isinstance(image, (Tensor, YCbCr)) for image in images)
+        if options or context.options or len(images) < 2 or not (are_images and is_plain(self)):
+            return super()._forward_each(images, mask, options)
+        inputs = each_with_mask(images, mask)
+        with full_precision(planes_of(images[0])[0]):
+            thumbnails = [self._thumbnail(*self._prepare(*masked)) for masked in inputs]
+            hazes = estimate_from_thumbnails(self, thumbnails, replace(context, smoother=NO_SMOOTHING))
+        if context.estimates is not None:
+            context.estimates.extend((image.shape, haze) for image, haze in zip(images, hazes, strict=True))
+        return [haze.restore(image, mask=valid) for (image, valid), haze in zip(inputs, hazes, strict=True)]
 
-    def estimate(self, image: Tensor, *, mask: Mask = None) -> Haze:
-        return self._from_thumbnail(self._thumbnail(image, mask))
 
-    def _from_thumbnail(self, thumbnail: Thumbnail) -> CoarseHaze:
-        return _as_haze(self._coarse_maps(flatten_batch(thumbnail.means)), thumbnail)
+def is_plain(layer: Dehazer) -> TypeGuard[CoarseDehazer]:
+    """Whether it is a coarse method with no hook or override, any of which must see whole RGB images."""
+    if not isinstance(layer, CoarseDehazer) or layer._forward_hooks or layer._forward_pre_hooks:
+        return False
+    if every_module._global_forward_hooks or every_module._global_forward_pre_hooks:
+        return False
+    names = "__call__", "forward", "estimate", "restore"
+    return all(
+        name not in vars(layer) and getattr(type(layer), name) is getattr(Dehazer, name) for name in names
+    )
 
-    def _estimate_each(self, inputs: list[Masked]) -> list[Haze]:
-        if len(inputs) < 2 or not self.capabilities.mixed_sizes:
-            return super()._estimate_each(inputs)
-        with full_precision(inputs[0][0]):
-            thumbnails = [self._thumbnail(*self._prepare(image, mask)) for image, mask in inputs]
-            groups = defaultdict(list)
-            for index, (means, _, _) in enumerate(thumbnails):
-                groups[means.shape[-3], means.dtype, means.device].append(index)
-            hazes: dict[int, Haze] = {}
-            for indices in groups.values():
-                found = self._from_thumbnails([thumbnails[i] for i in indices])
-                hazes.update(zip(indices, found, strict=True))
-        return [hazes[index] for index in range(len(inputs))]
 
-    def _from_thumbnails(self, thumbnails: list[Thumbnail]) -> list[CoarseHaze]:
-        batches = [flatten_batch(thumbnail.means) for thumbnail in thumbnails]
-        joint = self._coarse_maps(torch.cat(batches))
+def takes_tiles(layer: Dehazer) -> TypeGuard[CoarseDehazer]:
+    return is_plain(layer) and layer._is_tileable
+
+
+def takes_ycbcr(layer: Dehazer) -> bool:
+    return is_plain(layer) and layer._is_one_pass
+
+
+def estimate_from_thumbnails(
+    layer: CoarseDehazer, thumbnails: list[Thumbnail], context: Context
+) -> list[CoarseHaze]:
+    """The estimates of several batches of any sizes, with one network call for all that are alike."""
+    groups = defaultdict(list)
+    for index, (means, _, _) in enumerate(thumbnails):
+        groups[means.shape[-3], means.dtype, means.device].append(index)
+    hazes = {}
+    for indices in groups.values():
+        batches = [flatten_batch(thumbnails[index].means) for index in indices]
+        joint = layer._coarse_maps(torch.cat(batches), context)
         counts = [len(batch) for batch in batches]
         parts = [[None] * len(counts) if values is None else values.split(counts) for values in joint]
-        return [
-            _as_haze(CoarseMaps(*own), thumbnail) for thumbnail, *own in zip(thumbnails, *parts, strict=True)
-        ]
+        for index, *own in zip(indices, *parts, strict=True):
+            hazes[index] = layer._configured(_as_haze(CoarseMaps(*own), thumbnails[index]), context)
+    return [hazes[index] for index in range(len(thumbnails))]
 
 
-def _tile_pixels(image: Tensor) -> int:
-    return _CPU_TILE_PIXELS if image.is_cpu else _GPU_TILE_PIXELS
+def thumbnail_of_tiles(read_tiles: Callable[[], Iterable[Masked]], size: tuple[int, int]) -> Thumbnail:
+    """For one image of this size. It calls `read_tiles` once, or twice if there are bars."""
+    whole = torch.tensor([0, size[0], 0, size[1]])
+    means, box = summarize_tiles(read_tiles(), size, whole, THUMBNAIL_SIDE)
+    if not box.cpu().equal(whole):
+        means, _ = summarize_tiles(read_tiles(), size, box, THUMBNAIL_SIDE)
+    return Thumbnail(means, box, size)
 
 
-def tile_rows(image: Tensor) -> int:
-    return max(_tile_pixels(image) // (image.shape[:-3].numel() * image.shape[-1]), _MIN_ROWS)
-
-
-def coarse_maps(layer: CoarseDehazer, means: Tensor) -> CoarseMaps:
-    """The estimate for a flat batch of thumbnails."""
-    return layer._coarse_maps(means)
-
-
-def _as_haze(flat: CoarseMaps, thumbnail: Thumbnail) -> CoarseHaze:
+def _as_haze(found: CoarseMaps, thumbnail: Thumbnail) -> CoarseHaze:
     def unflatten(values: Tensor) -> Tensor:
         return values.reshape((*thumbnail.box.shape[:-1], *values.shape[1:]))
 
-    maps = unflatten(flat.maps)
+    maps = unflatten(found.maps)
     return CoarseHaze(
-        unflatten(flat.transmission),
-        airlight_of(maps, color_channels(thumbnail.means)),
+        unflatten(found.transmission),
+        Maps.unpack(maps, color_channels(thumbnail.means)).airlight,
         maps=maps,
         box=thumbnail.box,
         size=thumbnail.size,
-        gain=None if flat.gain is None else unflatten(flat.gain),
-        score=None if flat.score is None else unflatten(flat.score),
+        gain=None if found.gain is None else unflatten(found.gain),
+        score=None if found.score is None else unflatten(found.score),
     )

@@ -1,44 +1,29 @@
-"""The results of estimating haze and of decomposing an image."""
+"""An estimate of haze, which restores an image, and the result of decomposing one."""
 
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple, Self
 
+import torch
 from torch import Tensor
 
-from ..contract.broadcast import per_channel
-from ..contract.precision import working_dtype
-from ..functional.grid import scale_box
-from ..functional.restoration import airlight_of, upsample_transmission
-from ..functional.scattering import transmission_map
+from ..contract.broadcast import Scalar, per_channel, per_image
+from ..contract.checks import check_image
+from ..contract.layout import laid_out, match_memory_format
+from ..contract.masks import Mask, fill_masked, mask_for
+from ..contract.precision import as_dtype, as_float, cast_like, full_precision, working_dtype
+from ..contract.smoothing import Smoother
+from ..functional.color import brightness_gain, expose
+from ..functional.resample import resize
+from ..functional.scattering import (
+    clamp_transmission,
+    depth_from_transmission,
+    invert_scattering,
+    recover_radiance,
+    transmission_map,
+)
+from .context import current
 
-
-@dataclass(frozen=True, eq=False)
-class Haze:
-    """An estimate of the haze in an image: the unknowns of the scattering model `I = J·t + A·(1 − t)`.
-
-    `Dehazer.estimate` returns one, and `Dehazer.restore` takes it. Tensors broadcast over the batch.
-
-    Args:
-        transmission: t, as `(..., 1, H, W)` in (0, 1], where 1 is no haze.
-        airlight: The atmospheric light A in [0, 1]: one level, an RGB colour, or `(..., C, 1, 1)`.
-        depth: `(..., 1, H, W)` in any unit, for `decompose`. None stands for `−ln(t)`.
-
-    Returns:
-        An immutable record. Built-in methods may return a subclass with more fields.
-
-    Example:
-        >>> haze = hazetorch.Haze(transmission=torch.full((1, 4, 4), 0.5), airlight=0.8)
-        >>> hazetorch.DarkChannel().restore(torch.full((3, 4, 4), 0.65), haze).mean()
-        tensor(0.5000)
-    """
-
-    transmission: Tensor
-    airlight: Tensor | float | tuple[float, ...]
-    depth: Tensor | None = field(default=None, kw_only=True)
-
-    def _at_full_size(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        """The transmission `(..., 1, H, W)` and the airlight `(..., C, 1, 1)` for this image."""
-        return transmission_map(image, self.transmission), per_channel(self.airlight, image)
+DEFAULT_T0 = 0.1
 
 
 class Scene(NamedTuple):
@@ -65,45 +50,134 @@ class Scene(NamedTuple):
     depth: Tensor
 
 
-class Thumbnail(NamedTuple):
-    means: Tensor  # `cell_means` of the image
-    box: Tensor  # the part of the image that they cover
-    size: tuple[int, ...]  # the image's height and width
+def at_full_size(values: Tensor, image: Tensor) -> Tensor:
+    """A map that is smaller than the image, upsampled to its size. Anything else is returned as it is."""
+    if not isinstance(values, Tensor) or values.ndim < 3 or values.shape[-2:] in ((1, 1), image.shape[-2:]):
+        return values
+    if values.shape[-2] > image.shape[-2] or values.shape[-1] > image.shape[-1]:
+        return values
+    return resize(as_float(values), *image.shape[-2:])
 
 
-class CoarseMaps(NamedTuple):
-    """What a method computes from a flat batch of thumbnails. See `CoarseHaze`."""
+@dataclass(frozen=True, eq=False)
+class Haze:
+    """An estimate of the haze in an image: the unknowns of the scattering model `I = J·t + A·(1 − t)`.
+
+    `Dehazer.estimate` returns one. Tensors broadcast over the batch. A map may be smaller than the image: it
+    then covers the whole image, and is upsampled bilinearly.
+
+    Args:
+        transmission: t, as a map `(..., 1, h, w)` in (0, 1], where 1 is no haze.
+        airlight: The atmospheric light A in [0, 1]: one level, an RGB colour, `(..., C, 1, 1)`, or a map
+            `(..., C, h, w)`.
+        depth: A map `(..., 1, h, w)` in any unit, for `decompose`. None stands for `−ln(t)`.
+        t0: Lower bound of the transmission, in (0, 1].
+        exposure: A gain on the result, or "auto" to restore the mean brightness of the input.
+
+    Returns:
+        An immutable record. Built-in methods may return a subclass with more fields and its own formula.
+
+    Example:
+        >>> haze = hazetorch.Haze(transmission=torch.full((1, 2, 2), 0.5), airlight=0.8)
+        >>> haze.restore(torch.full((3, 4, 4), 0.65)).mean()
+        tensor(0.5000)
+    """
 
     transmission: Tensor
-    maps: Tensor
-    gain: Tensor | None
-    score: Tensor | None
+    airlight: Tensor | float | tuple[float, ...]
+    depth: Tensor | None = field(default=None, kw_only=True)
+    t0: Scalar = field(default=DEFAULT_T0, kw_only=True)
+    exposure: Scalar | Literal["auto"] | None = field(default=None, kw_only=True)
+
+    def restore(self, image: Tensor, *, mask: Mask = None) -> Tensor:
+        """Remove this haze from an image: `J = A + (I − A) / max(t, t0)`, clipped to [0, 1].
+
+        Args:
+            image: `(..., C, H, W)`, uint8 or floats in [0, 1].
+            mask: Bool `(..., 1, H, W)`. Pixels where it is false are returned unchanged.
+
+        Returns:
+            The dehazed image, with the shape, dtype and device of `image`.
+
+        Example:
+            >>> hazy = torch.rand(3, 48, 64)
+            >>> hazetorch.WhiteBalance().estimate(hazy).restore(hazy).shape
+            torch.Size([3, 48, 64])
+        """
+        check_image(image)
+        mask = mask_for(image, mask)
+        # A masked NaN cannot reach the result, but it would reach the gradients.
+        pixels = fill_masked(image, mask) if image.is_floating_point() and torch.is_grad_enabled() else image
+        with full_precision(image):
+            pixels = self._laid_out(pixels, mask)
+            if self.exposure is None:
+                radiance = self._invert(pixels, mask)
+            else:
+                pixels = as_float(pixels)
+                radiance = self._invert(pixels, mask)
+                radiance = expose(radiance, self._gain(pixels, radiance, mask))
+            radiance = as_dtype(radiance, image.dtype)
+        return match_memory_format(fill_masked(radiance, mask, image), image)
+
+    def _laid_out(self, image: Tensor, mask: Mask) -> Tensor:
+        return laid_out(image)
+
+    def _invert(self, image: Tensor, mask: Mask) -> Tensor:
+        """The formula of this kind of estimate."""
+        airlight = self._airlight_map(image)
+        if airlight is None:
+            return recover_radiance(image, at_full_size(self.transmission, image), self.airlight, t0=self.t0)
+        airlight = at_full_size(airlight, image).expand(image.shape)
+        return invert_scattering(image, self._transmission(image), airlight, per_image(self.t0, image, "t0"))
+
+    def _gain(self, image: Tensor, radiance: Tensor, mask: Mask) -> Scalar:
+        if not isinstance(self.exposure, str):
+            return self.exposure  # type: ignore[return-value]
+        smoother = current().smoother.for_layer(self, image.shape[:-3])
+        return smoother.average("exposure", brightness_gain(image, radiance, mask))
+
+    def _transmission(self, image: Tensor) -> Tensor:
+        """`(..., 1, H, W)`, not clamped."""
+        return transmission_map(image, at_full_size(self.transmission, image))
+
+    def _airlight_map(self, image: Tensor) -> Tensor | None:
+        """The airlight as `(..., C, h, w)`, or None if it is one colour per image."""
+        light = self.airlight
+        if not isinstance(light, Tensor) or light.ndim < 3 or light.shape[-2:] == (1, 1):
+            return None
+        if light.ndim == image.ndim - 2 and light.shape[-1] in (1, image.shape[-3]):  # colours, as `(..., C)`
+            return None
+        per_channel(light[..., :1, :1], image)  # checks the batch and the channels
+        if at_full_size(light[..., :1, :, :], image).shape[-2:] != image.shape[-2:]:
+            raise ValueError(
+                f"airlight has shape {tuple(light.shape)}, larger than the image's {tuple(image.shape)}"
+            )
+        light = as_float(light).to(image.device, working_dtype(image))
+        return light.expand(*image.shape[:-2], *light.shape[-2:])
+
+    def _airlight(self, image: Tensor) -> Tensor:
+        """`(..., C, 1, 1)`, or a map."""
+        light = self._airlight_map(image)
+        return per_channel(self.airlight, image) if light is None else light
+
+    def _smoothed(self, image: Tensor, smoother: Smoother) -> Self:
+        """Over the frames of a video. A built-in method has smoothed its airlight before it used it."""
+        airlight = self._airlight(image)
+        if not smoother.has_averaged(self.airlight):
+            airlight = smoother.average("airlight", airlight)
+        t = smoother.average_map("transmission", self._transmission(image), image)
+        return replace(self, transmission=t, airlight=airlight)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class CoarseHaze(Haze):
-    """An estimate on a coarse grid. `restore` uses `maps`, not `transmission` and `airlight`."""
-
-    maps: Tensor  # see `functional.restoration`
-    box: Tensor  # the part of the image that the grid covers, in pixels of `size`
-    size: tuple[int, ...]
-    gain: Tensor | None  # the exposure after restoring
-    score: Tensor | None
-
-    def aligned_with(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        """The maps and the box for this image's batch shape, size, device and precision."""
-        batch = image.shape[:-3]
-        channels = self.airlight.shape[-3]  # type: ignore[union-attr]
-        if image.shape[-3] != channels or (self.box.shape[:-1] != batch and self.box.numel() != 4):
-            estimated = (*self.box.shape[:-1], channels)
-            raise ValueError(f"the haze was estimated for {estimated} + (H, W), not {tuple(image.shape)}")
-        maps = self.maps.to(image.device, working_dtype(image))
-        box = scale_box(self.box.to(image.device), self.size, tuple(image.shape[-2:]))
-        if box.shape[:-1] == batch:
-            return maps, box
-        return maps.reshape(maps.shape[-3:]).expand(*batch, -1, -1, -1), box.reshape(4).expand(*batch, 4)
-
-    def _at_full_size(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        maps, box = self.aligned_with(image)
-        airlight = airlight_of(maps, image.shape[-3]).mean((-2, -1), keepdim=True)
-        return upsample_transmission(image, maps, box), airlight
+def scene_for(haze: Haze, image: Tensor, mask: Mask, radiance: Tensor) -> Scene:
+    """The result of `decompose`, from an estimate and the radiance that it gave."""
+    with full_precision(image):
+        t = fill_masked(clamp_transmission(haze._transmission(image), haze.t0), mask, 1)
+        airlight = haze._airlight(image)
+        if airlight.shape[-2:] != (1, 1):
+            airlight = airlight.mean((-2, -1), keepdim=True)
+        if haze.depth is None:
+            depth = depth_from_transmission(t)
+        else:
+            depth = fill_masked(at_full_size(haze.depth, image).expand_as(t), mask)
+    return Scene(radiance, cast_like(t, image), cast_like(airlight, image), cast_like(depth, image))

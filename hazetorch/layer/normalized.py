@@ -11,11 +11,12 @@ from torch.fx import Proxy
 from ..contract.broadcast import per_channel
 from ..contract.checks import check_image
 from ..contract.layout import match_memory_format
-from ..contract.masks import Mask, each_with_mask, fill_masked, mask_for
+from ..contract.masks import Mask, fill_masked, mask_for
 from ..contract.precision import working_dtype
 from ..kernels.tracing import can_read
 from .base import Dehazer
 from .symbolic import FxLeaf
+from .tunable import each_call
 
 Levels = float | Sequence[float] | Tensor
 
@@ -82,12 +83,13 @@ class Normalized(FxLeaf):
         result = result if image.is_floating_point() else result.round().clamp(0, 255)
         return match_memory_format(fill_masked(result.to(image.dtype), mask, image), image)
 
-    def forward(self, image: Any, mask: Any = None) -> Any:
+    def forward(self, image: Any, mask: Any = None, **options: Any) -> Any:
         """Dehaze a normalised image.
 
         Args:
             image: A normalised `(..., C, H, W)` tensor, or a list of them.
             mask: As for `Dehazer.forward`.
+            **options: As for `Dehazer.forward`.
 
         Returns:
             The dehazed image, normalised like the input.
@@ -97,17 +99,21 @@ class Normalized(FxLeaf):
             torch.Size([3, 8, 8])
         """
         if isinstance(image, (list, tuple)):
-            return [self.forward(one, mask=valid) for one, valid in each_with_mask(image, mask)]
+            return [
+                self.forward(one, mask=valid, **own)
+                for one, valid, own in each_call(self.layer, image, mask, options)
+            ]
         if isinstance(image, Proxy):
-            return self._record("forward", image, mask=mask)
-        return self._normalized(self.layer(self._plain(image, mask), mask=mask), image, mask)
+            return self._record("forward", (image,), mask, options)
+        return self._normalized(self.layer(self._plain(image, mask), mask=mask, **options), image, mask)
 
-    def decompose(self, image: Any, *, mask: Any = None) -> Any:
+    def decompose(self, image: Any, *, mask: Any = None, **options: Any) -> Any:
         """Dehaze a normalised image, and also return its transmission, airlight and depth.
 
         Args:
             image: A normalised `(..., C, H, W)` tensor, or a list of them.
             mask: As for `Dehazer.forward`.
+            **options: As for `Dehazer.forward`.
 
         Returns:
             A `Scene`. Only its radiance is normalised; the airlight is RGB in [0, 1].
@@ -117,10 +123,13 @@ class Normalized(FxLeaf):
             torch.Size([1, 8, 8])
         """
         if isinstance(image, (list, tuple)):
-            return [self.decompose(one, mask=valid) for one, valid in each_with_mask(image, mask)]
+            return [
+                self.decompose(one, mask=valid, **own)
+                for one, valid, own in each_call(self.layer, image, mask, options)
+            ]
         if isinstance(image, Proxy):
-            return self._record("decompose", image, mask=mask)
-        scene = self.layer.decompose(self._plain(image, mask), mask=mask)
+            return self._record("decompose", (image,), mask, options)
+        scene = self.layer.decompose(self._plain(image, mask), mask=mask, **options)
         return scene._replace(radiance=self._normalized(scene.radiance, image, mask))
 
     def extra_repr(self) -> str:

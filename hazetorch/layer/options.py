@@ -1,173 +1,179 @@
 """Numeric options that can become parameters and never leave their range."""
 
-import inspect
 import math
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..contract.broadcast import Scalar
+from ..contract.modules import real_device
 from ..contract.precision import as_float
+from ..kernels.tracing import can_read, is_plain
+from .context import current
+
+if TYPE_CHECKING:
+    from .tunable import Tunable
 
 _MARGIN = 1e-3  # a sigmoid cannot start on its bound, and has almost no gradient near it
 _LOG_LIMIT = 20.0
+_ON_BOUND = 1000.0  # the raw value of a frozen option on a bound; an infinite one would spoil weight averages
+
+
+class _Stored(NamedTuple):
+    """The buffer that a frozen option was last written to."""
+
+    buffer: Tensor
+    version: int
+    raw: float
 
 
 class Option:
-    """A class attribute that reads as a float, or on a learnable layer as a tensor within the range.
+    """A bounded numeric option of a method. Declare it on the class, and assign its value in `__init__`.
 
-    The parameter behind it, `raw_<name>`, is unconstrained: a logit if the range has a top, else a logarithm.
+    It reads as a float. On a learnable layer it reads as a tensor within the range, and in a call that is
+    given one value per image, as `(..., 1, 1, 1)`. The `state_dict` holds it without bounds as `raw_<name>`:
+    a logit if the range has a top, else a logarithm.
+
+    Args:
+        low: The lowest value.
+        high: The highest value.
+        exclude_low: Refuse `low` itself, as for a divisor.
+
+    Returns:
+        A descriptor for a subclass of `Dehazer`.
+
+    Example:
+        >>> class Uniform(hazetorch.Dehazer):
+        ...     level = hazetorch.Option(0.2, 1)
+        ...     def __init__(self, level=0.5, learnable=False):
+        ...         super().__init__(learnable=learnable)
+        ...         self.level = level
+        ...     def estimate(self, image, *, mask=None):
+        ...         return hazetorch.Haze(self.level * torch.ones_like(image[..., :1, :, :]), airlight=0.8)
+        >>> [name for name, _ in Uniform(learnable=True).named_parameters()]
+        ['raw_t0', 'raw_level']
     """
 
-    def __init__(self, *, high: float = math.inf, zero: bool = False) -> None:
+    def __init__(self, low: float = 0.0, high: float = math.inf, *, exclude_low: bool = False) -> None:
+        if not -math.inf < low < high:
+            raise ValueError(f"low must be finite and below high, not {low!r} and {high!r}")
+        self.low = low
         self.high = high
-        self.zero = zero
+        self.exclude_low = exclude_low
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
         self.raw = f"raw_{name}"
 
-    def __get__(self, layer: Any, owner: type | None = None) -> Scalar:
+    def __get__(self, layer: "Tunable | None", owner: type | None = None) -> Scalar:
         if layer is None:
             return self  # type: ignore[return-value]
+        given = current().options_for(layer)
+        if self.name in given:
+            return given[self.name]
         raw = getattr(layer, self.raw)
-        return self._constrained(raw) if isinstance(raw, Tensor) else raw
+        if isinstance(raw, float):
+            return raw
+        if self.raw not in layer._buffers:
+            return self._bounded(as_float(raw).clamp(-_LOG_LIMIT, _LOG_LIMIT))
+        # Reading a device would synchronise. So there, a buffer that others have written is used as a tensor.
+        if self._is_unchanged(layer, raw) or (raw.is_cpu and not raw.requires_grad and can_read(raw)):
+            return self._read(layer, raw)
+        return self._bounded(as_float(raw))
 
-    def _constrained(self, raw: Tensor) -> Tensor:
-        raw = as_float(raw).clamp(-_LOG_LIMIT, _LOG_LIMIT)
-        return raw.exp() if self.high == math.inf else raw.sigmoid() * self.high
+    def __set__(self, layer: "Tunable", value: float) -> None:
+        layer._given[self.name] = self._checked(value)
+        if self.raw in layer._parameters:
+            getattr(layer, self.raw).data.fill_(self._trainable(value))
+            return
+        self._write(layer, getattr(layer, self.raw).device if self.raw in layer._buffers else real_device())
+        if layer.learnable:
+            self._learn(layer)
 
-    def __set__(self, layer: Any, value: float) -> None:
-        valid = isinstance(value, Real) and math.isfinite(value) and value <= self.high
-        if not valid or value < 0 or (value == 0 and not self.zero):
-            low = "[0" if self.zero else "(0"
+    def _checked(self, value: Any) -> float:
+        valid = isinstance(value, Real) and math.isfinite(value) and self.low <= float(value) <= self.high
+        if not valid or (self.exclude_low and value == self.low):
+            low = f"({self.low:g}" if self.exclude_low else f"[{self.low:g}"
             high = "∞)" if self.high == math.inf else f"{self.high:g}]"
             raise ValueError(f"{self.name} must be a number in {low}, {high}, not {value!r}")
-        layer._given[self.name] = float(value)
-        raw = getattr(layer, self.raw, None)
-        if isinstance(raw, Tensor):
-            raw.data.fill_(self._unconstrained(value))
-        else:
-            setattr(layer, self.raw, float(value))
+        return float(value)
 
-    def _unconstrained(self, value: float) -> float:
-        if self.high == math.inf:
-            return math.log(value or _MARGIN)
-        share = min((value or _MARGIN) / self.high, 1 - _MARGIN)
-        return math.log(share / (1 - share))
+    def _clamped(self, values: Tensor) -> Tensor:
+        return values.clamp(self.low + 1e-9 * self.exclude_low, None if self.high == math.inf else self.high)
 
-    def learn(self, layer: nn.Module) -> None:
-        value = getattr(layer, self.raw)
-        if not isinstance(value, Tensor):
-            setattr(layer, self.raw, nn.Parameter(torch.tensor(self._unconstrained(value))))
+    def _bounded(self, raw: Tensor) -> Tensor:
+        above = raw.exp() if self.high == math.inf else raw.sigmoid() * (self.high - self.low)
+        return above + self.low if self.low else above
 
-    def load(self, layer: "Tunable", state: dict[str, Any], prefix: str, version: int) -> None:
-        """Take this option from `state`, whether it was stored as a parameter or as a number."""
-        name = prefix + self.name
-        raw = prefix + self.raw
-        own = getattr(layer, self.raw)
-        if isinstance(own, Tensor):
-            if name in state:
-                state[raw] = torch.tensor(self._unconstrained(float(state.pop(name))), device="cpu")
-            elif raw not in state and version < 2:  # version 1 stored only learnable options
-                state[raw] = torch.tensor(self._unconstrained(layer._given[self.name]), device="cpu")
-        elif name in state or raw in state:
-            stored = state.pop(name) if name in state else self._constrained(state.pop(raw).detach())
-            if not stored.is_meta and np.float32(own) != (value := np.float32(stored.item())):
-                self.__set__(layer, float(str(value)))  # the shortest decimal, which is what was typed
+    def _unbounded(self, value: float) -> float:
+        if value in (self.low, self.high):
+            return -_ON_BOUND if value == self.low else _ON_BOUND
+        below = 1 if self.high == math.inf else self.high - value
+        return float(np.float32(math.log((value - self.low) / below)))
 
-    def freeze(self, layer: nn.Module) -> None:
-        value = self.__get__(layer)
-        if isinstance(value, Tensor):
-            value = value.item()  # `item` avoids float64, which MPS lacks
-        delattr(layer, self.raw)
-        self.__set__(layer, value)
+    def _trainable(self, value: float) -> float:
+        span = self.high - self.low
+        if value == self.low:
+            value += _MARGIN * min(span, 1)
+        return self._unbounded(value if span == math.inf else min(value, self.high - _MARGIN * span))
 
+    def _number(self, raw: float) -> float:
+        """The shortest decimal with this raw value, which is what was typed."""
+        if abs(raw) != _ON_BOUND:
+            raw = min(max(raw, -5 * _LOG_LIMIT), _LOG_LIMIT)
+        exact = self._bounded(torch.tensor(raw, dtype=torch.float64, device="cpu")).item()
+        rounded = (float(f"{exact:.{digits}g}") for digits in range(1, 10))
+        return next((x for x in rounded if self.low <= x <= self.high and self._unbounded(x) == raw), exact)
 
-class Tunable(nn.Module):
-    """A module whose constructor arguments can be read back as attributes of the same names."""
+    def _is_unchanged(self, layer: "Tunable", raw: Tensor) -> bool:
+        stored = layer._stored[self.name]
+        return raw is stored.buffer and (torch.compiler.is_compiling() or raw._version == stored.version)
 
-    _version = 2  # of the state_dict, which records it
-    learnable = False
+    def _read(self, layer: "Tunable", raw: Tensor) -> float:
+        """The number that a frozen option's raw value stands for."""
+        is_known = self._is_unchanged(layer, raw) and not (raw.is_cpu and can_read(raw))
+        if is_known or not is_plain(raw) or raw.item() == layer._stored[self.name].raw:
+            return layer._given[self.name]
+        return self._number(raw.item())
 
-    def __init__(self) -> None:
-        super().__init__()
-        self._given: dict[str, float] = {}
+    def _write(self, layer: "Tunable", device: torch.device) -> None:
+        raw = self._unbounded(layer._given[self.name])
+        with torch.inference_mode(False):  # otherwise it would have no version
+            buffer = torch.full((), raw, dtype=torch.float32, device=device)
+        layer._buffers[self.raw] = buffer
+        layer._stored[self.name] = _Stored(buffer, buffer._version, raw)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_given" not in state:  # pickled by 0.1.0
-            values = self.options()
-            self._given = {option.name: values[option.name] for option in self._own_options()}
+    def _learn(self, layer: "Tunable") -> None:
+        if self.raw in layer._buffers:
+            buffer = layer._buffers.pop(self.raw)
+            assert buffer is not None
+            raw = self._trainable(self._read(layer, buffer))
+            layer._add_parameter(self.raw, torch.tensor(raw, device=buffer.device))
 
-    def reset_parameters(self) -> None:
-        """Reset this module's own options to the values that it was given, as FSDP expects.
+    def _freeze(self, layer: "Tunable", value: float) -> None:
+        device = getattr(layer, self.raw).device
+        layer._parameters.pop(self.raw, None)
+        layer._given[self.name] = self._checked(value)
+        self._write(layer, device)
 
-        Returns:
-            None.
+    def _leave_bound(self, layer: "Tunable") -> None:
+        """A parameter that was loaded from a frozen option on its bound would get no gradient."""
+        raw = layer._parameters.get(self.raw)
+        if raw is not None and is_plain(raw) and abs(raw.item()) == _ON_BOUND:
+            raw.data.fill_(self._trainable(self._number(raw.item())))
 
-        Example:
-            >>> hazetorch.DarkChannel(learnable=True).reset_parameters()
-        """
-        for name, value in self._given.items():
-            setattr(self, name, value)
-
-    def _own_options(self) -> list[Option]:
-        return [option for _, option in inspect.getmembers(type(self)) if isinstance(option, Option)]
-
-    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(state, prefix, keep_vars)
-        for option in self._own_options():
-            if not isinstance(value := getattr(self, option.raw), Tensor):
-                state[prefix + option.name] = torch.tensor(value, dtype=torch.float32, device="cpu")
-
-    def _load_from_state_dict(
-        self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
-    ) -> None:
-        for option in self._own_options():
-            option.load(self, state, prefix, metadata.get("version", 1))
-        super()._load_from_state_dict(state, prefix, metadata, *rest)
-
-    def options(self) -> dict[str, Any]:
-        """The constructor arguments that describe this module in its present state.
-
-        Returns:
-            A dict, with learned options as plain numbers. An argument that the module does not keep as an
-            attribute is left out.
-
-        Example:
-            >>> hazetorch.DarkChannel(omega=0.9).options()["omega"]
-            0.9
-        """
-        names = inspect.signature(type(self)).parameters
-        values = {name: getattr(self, name) for name in names if hasattr(self, name)}
-        return {name: v.item() if isinstance(v, Tensor) and v.ndim == 0 else v for name, v in values.items()}
-
-    def extra_repr(self) -> str:
-        if any(parameter.is_meta for parameter in self.parameters()):
-            return ""
-        shown = {name: v for name, v in self.options().items() if not isinstance(v, nn.Module | Tensor)}
-        return ", ".join(f"{name}={value!r}" for name, value in shown.items())
-
-
-def _all_options(layer: nn.Module) -> list[tuple[Tunable, Option]]:
-    modules = [module for module in layer.modules() if isinstance(module, Tunable)]
-    return [(module, option) for module in modules for option in module._own_options()]
-
-
-def make_learnable(layer: nn.Module) -> None:
-    """Turn the options of a layer and of its refiner into parameters."""
-    for module, option in _all_options(layer):
-        module.learnable = True
-        option.learn(module)
-
-
-def freeze(layer: nn.Module) -> None:
-    """Turn learned options back into plain numbers, and stop all gradients."""
-    for module, option in _all_options(layer):
-        module.learnable = False
-        option.freeze(module)
-    layer.requires_grad_(False)
+    def _migrate(self, layer: "Tunable", state: dict[str, Any], prefix: str, version: int) -> None:
+        """Version 2 stored a frozen option as a plain number under its name. Version 1 omitted it."""
+        value = layer._given[self.name]
+        plain = state.pop(prefix + self.name, None)
+        if plain is not None and not plain.is_meta and np.float32(plain.item()) != np.float32(value):
+            value = float(str(np.float32(plain.item())))  # the shortest decimal
+        is_frozen = self.raw in layer._buffers
+        if is_frozen:  # in a new buffer, so that an earlier `state_dict` keeps its value
+            self._freeze(layer, value)
+        if plain is not None or is_frozen or version < 2:
+            raw = self._unbounded(value) if is_frozen else self._trainable(value)
+            state.setdefault(prefix + self.raw, torch.tensor(raw, device="cpu"))

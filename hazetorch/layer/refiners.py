@@ -9,11 +9,14 @@ from torch import Tensor
 from ..contract.checks import check_count, check_image, check_positive
 from ..contract.layout import planar
 from ..contract.masks import Mask
+from ..contract.modules import like_weights
 from ..contract.precision import upcast
 from ..contract.sizes import radius_for
 from ..functional.guided import DEFAULT_RADIUS, cell_for, mean_guided_filter
 from ..functional.matting import MAX_PIXELS, soft_matting, warn_unless_converged
-from .options import Option, Tunable, make_learnable
+from .context import Context
+from .options import Option
+from .tunable import Tunable, make_learnable
 
 Refiner = Callable[..., Tensor]
 # The public `torch.compiler.disable` would import the compiler, which takes seconds.
@@ -41,7 +44,7 @@ class GuidedFilter(Tunable):
         torch.Size([3, 48, 64])
     """
 
-    eps = Option()
+    eps = Option(exclude_low=True)
 
     def __init__(
         self,
@@ -96,8 +99,8 @@ class SoftMatting(Tunable):
         torch.Size([3, 24, 32])
     """
 
-    lam = Option()
-    eps = Option()
+    lam = Option(exclude_low=True)
+    eps = Option(exclude_low=True)
 
     def __init__(
         self,
@@ -147,13 +150,17 @@ class SoftMatting(Tunable):
 REFINERS: dict[str, type[Tunable]] = {"guided": GuidedFilter, "matting": SoftMatting}
 
 
-def refined(refine: Refiner | None, image: Tensor, coarse: Tensor, mask: Mask) -> Tensor:
+def refined(refine: Refiner | None, image: Tensor, coarse: Tensor, mask: Mask, context: Context) -> Tensor:
     """Apply the refiner, if any. A user's refiner needs a `mask` argument only if masks are used."""
     if refine is None:
         return coarse
+    masked = {} if mask is None else {"mask": mask}
     if type(refine) not in (GuidedFilter, SoftMatting):  # only these take half types and any layout
-        image = planar(upcast(image))
-    return refine(image, coarse) if mask is None else refine(image, coarse, mask=mask)
+        given = like_weights(refine, planar(upcast(image))), like_weights(refine, coarse)
+        return context.run(refine, *given, **masked).to(coarse.dtype)
+    if context.options_for(refine):
+        return context.run(refine, image, coarse, **masked)
+    return refine(image, coarse, **masked)
 
 
 def parse_refiner(refine: Refiner | str | None) -> Refiner | None:

@@ -14,10 +14,16 @@ class FxLeaf(nn.Module):
         """An attribute path for the root module of a trace, which has none."""
         return self
 
-    def _record(self, method: str, image: Proxy, *args: Any, **options: Any) -> Any:
-        tracer: Any = image.tracer
+    def _record(self, method: str, args: tuple[Any, ...], mask: Any, options: Any) -> Any:
+        tracer = args[0].tracer
         path = tracer.path_of_module(self) or "_itself"
-        if method == "forward":
-            return tracer.create_proxy("call_module", path, (image,), options)
+        if method == "forward" and not isinstance(options, Proxy):
+            return tracer.create_proxy("call_module", path, args, {"mask": mask, **options})
         layer = tracer.create_proxy("get_attr", path, (), {})
-        return tracer.create_proxy("call_method", method, (layer, image, *args), options)
+        if isinstance(options, Proxy):  # those of the root module, which are not known yet
+            return tracer.create_proxy("call_function", _call, (layer, *args, mask, options), {})
+        return tracer.create_proxy("call_method", method, (layer, *args), {"mask": mask, **options})
+
+
+def _call(layer: nn.Module, image: Any, mask: Any, options: dict[str, Any]) -> Any:
+    return layer(image, mask=mask, **options)

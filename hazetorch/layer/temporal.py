@@ -1,8 +1,8 @@
-"""The driver for video frames: exponential moving averages of the estimate, which remove flicker."""
+"""Exponential moving averages of the estimate over the frames of a video, which remove flicker."""
 
-from contextvars import ContextVar
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+import copy
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,27 +10,19 @@ from torch import Tensor
 from ..contract.masks import Mask, fill_masked
 from ..contract.precision import upcast
 from ..contract.smoothing import NO_SMOOTHING, Smoother
-from ..functional.color import luma
+from ..contract.ycbcr import YCbCr
+from ..functional.color import float_luma
 from ..functional.grid import cell_means, whole_box
 from ..functional.motion import CUT_SIDE, STATIC, is_same_shot, moving_average, moving_average_where_static
-from .base import Dehazer
-from .haze import CoarseHaze, Haze
-
-_running: ContextVar["TemporalSmoother | None"] = ContextVar("hazetorch_smoother", default=None)
-
-
-def smoother_of(layer: Dehazer) -> Smoother:
-    """The smoother of the video frames that `layer` is dehazing in this thread; otherwise the identity."""
-    smoother = None if torch.compiler.is_compiling() else _running.get()
-    return smoother if smoother is not None and smoother.layer is layer else NO_SMOOTHING
+from ..functional.ycbcr import ycbcr_cell_means
 
 
 @dataclass
 class TemporalState:
-    """What a video keeps between frames. A method smooths its values in a fixed order, which numbers them."""
+    """What a video keeps between frames. A key is the name of a layer's class and of the value."""
 
-    averages: dict[int, Tensor] = field(default_factory=dict)
-    guides: dict[int, Tensor] = field(default_factory=dict)  # for each map, the averaged grey frame
+    averages: dict[Any, Tensor] = field(default_factory=dict)
+    guides: dict[Any, Tensor] = field(default_factory=dict)  # for each map, the averaged grey frame
     previous: Tensor | None = None  # a thumbnail of the last frame
     frame_shape: tuple[int, ...] = ()
 
@@ -46,84 +38,75 @@ def _layout(small: Tensor) -> object:
     return small.numel(), small.shape[-3], small.device
 
 
-class TemporalSmoother(Smoother):
-    """Advances a copy of `state` over `steps` frames along the first axis. A cut restarts it.
+def _for_finding_cuts(frames: Tensor | YCbCr, mask: Mask) -> Tensor:
+    if isinstance(frames, YCbCr):
+        return ycbcr_cell_means(frames, whole_box(frames.luma), CUT_SIDE)
+    return cell_means(fill_masked(upcast(frames), mask), mask, whole_box(frames), CUT_SIDE)
 
-    `frames` may be thumbnails of frames of that `size`.
-    """
+
+class TemporalSmoother(Smoother):
+    """Advances `past` to `state`, over `steps` frames along the first axis. A cut restarts it."""
 
     def __init__(
-        self,
-        layer: Dehazer,
-        frames: Tensor,
-        mask: Mask,
-        state: TemporalState,
-        smoothing: float,
-        steps: int,
-        size: tuple[int, ...] | None = None,
+        self, frames: Tensor | YCbCr, mask: Mask, past: TemporalState, smoothing: float, steps: int
     ) -> None:
-        self.layer = layer
-        self.frames = fill_masked(upcast(frames), mask)
-        self.smoothing = smoothing
-        self.slots = 0  # values smoothed so far
-        shape = (frames.shape[-3], *(size or frames.shape[-2:]))
-        small = cell_means(self.frames, mask, whole_box(frames), CUT_SIDE)
+        shape = tuple(frames.shape[-3:])
+        small = _for_finding_cuts(frames, mask)
         small = small.reshape(steps, -1, *small.shape[-3:])
-        previous = state.previous
-        if previous is None or state.frame_shape != shape or _layout(previous) != _layout(small[0]):
+        previous = past.previous
+        if previous is None or past.frame_shape != shape or _layout(previous) != _layout(small[0]):
             previous = torch.full_like(small[0], torch.nan)  # which counts as a cut
-            state = TemporalState()
-        self.keep = is_same_shot(small, previous.reshape(small.shape[1:]), shape[0])
-        self.state = TemporalState(dict(state.averages), dict(state.guides), small[-1], shape)
+            past = TemporalState()
+        self.state = TemporalState(previous=small[-1], frame_shape=shape)
+        self._past = past
+        self._keep = is_same_shot(small, previous.reshape(small.shape[1:]), shape[0])
+        self._smoothing = smoothing
+        self._batch = tuple(frames.shape[:-3])
+        self._results: list[Tensor] = []
+        self._prefix = ""
 
-    def __enter__(self) -> Self:
-        self._token = _running.set(self)
-        return self
+    def for_layer(self, layer: object, batch: tuple[int, ...]) -> Smoother:
+        if tuple(batch) != self._batch:  # a user's method gave it something other than the frames
+            return NO_SMOOTHING
+        own = copy.copy(self)  # it shares the state
+        own._prefix = f"{type(layer).__name__}."
+        return own
 
-    def __exit__(self, *_: object) -> None:
-        _running.reset(self._token)
+    def has_averaged(self, value: object) -> bool:
+        is_result = any(value is result for result in self._results)
+        return is_result or any(key.startswith(self._prefix) for key in self.state.averages)
 
-    def _past(self, stored: dict[int, Tensor], values: Tensor) -> Tensor:
+    def _key(self, name: str) -> str:
+        """A value that is computed again, as for the back of a panorama, has an average of its own."""
+        key = self._prefix + name
+        while key in self.state.averages:
+            key += "'"
+        return key
+
+    def _earlier(self, stored: dict[Any, Tensor], key: str, values: Tensor) -> Tensor:
         """The average before the first frame. Without one, that frame is its own."""
-        return stored[self.slots].reshape(values.shape[1:]) if self.slots in stored else values[0]
+        found = stored.get(key, stored.get(len(self.state.averages)))  # up to 0.4.0, they were numbered
+        if found is None or found.numel() != values[0].numel():
+            return values[0]
+        return found.reshape(values.shape[1:])
 
-    def _advance(self, averages: Tensor, shape: torch.Size) -> Tensor:
-        self.state.averages[self.slots] = averages[-1]
-        self.slots += 1
-        return averages.reshape(shape)
+    def average(self, name: str, value: Tensor) -> Tensor:
+        key = self._key(name)
+        values = value.reshape(*self._keep.shape, 1, 1, -1)
+        past = self._earlier(self._past.averages, key, values)
+        averages = moving_average(values, past, self._keep, self._smoothing)
+        self.state.averages[key] = averages[-1]
+        self._results.append(averages.reshape(value.shape))
+        return self._results[-1]
 
-    def average(self, value: Tensor) -> Tensor:
-        values = value.reshape(*self.keep.shape, 1, 1, -1)
-        past = self._past(self.state.averages, values)
-        return self._advance(moving_average(values, past, self.keep, self.smoothing), value.shape)
-
-    def average_map(self, values: Tensor, guide: Tensor | None = None) -> Tensor:
+    def average_map(self, name: str, values: Tensor, guide: Tensor) -> Tensor:
         """Only static pixels are averaged, so a moving object leaves no trail."""
-        maps, greys = (
-            x.reshape(*self.keep.shape, *x.shape[-3:])
-            for x in (values, luma(self.frames if guide is None else guide))
+        key = self._key(name)
+        maps, greys = (x.reshape(*self._keep.shape, *x.shape[-3:]) for x in (values, float_luma(guide)))
+        past = self._earlier(self._past.averages, key, maps)
+        past_grey = self._earlier(self._past.guides, key, greys)
+        averages, self.state.guides[key] = moving_average_where_static(
+            maps, past, self._keep, self._smoothing, greys, past_grey, STATIC
         )
-        past = self._past(self.state.averages, maps)
-        past_grey = self._past(self.state.guides, greys)
-        averages, self.state.guides[self.slots] = moving_average_where_static(
-            maps, past, self.keep, self.smoothing, greys, past_grey, STATIC
-        )
-        return self._advance(averages, values.shape)
-
-    def average_haze(self, haze: Haze) -> Haze:
-        """Smooth the transmission of a per-pixel estimate, and its airlight unless the method has done so."""
-        if isinstance(haze, CoarseHaze):
-            return haze
-        t, airlight = haze._at_full_size(self.frames)
-        if not self.slots:
-            airlight = self.average(airlight)
-        return replace(haze, transmission=self.average_map(t), airlight=airlight)
-
-
-def dehaze_frames(
-    layer: Dehazer, frames: Tensor, mask: Mask, state: TemporalState, smoothing: float, steps: int
-) -> tuple[Tensor, Haze, TemporalState]:
-    """Dehaze `steps` consecutive frames. Returns them, their estimate, and a new state."""
-    with TemporalSmoother(layer, frames, mask, state, smoothing, steps) as smoother:
-        haze = smoother.average_haze(layer.estimate(frames, mask=mask))
-        return layer.restore(frames, haze, mask=mask), haze, smoother.state
+        self.state.averages[key] = averages[-1]
+        return averages.reshape(values.shape)

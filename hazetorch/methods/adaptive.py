@@ -3,36 +3,42 @@
 import math
 import warnings
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..contract.broadcast import per_image
+from ..contract.broadcast import Scalar
 from ..contract.masks import Mask
-from ..contract.precision import as_dtype, as_float
 from ..contract.smoothing import NO_SMOOTHING, Smoother
-from ..contract.ycbcr import YCbCr
 from ..functional.airlight import AIRLIGHT_FLOOR
-from ..functional.color import brightness_gain, expose
+from ..functional.color import brightness_gain
 from ..functional.panorama import blend_seams, roll_half
 from ..functional.resample import resize
-from ..functional.restoration import restore_from_maps, restore_keeping_noise
+from ..functional.restoration import Maps
 from ..functional.scattering import invert_scattering
 from ..functional.thumbnail import add_faint_chroma, color_channels, haze_score, rgb_thumbnail
-from ..functional.ycbcr import restore_ycbcr
-from ..layer.base import Capabilities
-from ..layer.coarse import CoarseDehazer
-from ..layer.haze import CoarseHaze, CoarseMaps, Thumbnail
-from ..layer.options import Option, make_learnable
-from ..layer.temporal import smoother_of
+from ..layer.coarse import CoarseDehazer, CoarseMaps, flat
+from ..layer.coarse_haze import CoarseHaze
+from ..layer.context import Context
+from ..layer.haze import Haze
+from ..layer.options import Option
+from ..layer.tunable import CallOption, make_learnable
 from ..networks.base import Prediction
 from ..networks.hazenet import HazeNet
 from ..networks.pretrained import DEFAULT_WEIGHTS, PRETRAINED, load_network, version_for
-from .light import Exposure, parse_exposure
+from .light import EXPOSURE, Exposure, parse_exposure
 
-_NOISE = 0.01  # the deviation of luma that `denoise=1` treats as noise; more would blur detail in dense haze
-_CHROMA_NOISE = 0.03  # the colour deviation of a cell that it treats as a compression artefact
+_CHROMA_NOISE = 0.03  # the colour deviation of a cell that `denoise=1` treats as a compression artefact
+
+
+def _parse_denoise(denoise: float | None) -> float | None:
+    if denoise is not None and not (isinstance(denoise, Real) and 0 <= denoise < math.inf):
+        raise ValueError(f"denoise must be a number in [0, ∞), or None, not {denoise!r}")
+    return None if denoise is None else float(denoise)
+
+
+DENOISE = CallOption(_parse_denoise)
 
 
 class Adaptive(CoarseDehazer):
@@ -63,7 +69,8 @@ class Adaptive(CoarseDehazer):
         torch.Size([2, 3, 48, 64])
     """
 
-    strength = Option(zero=True)
+    _call_options = {"denoise": DENOISE, "exposure": EXPOSURE}
+    strength = Option()
     # Defaults for layers that were pickled before these options existed.
     exposure: Exposure = None
     denoise: float | None = None
@@ -81,11 +88,9 @@ class Adaptive(CoarseDehazer):
         learnable: bool = False,
     ) -> None:
         super().__init__(t0=t0)
-        if denoise is not None and not (isinstance(denoise, Real) and 0 <= denoise < math.inf):
-            raise ValueError(f"denoise must be a number in [0, ∞), or None, not {denoise!r}")
         self.strength = strength
         self.exposure = parse_exposure(exposure)
-        self.denoise = None if denoise is None else float(denoise)
+        self.denoise = _parse_denoise(denoise)
         self.wrap = bool(wrap)
         self.net = load_network(weights).requires_grad_(learnable)
         if learnable:
@@ -96,97 +101,84 @@ class Adaptive(CoarseDehazer):
         return self.net.version
 
     @property
-    def capabilities(self) -> Capabilities:
-        inherited = super().capabilities
-        ycbcr = inherited.tiles and self._is_one_pass
-        return inherited._replace(tiles=inherited.tiles and self.net.tileable, panoramas=True, ycbcr=ycbcr)
+    def _is_tileable(self) -> bool:
+        return self.net.tileable
 
     @property
     def _is_one_pass(self) -> bool:
         return isinstance(self.net, HazeNet) and self.exposure is None
 
-    @property
-    def _denoising(self) -> float:
-        return self.net.denoise if self.denoise is None else self.denoise
+    def _summarize(self, image: Tensor, mask: Mask) -> tuple[Tensor, Tensor]:
+        return self.net.thumbnail(image, mask)
 
-    @property
-    def _faint_chroma(self) -> float:
-        return _CHROMA_NOISE * max(self._denoising, 1e-3)
+    def _denoise(self, context: Context) -> Scalar:
+        denoise = context.option(self, "denoise")
+        return self.net.denoise if denoise is None else denoise
 
-    def _thumbnail(self, image: Tensor, mask: Mask) -> Thumbnail:
-        means, box = self.net.thumbnail(image, mask)
-        return Thumbnail(means, box, tuple(image.shape[-2:]))
+    def _restore_options(self, haze: Haze, context: Context) -> dict[str, Any]:
+        options = super()._restore_options(haze, context)
+        if isinstance(haze, CoarseHaze):
+            options |= {"denoise": self._denoise(context), "exposure": context.option(self, "exposure")}
+        return options
 
-    def _coarse_maps(self, means: Tensor) -> CoarseMaps:
-        front = self._predict_maps(means)
-        if not self.wrap:
+    def _coarse_maps(self, means: Tensor, context: Context) -> CoarseMaps:
+        front = self._predict_maps(means, context)
+        if not (self.wrap or context.panorama):
             return front
-        back = self._predict_maps(roll_half(means))
+        back = self._predict_maps(roll_half(means), context)
         transmission = blend_seams(front.transmission, roll_half(back.transmission))
-        return CoarseMaps(
-            transmission, blend_seams(front.maps, roll_half(back.maps)), front.gain, front.score
-        )
+        return front._replace(transmission=transmission, maps=blend_seams(front.maps, roll_half(back.maps)))
 
-    def _predict_maps(self, means: Tensor) -> CoarseMaps:
-        smoother = smoother_of(self)
+    def _predict_maps(self, means: Tensor, context: Context) -> CoarseMaps:
         small, valid_fraction = rgb_thumbnail(means)
-        is_plain = means.shape[1] == 3 and smoother is NO_SMOOTHING and self._denoising
-        strength = self.strength
-        if is_plain and isinstance(self.net, HazeNet) and not isinstance(strength, Tensor) and strength == 1:
-            raw, maps = self.net.predict_maps(means, self._faint_chroma)
+        denoise = flat(self._denoise(context), means)
+        strength = flat(context.option(self, "strength"), means)
+        is_plain = means.shape[1] == 3 and context.smoother is NO_SMOOTHING and isinstance(self.net, HazeNet)
+        if (
+            is_plain
+            and not isinstance(strength, Tensor)
+            and not isinstance(denoise, Tensor)
+            and strength == 1
+            and denoise
+        ):
+            raw, packed = self.net.predict_maps(means, _CHROMA_NOISE * max(denoise, 1e-3))
             prediction = raw
         else:
-            raw = self.net(small, valid_fraction, smoother)
-            prediction = self._postprocess(raw, color_channels(means), smoother)
-            coefficients = self.net.guided_coefficients(prediction.color, prediction.transmission)
-            maps = torch.cat([coefficients, prediction.airlight], 1)
-        score = (
-            haze_score(small, valid_fraction, raw.transmission, raw.valid) if self.computes_score else None
-        )
-        maps = self._with_curves(maps, prediction, smoother)
-        return CoarseMaps(prediction.transmission, maps, self._exposure_gain(prediction, smoother), score)
+            raw = self.net(small, valid_fraction, context.smoother)
+            prediction = self._postprocess(raw, color_channels(means), denoise, strength, context.smoother)
+            affine = self.net.guided_coefficients(prediction.color, prediction.transmission)
+            packed = Maps(affine, prediction.airlight).packed()
+        score = haze_score(small, valid_fraction, raw.transmission, raw.valid) if context.score else None
+        if (curves := self._tone_curves(prediction, context)) is not None:
+            packed = torch.cat([packed, curves], 1)
+        return CoarseMaps(prediction.transmission, packed, self._exposure_gain(prediction, context), score)
 
-    def _postprocess(self, raw: Prediction, channels: int, smoother: Smoother) -> Prediction:
-        """The network's prediction on one grid, with the image's channels and at this layer's strength."""
+    def _postprocess(
+        self, raw: Prediction, channels: int, denoise: Scalar, strength: Scalar, smoother: Smoother
+    ) -> Prediction:
+        """The network's prediction on one grid, with the image's channels and at this strength."""
         color, t, airlight, valid, darkest = raw
         if channels == 1:
             color = color[:, :1]
             airlight = airlight.mean(1, keepdim=True)
-        t = smoother.average_map(t, color)
-        airlight = smoother.average_map(resize(airlight, *t.shape[-2:]), color)
-        if channels == 3 and self._denoising:
-            airlight = add_faint_chroma(color, airlight, self._faint_chroma, AIRLIGHT_FLOOR)
-        strength = per_image(self.strength, t, "strength")
+        t = smoother.average_map("transmission", t, color)
+        airlight = smoother.average_map("airlight", resize(airlight, *t.shape[-2:]), color)
+        if channels == 3 and (isinstance(denoise, Tensor) or denoise):
+            amount = denoise.clamp(min=1e-3) if isinstance(denoise, Tensor) else max(denoise, 1e-3)
+            faint: Any = _CHROMA_NOISE * amount
+            airlight = add_faint_chroma(color, airlight, faint, AIRLIGHT_FLOOR)
         t = self.net.apply_strength(Prediction(color, t, airlight, valid, darkest), strength, smoother)
         return Prediction(color, t, airlight, valid)
 
-    def _with_curves(self, maps: Tensor, prediction: Prediction, smoother: Smoother) -> Tensor:
-        """The maps of `functional.restoration`, with any tone curves."""
-        return maps
+    def _tone_curves(self, prediction: Prediction, context: Context) -> Tensor | None:
+        return None
 
-    def _exposure_gain(self, prediction: Prediction, smoother: Smoother) -> Tensor | None:
-        if self.exposure != "auto":
+    def _exposure_gain(self, prediction: Prediction, context: Context) -> Tensor | None:
+        if not isinstance(context.option(self, "exposure"), str):
             return None
         color, t, airlight, valid, _ = prediction
-        return smoother.average(brightness_gain(color, invert_scattering(color, t, airlight, self.t0), valid))
-
-    def _restore_tile(self, image: Tensor, haze: CoarseHaze, mask: Mask) -> Tensor:
-        gain = haze.gain if self.exposure == "auto" else self.exposure
-        if gain is None:
-            return self._invert(image, haze, mask)
-        return as_dtype(expose(self._invert(as_float(image), haze, mask), gain), image.dtype)
-
-    def _invert(self, image: Tensor, haze: CoarseHaze, mask: Mask) -> Tensor:
-        maps, box = haze.aligned_with(image)
-        noise = noise_filter(self)
-        if noise.share == 0:
-            return restore_from_maps(image, maps, box, self.t0)
-        return restore_keeping_noise(image, maps, box, self.t0, mask, *noise)
-
-    def _restore_ycbcr(self, image: YCbCr, maps: Tensor, box: Tensor) -> tuple[Tensor, Tensor]:
-        return restore_ycbcr(
-            image.luma, image.chroma, maps, box, image.standard, self.t0, *noise_filter(self)
-        )
+        radiance = invert_scattering(color, t, airlight, flat(context.option(self, "t0"), t))
+        return context.smoother.average("gain", brightness_gain(color, radiance, valid))
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """Switch to the version, and if need be the architecture, whose weights were stored."""
@@ -209,14 +201,3 @@ class Adaptive(CoarseDehazer):
         self.net = (
             load_network(version).to(present).requires_grad_(present.requires_grad).train(self.training)
         )
-
-
-class NoiseFilter(NamedTuple):
-    """The last two arguments of `denoise_image`."""
-
-    eps: float
-    share: float
-
-
-def noise_filter(layer: Adaptive) -> NoiseFilter:
-    return NoiseFilter((_NOISE * max(layer._denoising, 1.0)) ** 2, min(layer._denoising, 1.0))

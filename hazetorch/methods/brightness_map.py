@@ -1,13 +1,14 @@
 """Bi, Ren, Fu, Nie, Chen, Zhang: Image Dehazing Based on Accurate Estimation of Transmission, 2017."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
+from ..contract.broadcast import Scalar
 from ..contract.checks import check_count, check_patch
 from ..contract.masks import Mask, area, fill_masked
 from ..contract.sizes import radius_for
-from ..contract.smoothing import NO_SMOOTHING, Smoother
 from ..functional.airlight import dark_channel_airlight, mean_where
 from ..functional.brightness import (
     Segments,
@@ -21,9 +22,10 @@ from ..functional.guided import cell_for, mean_guided_filter
 from ..functional.histogram import first_trough
 from ..functional.priors import coarse_transmission, float_bright_channel
 from ..layer.base import Dehazer
-from ..layer.haze import Haze
-from ..layer.options import Option, make_learnable
-from ..layer.temporal import smoother_of
+from ..layer.context import Context
+from ..layer.haze import Haze, at_full_size
+from ..layer.options import Option
+from ..layer.tunable import make_learnable
 
 _GAIN_CELLS_PER_RADIUS = 4  # for `subsample=None`; an error in the gain affects only detail
 
@@ -31,6 +33,13 @@ _GAIN_CELLS_PER_RADIUS = 4  # for `subsample=None`; an error in the gain affects
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _HazeWithDetail(Haze):
     detail_gain: Tensor
+    eps: Scalar
+    subsample: int | None
+
+    def _invert(self, image: Tensor, mask: Mask) -> Tensor:
+        t = self._transmission(image)
+        gain = at_full_size(self.detail_gain, image)
+        return recover_sharpened(image, t, self.airlight, self.t0, gain, self.eps, self.subsample, mask)
 
 
 class BrightnessMap(Dehazer):
@@ -58,12 +67,11 @@ class BrightnessMap(Dehazer):
         torch.Size([2, 3, 48, 64])
     """
 
-    _haze_type = _HazeWithDetail
     _takes_uint8 = True
-    omega = Option(high=1, zero=True)
-    delta = Option(high=1, zero=True)
-    eps = Option()
-    sharpen = Option(zero=True)
+    omega = Option(0, 1)
+    delta = Option(0, 1)
+    eps = Option(exclude_low=True)
+    sharpen = Option()
     subsample: int | None = 1  # for layers that were stored before this option existed
 
     def __init__(
@@ -90,17 +98,19 @@ class BrightnessMap(Dehazer):
         if learnable:
             make_learnable(self)
 
-    def _segment(self, image: Tensor, mask: Mask, smoother: Smoother) -> tuple[Tensor, Segments]:
+    def _segment(self, image: Tensor, mask: Mask, context: Context) -> tuple[Tensor, Segments]:
         """The dark channel's airlight, and the maps."""
+        average = context.smoother.average
         size = self.patch_size
-        airlight = smoother.average(dark_channel_airlight(image, size, mask))
-        coarse = coarse_transmission(image, airlight, size, self.omega, mask)
+        airlight = average("first_airlight", dark_channel_airlight(image, size, mask))
+        coarse = coarse_transmission(image, airlight, size, context.option(self, "omega"), mask)
         bright = float_bright_channel(image, size, mask)
         low, high = value_range(bright, mask)
-        brightness = stretch(bright, smoother.average(low), smoother.average(high), mask)
-        below = smoother.average(first_trough(coarse, mask=mask))
-        above = smoother.average(first_trough(brightness, descending=True, mask=mask))
-        found = segment(coarse, brightness, below, above, self.delta, self.sharpen)
+        brightness = stretch(bright, average("low", low), average("high", high), mask)
+        below = average("below", first_trough(coarse, mask=mask))
+        above = average("above", first_trough(brightness, descending=True, mask=mask))
+        delta = context.option(self, "delta")
+        found = segment(coarse, brightness, below, above, delta, context.option(self, "sharpen"))
         return airlight, found._replace(sky=fill_masked(found.sky, mask, False))
 
     def sky_mask(self, image: Tensor, *, mask: Mask = None) -> Tensor:
@@ -117,21 +127,24 @@ class BrightnessMap(Dehazer):
             >>> hazetorch.BrightnessMap().sky_mask(torch.rand(3, 48, 64)).dtype
             torch.bool
         """
-        return self._segment(*self._prepare(image, mask), NO_SMOOTHING)[1].sky
+        return self._segment(*self._prepare(image, mask), Context())[1].sky
 
-    def estimate(self, image: Tensor, *, mask: Mask = None) -> Haze:
-        smoother = smoother_of(self)
-        airlight, (fused, gain, sky) = self._segment(image, mask, smoother)
+    def _estimate(self, image: Tensor, mask: Mask, context: Context) -> Haze:
+        eps = context.option(self, "eps")
+        airlight, (fused, gain, sky) = self._segment(image, mask, context)
         # A sky smaller than the airlight's sample of 0.1% is more likely a white object or a highlight.
         pixels = image.shape[-2] * image.shape[-1] if mask is None else area(mask).clamp(min=1)
-        airlight = smoother.average(mean_where(image, sky, airlight, (pixels + 999) // 1000))
+        airlight = context.smoother.average(
+            "airlight", mean_where(image, sky, airlight, (pixels + 999) // 1000)
+        )
         radius = radius_for(image, None, 3)
         cell = cell_for(radius, self.subsample, _GAIN_CELLS_PER_RADIUS)
-        gain = mean_guided_filter(image, gain, (radius,), cell, self.eps, mask, use_luma=True)
-        t = filter_at_scales(image, fused, self.eps, self.subsample, mask, use_luma=True)
-        return _HazeWithDetail(t, airlight, detail_gain=gain)
+        gain = mean_guided_filter(image, gain, (radius,), cell, eps, mask, use_luma=True)
+        t = filter_at_scales(image, fused, eps, self.subsample, mask, use_luma=True)
+        return _HazeWithDetail(t, airlight, detail_gain=gain, eps=eps, subsample=self.subsample)
 
-    def _restore(self, image: Tensor, haze: _HazeWithDetail, mask: Mask) -> Tensor:
-        return recover_sharpened(
-            image, haze.transmission, haze.airlight, self.t0, haze.detail_gain, self.eps, self.subsample, mask
-        )
+    def _restore_options(self, haze: Haze, context: Context) -> dict[str, Any]:
+        options = super()._restore_options(haze, context)
+        if isinstance(haze, _HazeWithDetail):
+            options |= {"eps": context.option(self, "eps"), "subsample": self.subsample}
+        return options

@@ -7,22 +7,24 @@ from typing import Any, Literal, NamedTuple
 
 import torch
 import torch.distributed as dist
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..contract.broadcast import per_image
 from ..contract.checks import check_aligned, check_image, check_patch
 from ..contract.masks import Mask
+from ..contract.modules import real_device
 from ..contract.precision import as_float
 from ..functional.airlight import airlight_by_score
 from ..functional.attenuation import FitReport, depth_moments, float_depth, moments_device, solve_moments
 from ..functional.scattering import depth_from_transmission
 from ..functional.windows import min_pool
 from ..layer.base import Dehazer
+from ..layer.context import Context
 from ..layer.haze import Haze
-from ..layer.options import Option, make_learnable
+from ..layer.options import Option
 from ..layer.refiners import Refiner, parse_refiner, refined
-from ..layer.temporal import smoother_of
-from .light import Airlight, find_airlight, parse_airlight
+from ..layer.tunable import CallOption, make_learnable
+from .light import AIRLIGHT, Airlight, find_airlight, parse_airlight
 
 
 class _Preset(NamedTuple):
@@ -37,6 +39,13 @@ _PRESETS = {
     "zhu2015": _Preset((0.121779, 0.959710, -0.780245), beta=1.0, patch_size=None, refine="guided"),
 }
 _MAX_TRANSMISSION = 0.9
+
+
+def _parse_theta(theta: Sequence[float] | Tensor) -> Tensor:
+    values = torch.as_tensor(theta, dtype=torch.float32, device="cpu")
+    if values.shape != (3,) or not values.isfinite().all():
+        raise ValueError(f"theta must be three finite numbers, not {theta!r}")
+    return values
 
 
 class ColorAttenuation(Dehazer):
@@ -67,7 +76,9 @@ class ColorAttenuation(Dehazer):
     """
 
     _takes_uint8 = True
-    beta = Option(zero=True)
+    _call_options = {"airlight": AIRLIGHT, "theta": CallOption(_parse_theta, ndim=1)}
+    beta = Option()
+    theta: Tensor
 
     def __init__(
         self,
@@ -86,13 +97,10 @@ class ColorAttenuation(Dehazer):
             raise ValueError(f"preset must be one of {', '.join(_PRESETS)}, not {preset!r}")
         check_patch(patch_size)
         default = _PRESETS[preset]
-        values = torch.as_tensor(default.theta if theta is None else theta, dtype=torch.float32, device="cpu")
-        if values.shape != (3,) or not values.isfinite().all():
-            raise ValueError(f"theta must be three finite numbers, not {theta!r}")
-        self._first_theta = values.tolist()
-        device = theta.device if isinstance(theta, Tensor) else None
-        self.theta = nn.Parameter(
-            torch.tensor(self._first_theta, dtype=torch.float32, device=device), learnable
+        self._first_theta = _parse_theta(default.theta if theta is None else theta).tolist()
+        device = theta.device if isinstance(theta, Tensor) else real_device()
+        self._add_parameter(
+            "theta", torch.tensor(self._first_theta, dtype=torch.float32, device=device), learnable
         )
         self.preset = preset
         self.beta = default.beta if beta is None else beta
@@ -115,16 +123,15 @@ class ColorAttenuation(Dehazer):
     def options(self) -> dict[str, Any]:
         return super().options() | {"theta": self.theta.tolist()}
 
-    def estimate(self, image: Tensor, *, mask: Mask = None) -> Haze:
-        smoother = smoother_of(self)
-        coarse = min_pool(float_depth(image, self.theta), self.patch_size, mask=mask)
-        found = find_airlight(self.airlight, image, lambda pick: airlight_by_score(image, coarse, mask, pick))
-        airlight = smoother.average(found)
-        depth = refined(self.refine, image, coarse, mask)
+    def _estimate(self, image: Tensor, mask: Mask, context: Context) -> Haze:
+        coarse = min_pool(float_depth(image, context.option(self, "theta")), self.patch_size, mask=mask)
+        given = context.option(self, "airlight")
+        found = find_airlight(given, image, lambda pick: airlight_by_score(image, coarse, mask, pick))
+        airlight = context.smoother.average("airlight", found)
+        depth = refined(self.refine, image, coarse, mask, context)
+        beta = per_image(context.option(self, "beta"), depth, "beta")
         # Clamped before exp, which could overflow and make the gradient NaN.
-        log_t = (as_float(depth) * -per_image(self.beta, depth, "beta")).clamp(
-            max=math.log(_MAX_TRANSMISSION)
-        )
+        log_t = (as_float(depth) * -beta).clamp(max=math.log(_MAX_TRANSMISSION))
         return Haze(log_t.exp(), airlight, depth=depth)
 
     @torch.no_grad()

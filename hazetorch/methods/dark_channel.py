@@ -1,19 +1,20 @@
 """He, Sun, Tang: Single Image Haze Removal Using Dark Channel Prior, CVPR 2009."""
 
+from typing import Any
+
 from torch import Tensor
 
 from ..contract.checks import check_patch
 from ..contract.masks import Mask
-from ..contract.precision import as_float
 from ..functional.airlight import dark_channel_airlight
-from ..functional.color import brightness_gain, expose
 from ..functional.priors import coarse_transmission
 from ..layer.base import Dehazer
+from ..layer.context import Context
 from ..layer.haze import Haze
-from ..layer.options import Option, make_learnable
+from ..layer.options import Option
 from ..layer.refiners import Refiner, parse_refiner, refined
-from ..layer.temporal import smoother_of
-from .light import Airlight, Exposure, find_airlight, parse_airlight, parse_exposure
+from ..layer.tunable import make_learnable
+from .light import AIRLIGHT, EXPOSURE, Airlight, Exposure, find_airlight, parse_airlight, parse_exposure
 
 
 class DarkChannel(Dehazer):
@@ -41,7 +42,8 @@ class DarkChannel(Dehazer):
     """
 
     _takes_uint8 = True
-    omega = Option(high=1, zero=True)
+    _call_options = {"airlight": AIRLIGHT, "exposure": EXPOSURE}
+    omega = Option(0, 1)
 
     def __init__(
         self,
@@ -64,21 +66,13 @@ class DarkChannel(Dehazer):
         if learnable:
             make_learnable(self)
 
-    def estimate(self, image: Tensor, *, mask: Mask = None) -> Haze:
-        smoother = smoother_of(self)
+    def _estimate(self, image: Tensor, mask: Mask, context: Context) -> Haze:
         size = self.patch_size
-        found = find_airlight(
-            self.airlight, image, lambda pick: dark_channel_airlight(image, size, mask, pick)
-        )
-        airlight = smoother.average(found)
-        t = coarse_transmission(image, airlight, size, self.omega, mask)
-        return Haze(refined(self.refine, image, t, mask), airlight)
+        given = context.option(self, "airlight")
+        found = find_airlight(given, image, lambda pick: dark_channel_airlight(image, size, mask, pick))
+        airlight = context.smoother.average("airlight", found)
+        t = coarse_transmission(image, airlight, size, context.option(self, "omega"), mask)
+        return Haze(refined(self.refine, image, t, mask, context), airlight)
 
-    def _restore(self, image: Tensor, haze: Haze, mask: Mask) -> Tensor:
-        if self.exposure is None:
-            return super()._restore(image, haze, mask)
-        pixels = as_float(image)
-        radiance = super()._restore(pixels, haze, mask)
-        if self.exposure == "auto":
-            return expose(radiance, smoother_of(self).average(brightness_gain(pixels, radiance, mask)))
-        return expose(radiance, self.exposure)
+    def _restore_options(self, haze: Haze, context: Context) -> dict[str, Any]:
+        return super()._restore_options(haze, context) | {"exposure": context.option(self, "exposure")}

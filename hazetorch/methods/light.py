@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..contract.broadcast import per_channel
 from ..functional.airlight import Pick
+from ..layer.tunable import CallOption
 
 Airlight = Pick | float | tuple[float, ...]
 Exposure = float | Literal["auto"] | None
@@ -29,7 +30,7 @@ def parse_airlight(airlight: Airlight) -> Airlight:
     return levels
 
 
-def find_airlight(option: Airlight, image: Tensor, estimate: Callable[[Pick], Tensor]) -> Tensor:
+def find_airlight(option: Airlight | Tensor, image: Tensor, estimate: Callable[[Pick], Tensor]) -> Tensor:
     """The given airlight, or else the estimate of the kind that the option names."""
     return estimate(option) if isinstance(option, str) else per_channel(option, image)
 
@@ -38,3 +39,7 @@ def parse_exposure(exposure: Exposure) -> Exposure:
     if exposure not in (None, "auto") and not (isinstance(exposure, Real) and 0 < exposure < math.inf):
         raise ValueError(f"exposure must be a positive gain, 'auto' or None, not {exposure!r}")
     return exposure
+
+
+AIRLIGHT = CallOption(parse_airlight, ndim=1)
+EXPOSURE = CallOption(parse_exposure)

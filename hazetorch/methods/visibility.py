@@ -4,13 +4,15 @@ import torch
 from torch import Tensor
 
 from ..contract.masks import image_mean
-from ..contract.smoothing import Smoother
 from ..functional.scattering import clamp_transmission
 from ..functional.tone import ToneSettings, fit_tone_curves
-from ..layer.options import Option, make_learnable
+from ..layer.coarse import flat
+from ..layer.context import Context
+from ..layer.options import Option
+from ..layer.tunable import make_learnable
 from ..networks.base import Prediction
 from ..networks.pretrained import DEFAULT_WEIGHTS
-from .adaptive import Adaptive
+from .adaptive import DENOISE, Adaptive
 
 
 class Visibility(Adaptive):
@@ -38,8 +40,9 @@ class Visibility(Adaptive):
         torch.Size([2, 3, 48, 64])
     """
 
-    contrast = Option(zero=True)
-    lift = Option(high=1, zero=True)
+    _call_options = {"denoise": DENOISE}
+    contrast = Option()
+    lift = Option(0, 1)
 
     def __init__(
         self,
@@ -60,10 +63,11 @@ class Visibility(Adaptive):
         if learnable:
             make_learnable(self)
 
-    def _with_curves(self, maps: Tensor, prediction: Prediction, smoother: Smoother) -> Tensor:
+    def _tone_curves(self, prediction: Prediction, context: Context) -> Tensor:
         color, t, airlight, valid, _ = prediction
-        haze = smoother.average(image_mean(1 - t, valid))
-        radiance = torch.lerp(airlight, color, clamp_transmission(t, self.t0).reciprocal())
+        t0, contrast, lift = (flat(context.option(self, name), t) for name in ("t0", "contrast", "lift"))
+        haze = context.smoother.average("haze", image_mean(1 - t, valid))
+        radiance = torch.lerp(airlight, color, clamp_transmission(t, t0).reciprocal())
         settings = ToneSettings(radius=self.net.grid // 16)  # a neighbourhood spans a quarter of the image
-        curves = fit_tone_curves(radiance, valid, settings, haze, self.contrast, self.lift)
-        return torch.cat([maps, smoother.average_map(curves, color)], 1)
+        curves = fit_tone_curves(radiance, valid, settings, haze, contrast, lift)
+        return context.smoother.average_map("curves", curves, color)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..contract.broadcast import per_channel
+from ..contract.broadcast import per_channel, per_image
 from ..contract.checks import check_count, check_patch
 from ..contract.masks import Mask, image_mean
 from ..contract.sizes import patch_for, radius_for
@@ -17,12 +17,12 @@ from ..functional.balance import (
 )
 from ..functional.guided import cell_for, mean_guided_filter
 from ..functional.priors import estimate_transmission
-from ..functional.scattering import transmission_map
 from ..layer.base import Dehazer
+from ..layer.context import Context
 from ..layer.haze import Haze
-from ..layer.options import Option, make_learnable
+from ..layer.options import Option
 from ..layer.refiners import Refiner, parse_refiner, refined
-from ..layer.temporal import smoother_of
+from ..layer.tunable import make_learnable
 
 _CELLS_PER_RADIUS = 15  # for `subsample=None`; `gamma` amplifies the filter's error
 
@@ -33,6 +33,12 @@ class _ReflexHaze(Haze):
 
     white: Tensor  # the input's airlight, which white balance maps to 1
     gain: Tensor  # the exposure after restoring
+
+    def _invert(self, image: Tensor, mask: Mask) -> Tensor:
+        white = per_channel(self.white, image)
+        airlight = per_channel(self.airlight, image)
+        t0 = per_image(self.t0, image, "t0")
+        return restore_reflex(image, white, self._transmission(image), airlight, t0, self.gain)
 
 
 class WhiteBalance(Dehazer):
@@ -61,10 +67,9 @@ class WhiteBalance(Dehazer):
         torch.Size([2, 3, 48, 64])
     """
 
-    _haze_type = _ReflexHaze
     _takes_uint8 = True
-    omega = Option(high=1, zero=True)
-    gamma = Option(zero=True)
+    omega = Option(0, 1)
+    gamma = Option()
     subsample: int | None = 1  # for layers that were stored before this option existed
 
     def __init__(
@@ -89,24 +94,21 @@ class WhiteBalance(Dehazer):
         if learnable:
             make_learnable(self)
 
-    def estimate(self, image: Tensor, *, mask: Mask = None) -> Haze:
-        smoother = smoother_of(self)
+    def _estimate(self, image: Tensor, mask: Mask, context: Context) -> Haze:
+        smoother = context.smoother
         size = patch_for(image, self.patch_size, 11)
         radius = radius_for(image, None, 40)
-        white = smoother.average(float_top_airlight(image, size, mask))
+        white = smoother.average("white", float_top_airlight(image, size, mask))
         reflex, ambient = float_split_light(image, white, mask)
-        airlight = smoother.average(float_top_airlight(reflex, size, mask))
-        t = estimate_transmission(reflex, airlight, patch_size=size, omega=self.omega, mask=mask)
+        airlight = smoother.average("airlight", float_top_airlight(reflex, size, mask))
+        omega = context.option(self, "omega")
+        t = estimate_transmission(reflex, airlight, patch_size=size, omega=omega, mask=mask)
         if isinstance(self.refine, str):
             cell = cell_for(radius, self.subsample, _CELLS_PER_RADIUS)
             t = mean_guided_filter(reflex, t, (radius,), cell, 1e-3, mask, use_luma=True)
         else:
-            t = refined(self.refine, reflex, t, mask)
-        t = enhance_transmission(t, gamma=self.gamma, radius=radius, subsample=self.subsample, mask=mask)
-        gain = smoother.average(exposure_gain(image_mean(reflex, mask), ambient))
+            t = refined(self.refine, reflex, t, mask, context)
+        gamma = context.option(self, "gamma")
+        t = enhance_transmission(t, gamma=gamma, radius=radius, subsample=self.subsample, mask=mask)
+        gain = smoother.average("gain", exposure_gain(image_mean(reflex, mask), ambient))
         return _ReflexHaze(t, airlight, white=white, gain=gain)
-
-    def _restore(self, image: Tensor, haze: _ReflexHaze, mask: Mask) -> Tensor:
-        t = transmission_map(image, haze.transmission)
-        white = per_channel(haze.white, image)
-        return restore_reflex(image, white, t, per_channel(haze.airlight, image), self.t0, haze.gain)

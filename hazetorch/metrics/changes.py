@@ -31,7 +31,7 @@ class Changes:
 
     def add(self, hazy: Any, result: Any, mask: Tensor | np.ndarray | None = None) -> None:
         """Add a `(C, H, W)` tensor or array, or a `YCbCr` image."""
-        height, width = (hazy.luma if isinstance(hazy, YCbCr) else hazy).shape[-2:]
+        height, width = hazy.shape[-2:]
         step = min(math.isqrt(height * width // _SAMPLES) + 1, height, width)
         before = _levels(hazy, step)
         after = _levels(result, step)

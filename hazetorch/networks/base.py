@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from ..contract.broadcast import Scalar
 from ..contract.masks import Mask
+from ..contract.modules import KeepsValues, real_device
 from ..contract.smoothing import Smoother
 from ..functional.grid import cell_means, content_box
 from ..functional.thumbnail import THUMBNAIL_SIDE
@@ -41,20 +42,22 @@ def conv_or_linear(x: Tensor, weight: Tensor, bias: Tensor, stride: int = 1) -> 
     return F.conv2d(x, weight, bias, stride, 1 if weight.shape[-1] == 3 else 0)
 
 
-class Projection(nn.Module):
+class Projection(KeepsValues):
     """A convolution, or without `size` a linear layer, computed in the input's dtype.
 
     Neither its base class nor its name is that of `nn.Conv2d` or `nn.Linear`, so code that initialises those
     leaves it alone.
     """
 
+    weight: Tensor
+    bias: Tensor
     source: tuple[str, str]  # the weights version, and this layer's name in that file
 
     def __init__(self, inputs: int, outputs: int, size: int = 0, stride: int = 1) -> None:
         super().__init__()
         window = (size, size) if size else ()
-        self.weight = nn.Parameter(torch.empty(outputs, inputs, *window))
-        self.bias = nn.Parameter(torch.empty(outputs))
+        self._add_parameter("weight", torch.empty(outputs, inputs, *window, device=real_device()))
+        self._add_parameter("bias", torch.empty(outputs, device=real_device()))
         self.stride = stride
 
     @torch.no_grad()

@@ -48,11 +48,13 @@ def _predict(
         torch.ones_like(color[:, :1]) if valid_fraction is None else avg_pool2d(valid_fraction, CELL)
     )
     # The colour of the bright parts.
-    white = smoother.average((color.pow(4).mean((2, 3), keepdim=True) + _MIN_LEVEL**4).pow(0.25))
+    white = smoother.average("white", (color.pow(4).mean((2, 3), keepdim=True) + _MIN_LEVEL**4).pow(0.25))
     down = weights[: len(weights) // 2]
     up = weights[len(weights) // 2 :]
     *features, global_features = encode_haze(ranges, white, cell_fraction, *down)
-    transmission, airlight = decode_haze(color, white, *features, smoother.average(global_features), *up)
+    transmission, airlight = decode_haze(
+        color, white, *features, smoother.average("features", global_features), *up
+    )
     valid = None if valid_fraction is None else cell_fraction > 0
     return Prediction(color, transmission, airlight, valid, darkest=ranges[:, 3:6])
 

@@ -20,7 +20,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..formats.errors import describe, is_system_error
+from ..formats.errors import FileError, describe, is_system_error
 from . import messages
 from .signals import leave_stopping_to_parent
 
@@ -45,7 +45,7 @@ class ChildDied(ValueError):
 def _picklable(error: Exception) -> Exception:
     if is_system_error(error):
         return OSError(error.errno, error.strerror, error.filename2 or error.filename)
-    return ValueError(describe(error))
+    return type(error)(*error.args) if isinstance(error, FileError) else ValueError(describe(error))
 
 
 def _serve(

@@ -16,7 +16,7 @@ import pytest
 import torch
 
 import hazetorch
-from hazetorch.batch import compute, dehaze_files, devices, transfers, worker
+from hazetorch.batch import dehaze_files, devices, engine, transfers, worker
 from hazetorch.formats import collisions
 from hazetorch.formats.pipes import StandardOutput
 from hazetorch.formats.video import encoder
@@ -58,7 +58,7 @@ class StandInCard(transfers.Transfers):
 @pytest.fixture
 def cards(monkeypatch):
     made = []
-    monkeypatch.setattr(compute, "transfers_for", lambda device: made.append(StandInCard(device)) or made[-1])
+    monkeypatch.setattr(engine, "transfers_for", lambda device: made.append(StandInCard(device)) or made[-1])
     return made
 
 
@@ -85,7 +85,7 @@ def test_a_batch_is_limited_by_its_pixels(tmp_path, monkeypatch):
     sizes = []
     layer = hazetorch.DarkChannel()
     layer.register_forward_hook(lambda _, inputs, __: time.sleep(0.05) or sizes.append(len(inputs[0])))
-    monkeypatch.setattr(compute, "PIXELS_PER_SLOT", 96 * 64 * 3 // 8)
+    monkeypatch.setattr(engine, "PIXELS_PER_SLOT", 96 * 64 * 3 // 8)
     photos = fill_folder(tmp_path / "in", 16)
     assert dehaze_files(photos, tmp_path / "out", layer, batch_size=8, device="cpu").ok
     assert max(sizes) == 3 and len(contents(tmp_path / "out")) == 16

@@ -70,7 +70,7 @@ def test_any_tensor_goes_there_and_back_through_one_pinned_buffer(stand_in):
     given = tensors(9)
     with torch.inference_mode():
         uploaded = [card.upload(values) for values in given]
-    assert all(map(torch.equal, card.download(uploaded, card.mark()), given))
+    assert all(map(torch.equal, (card.download(x, card.mark()) for x in uploaded), given))
     assert uploaded[1].stride() == given[1].stride()
     assert (
         stand_in.pinned == [64] and stand_in.stream.awaited == ["mark"] and len(stand_in.kept) == len(given)
@@ -81,4 +81,4 @@ def test_any_tensor_goes_there_and_back_through_one_pinned_buffer(stand_in):
 def test_cuda_returns_what_it_was_given():
     card = transfers.transfers_for(torch.device("cuda", 0))
     given = tensors(1500)
-    assert all(map(torch.equal, card.download([card.upload(values) for values in given], card.mark()), given))
+    assert all(map(torch.equal, (card.download(card.upload(x), card.mark()) for x in given), given))

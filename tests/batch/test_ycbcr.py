@@ -12,13 +12,12 @@ from hypothesis import strategies as st
 from PIL import ExifTags, Image, ImageOps, JpegImagePlugin
 
 import hazetorch
-from hazetorch.batch import compute, dehaze_files, sequence, video
-from hazetorch.contract.ycbcr import Standard, YCbCr, from_rgb, to_rgb
+from hazetorch.batch import dehaze_files
+from hazetorch.contract.ycbcr import Standard, YCbCr, from_rgb, map_planes, planes_of, to_rgb
 from hazetorch.formats.decode import read_picture
 from hazetorch.formats.images import jpeg_planes
 from hazetorch.functional.ycbcr import ycbcr_maps
-from hazetorch.layer import coarse
-from hazetorch.layer.ycbcr import dehaze_ycbcr
+from hazetorch.layer import coarse_haze
 from tests import clips
 from tests.images import SAMPLE, chw, decibels, hazy_pair, photo
 
@@ -45,13 +44,23 @@ def to_pixels(image, factors):
     return np.rint((planes @ matrix[:, :3].T + matrix[:, 3]).clip(0, 1) * 255).astype(np.uint8)
 
 
+def dehaze_ycbcr(layer, planes):
+    """The result as arrays, and the estimate."""
+    image = map_planes(lambda plane: torch.from_numpy(plane)[None], planes)
+    haze = layer.estimate(image)
+    return map_planes(lambda plane: plane[0].numpy(), haze.restore(image)), haze
+
+
 @pytest.fixture
 def calls(monkeypatch):
-    """One entry for each image or frame that was dehazed in YCbCr."""
+    """The number of threads, for each image or frame that was dehazed in YCbCr."""
     log = []
-    for module, name in ((compute, "dehaze_ycbcr"), (sequence, "step_ycbcr"), (video, "step_ycbcr")):
-        function = getattr(module, name)
-        monkeypatch.setattr(module, name, lambda *args, call=function: log.append(1) or call(*args))
+
+    def noted(maps, standard):
+        log.extend([torch.get_num_threads()] * len(maps))
+        return ycbcr_maps(maps, standard)
+
+    monkeypatch.setattr(coarse_haze, "ycbcr_maps", noted)
     return log
 
 
@@ -63,10 +72,10 @@ def run(source, target, **options):
 
 def test_the_matrices_are_those_of_jpeg_and_of_bt709():
     colors = np.array([[[255, 0, 0], [20, 200, 90], [255, 255, 255]]], np.uint8)
-    luma, chroma, _ = to_planes(colors * 0.99, Standard(), (1, 1))
+    luma, chroma = planes_of(to_planes(colors * 0.99, Standard(), (1, 1)))
     expected = np.array(Image.fromarray(np.uint8(colors * 0.99)).convert("YCbCr"), int)
     assert np.abs(np.concatenate([luma, chroma]).transpose(1, 2, 0) - expected).max() <= 2
-    luma, chroma, _ = to_planes(colors, BT709, (1, 1))
+    luma, chroma = planes_of(to_planes(colors, BT709, (1, 1)))
     assert np.concatenate([luma, chroma])[:, 0, ::2].T.tolist() == [[63, 102, 240], [235, 128, 128]]
 
 
@@ -103,13 +112,13 @@ def test_black_bars_stay_black_and_change_nothing(standard, backend):
     assert np.abs(result.chroma[:, :10].astype(int) - 128).max() <= 1
 
 
-def test_tiles_give_the_whole_result(monkeypatch):
+def test_tiles_give_the_whole_result(monkeypatch, calls):
     hazy = to_planes(HAZY[:151], BT709, (2, 2))
     with hazetorch.fused(False):
         whole, _ = dehaze_ycbcr(LAYERS["visibility"], hazy)
-        monkeypatch.setattr("hazetorch.layer.ycbcr.tile_rows", lambda image: 15)
+        monkeypatch.setattr(coarse_haze, "_CPU_TILE_PIXELS", 19 * 240)
         tiled, _ = dehaze_ycbcr(LAYERS["visibility"], hazy)
-    assert coarse.tile_rows(torch.from_numpy(hazy.luma)) > 151
+    assert len(calls) == 1 + 9
     assert decibels(whole.luma, tiled.luma) > 70 and decibels(whole.chroma, tiled.chroma) > 70
 
 
@@ -158,14 +167,12 @@ def test_everything_else_is_dehazed_in_rgb(tmp_path, calls, saving, options):
     assert run(tmp_path / "a.jpg", tmp_path / "b.jpg", **options).change > 5 and not calls
 
 
-def test_a_damaged_jpeg_or_a_missing_decoder_leaves_it_to_rgb(tmp_path, monkeypatch):
+def test_a_damaged_jpeg_is_left_to_rgb(tmp_path):
     Image.fromarray(HAZY).save(tmp_path / "a.jpg")
     data = (tmp_path / "a.jpg").read_bytes()
     (tmp_path / "b.jpg").write_bytes(data[: len(data) // 2] + data[-2:])
     assert read_picture(tmp_path / "a.jpg", subsamplings=("420",)).chroma.shape == (2, 80, 120)
     assert read_picture(tmp_path / "b.jpg", subsamplings=("420",)).chroma is None
-    monkeypatch.setattr(jpeg_planes, "_HAS_DECODER", False)
-    assert read_picture(tmp_path / "a.jpg", subsamplings=("420",)).pixels.shape == HAZY.shape
 
 
 def test_a_sequence_may_mix_both_ways(tmp_path, calls):
@@ -205,18 +212,11 @@ def test_threads_do_not_change_the_result(set_threads, name):
     assert all(all(map(np.array_equal, results[0], other)) for other in results)
 
 
-def test_a_video_leaves_half_the_threads_to_the_codecs(tmp_path, monkeypatch, set_threads):
+def test_a_video_leaves_half_the_threads_to_the_codecs(tmp_path, calls, set_threads):
     (tmp_path / "a.mkv").write_bytes(clips.encode([HAZY], "matroska", "ffv1"))
-    threads = []
-
-    def step(*args, call=video.step_ycbcr):
-        threads.append(torch.get_num_threads())
-        return call(*args)
-
-    monkeypatch.setattr(video, "step_ycbcr", step)
     set_threads(4)
     run(tmp_path / "a.mkv", tmp_path / "b.mkv", codec="ffv1")
-    assert threads == [2] and torch.get_num_threads() == 4
+    assert calls == [2] and torch.get_num_threads() == 4
 
 
 @given(st.integers(16, 40), st.integers(16, 40), st.sampled_from([(2, 2), (1, 2)]))
@@ -228,5 +228,5 @@ def test_the_encoder_reads_nothing_beyond_the_planes(height, width, factors):
         room[:height, :width] = planes.luma[0]
         files.add(jpeg_planes.encode(room[:height, :width], planes.chroma, 100))
     (data,) = files
-    decoded = jpeg_planes.decode(data, (width, height), "420" if factors[0] == 2 else "422")
+    decoded = jpeg_planes.decode(data[data.index(b"\xff\xdb") :], "420" if factors[0] == 2 else "422")
     assert decibels(decoded.luma, planes.luma) > 50 and decibels(decoded.chroma, planes.chroma) > 50

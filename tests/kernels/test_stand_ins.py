@@ -15,7 +15,7 @@ import hazetorch
 from hazetorch.functional.attenuation import depth_moments
 from hazetorch.functional.resample import shrink
 from hazetorch.kernels.backends import choose_for
-from hazetorch.layer.options import freeze
+from hazetorch.layer.tunable import freeze
 from tests.conftest import backends
 
 

@@ -7,7 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hazetorch
-from hazetorch.layer.tiles import estimate_in_tiles, restore_tiles
+from hazetorch.layer.coarse import estimate_from_thumbnails, thumbnail_of_tiles
+from hazetorch.layer.context import Context
+from hazetorch.layer.tiles import restore_tiles
 from hazetorch.networks.hazenet import HazeNet
 from tests.images import chw, decibels, hazy_pair
 
@@ -114,7 +116,7 @@ def test_any_tiling_gives_the_whole_result(cuts, masked, bars):
     tiles = [(rows, None if valid.all() else valid) for rows, valid in parts]
 
     layer = hazetorch.Visibility()
-    haze = estimate_in_tiles(layer, lambda: tiles, tuple(image.shape[1:]))
-    results = list(restore_tiles(layer.restore, tiles, haze))
+    (haze,) = estimate_from_thumbnails(layer, [thumbnail_of_tiles(lambda: tiles, image.shape[1:])], Context())
+    results = list(restore_tiles(haze, tiles))
     assert [x.shape for x in results] == [rows.shape for rows, _ in tiles]
     torch.testing.assert_close(torch.cat(results, 1), layer(image, mask=mask), atol=2e-4, rtol=0)

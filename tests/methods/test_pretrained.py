@@ -5,6 +5,7 @@ import torch
 from safetensors.torch import load_file
 
 import hazetorch
+from hazetorch.layer.coarse import takes_tiles, takes_ycbcr
 from hazetorch.networks import base, pretrained
 
 
@@ -20,7 +21,7 @@ def test_new_weights_need_only_a_file_and_a_line(monkeypatch, tmp_path):
     loaded = hazetorch.load(tmp_path / "model")
     loaded.net.fine.bias.zero_()
     loaded.net.fine.reset_parameters()
-    assert loaded.weights == "next" and loaded.capabilities == hazetorch.Visibility().capabilities
+    assert loaded.weights == "next" and takes_ycbcr(loaded) and takes_tiles(loaded)
     torch.testing.assert_close(loaded.net.state_dict(), {k: torch.from_numpy(v) for k, v in weights.items()})
 
 

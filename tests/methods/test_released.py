@@ -2,18 +2,20 @@
 
 import copy
 import io
+import json
 from pathlib import Path
 
 import pytest
 import safetensors.torch
 import torch
+from PIL import Image
 from torch import nn
 
 import hazetorch
 from hazetorch.methods import METHODS
 
 DATA = Path(__file__).parents[1] / "data"
-WEIGHTS = {"0.1.0": "v1", "0.2.0": "v2", "0.3.0": "v3"}
+WEIGHTS = {"0.1.0": "v1", "0.2.0": "v2", "0.3.0": "v3", "0.4.0": "v4"}
 MODELS = [
     (release, path.stem)
     for release in WEIGHTS
@@ -49,6 +51,8 @@ def test_model_files(backend, release, name, tmp_path):
         ("0.2.0", hazetorch.Visibility, "shipped_visibility"),
         ("0.3.0", hazetorch.Adaptive, "shipped"),
         ("0.3.0", hazetorch.Visibility, "shipped_visibility"),
+        ("0.4.0", hazetorch.Adaptive, "shipped"),
+        ("0.4.0", hazetorch.Visibility, "shipped_visibility"),
     ],
 )
 def test_old_weights_by_name(backend, release, kind, name):
@@ -113,7 +117,7 @@ def test_pickled_layers_reset_to_their_initial_values(release, name):
     if name == "adaptive":
         pretrained = hazetorch.Adaptive(weights=WEIGHTS[release]).net
         torch.testing.assert_close(layer.net.state_dict(), pretrained.state_dict(), atol=0, rtol=0)
-    if (release, name) == ("0.3.0", "dark_channel"):
+    if release >= "0.3.0" and name == "dark_channel":
         assert layer.options()["omega"] == pytest.approx(0.9)
 
 
@@ -125,6 +129,34 @@ def test_every_method_gives_its_released_result_on_the_sample(backend, name, pre
     found = hazetorch.dehaze(results[f"{prefix}input"].to(backend), name, **options).cpu()
     difference = (found.int() - results[prefix + name]).abs()
     assert difference.max() <= 1 and difference.float().mean() < 0.01
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_every_method_gives_its_released_result_at_a_size_that_is_filtered_on_cells(backend, name):
+    """The exact filter is from 3e-4 to 2e-3 away from these."""
+    image = stored("0.3.0", "sample-results")["hazy_input"].repeat(1, 7, 7) / 255
+    found = hazetorch.dehaze(image.to(backend), name)[:, ::17, ::17].cpu()
+    torch.testing.assert_close(found, stored("0.4.0", "large-results")[name], atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_every_method_smooths_a_video_as_it_did(backend, name):
+    frames = torch.stack([stored("0.4.0", "results")["input"] * gain for gain in (0.94, 1, 0.97, 0.99)])
+    found = hazetorch.VideoDehazer(name).batch(frames.to(backend))[-1].cpu()
+    torch.testing.assert_close(found, stored("0.4.0", "large-results")[f"video_{name}"], atol=2e-4, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("name", "digest"), json.loads((DATA / "release-0.4.0/settings.json").read_text()).items()
+)
+def test_released_outputs_do_not_become_stale(name, digest, tmp_path):
+    from hazetorch.batch import dehaze_files
+    from hazetorch.formats.records import read_record
+
+    Image.new("RGB", (32, 32), "grey").save(tmp_path / "a.png")
+    method = name if name in METHODS else hazetorch.load(DATA / "release-0.4.0" / name)
+    dehaze_files(tmp_path / "a.png", tmp_path / "b.png", method)
+    assert read_record(tmp_path / "b.png", "").settings == digest
 
 
 def test_a_replaced_network_warns_the_optimizers_owner():

@@ -16,7 +16,7 @@ from ...datasets.tensors import Reader
 from ...defaults import Unit
 from ...formats.folders import find
 from ...layer.base import Dehazer
-from ...layer.options import freeze, make_learnable
+from ...layer.tunable import freeze, make_learnable
 from ...methods import Adaptive, ColorAttenuation
 from ...models import save
 from ...training import recipes

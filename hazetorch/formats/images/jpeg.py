@@ -80,12 +80,11 @@ def _lists_further_images(segments: Iterable[_Segment]) -> bool:
     return any(segment.content.startswith(_FURTHER_IMAGES) for segment in segments)
 
 
-def _without_metadata(data: bytes, segments: list[_Segment]) -> bytes:
+def _without_metadata(data: bytes, segments: list[_Segment], keep: tuple[bytes, ...]) -> bytes:
     kept = []
     at = 0
     for segment in segments:
-        # These two determine the colour model, if they are complete.
-        needed = segment.content.startswith((_JFIF, _ADOBE)) and len(segment.content) >= 12
+        needed = segment.content.startswith(keep) and len(segment.content) >= 12
         if segment.marker >= _APP0 and not needed:
             kept.append(data[at : segment.start])
             at = segment.end
@@ -196,12 +195,12 @@ def _may_stay_in_ycbcr(image: Any, meta: Metadata, subsampling: str) -> bool:
 
 
 def _decode_planes(
-    image: Any, data: memoryview, meta: Metadata, subsamplings: tuple[str, ...]
+    image: Any, data: bytes, segments: list[_Segment], meta: Metadata, subsamplings: tuple[str, ...]
 ) -> Picture | None:
     subsampling = _SUBSAMPLINGS.get(JpegImagePlugin.get_sampling(image))
     if subsampling not in subsamplings or not _may_stay_in_ycbcr(image, meta, subsampling):
         return None
-    planes = jpeg_planes.decode(data, image.size, subsampling)
+    planes = jpeg_planes.decode(_without_metadata(data, segments, ())[2:], subsampling)
     if planes is None:
         return None
     picture = Picture(np.empty(0), meta, lossless=False)
@@ -215,7 +214,7 @@ def read(
     """With `min_side`, the decoder may reduce the image by up to 8. `subsamplings` may stay in YCbCr."""
     data = path.read_bytes()
     segments = list(_segments(data))
-    bare = _without_metadata(data, segments)
+    bare = _without_metadata(data, segments, (_JFIF, _ADOBE))  # those determine the colour model
     image = pillow.open_image(bare, check, "JPEG")
     notices: list[str] = []
     meta = _metadata(segments, image.info.get("dpi") if image.info.get("jfif_unit") else None, notices)
@@ -224,10 +223,9 @@ def read(
         meta.xmp = without_attachments(meta.xmp, keep_clip=True)
     if min_side:
         image.draft(None, [max(side * min_side // max(image.size), 1) for side in image.size])
-    picture = None
-    if segments[-1].marker == _END:
-        without_trailer = memoryview(bare)[: len(bare) - len(data) + segments[-1].end]
-        picture = _decode_planes(image, without_trailer, meta, subsamplings)
+    picture = (
+        _decode_planes(image, data, segments, meta, subsamplings) if segments[-1].marker == _END else None
+    )
     if picture is None:
         picture = pillow.decode(image, meta, None if min_side else _decode_quickly(image, bare, segments))
     picture.jpeg = _settings(image)

@@ -1,9 +1,8 @@
 """The Y, Cb and Cr planes of a JPEG, without upsampling or colour conversion.
 
-Pillow, imagecodecs and simplejpeg cannot decode to planes, so FFmpeg does, if PyAV is installed.
+None of our libraries decodes to planes. But libjpeg-turbo converts no colours in a file that claims to be
+RGB, and its fast upsampling only repeats each chroma sample.
 """
-
-from importlib.util import find_spec
 
 import numpy as np
 import simplejpeg
@@ -12,30 +11,23 @@ from ...contract.ycbcr import Standard, YCbCr
 
 # In 4:4:4, the planes have as many samples as RGB.
 SUBSAMPLINGS = ("422", "420")
-_HAS_DECODER = find_spec("av") is not None
+_CLAIM_OF_RGB = b"\xff\xd8\xff\xee\0\x0eAdobe\0\x64\0\0\0\0\0"  # the start of a file, and Adobe's segment
 
 
-def decode(data: memoryview, size: tuple[int, int], subsampling: str) -> YCbCr | None:
-    """None for anything unusual or damaged, which is left to the RGB decoder."""
-    if not _HAS_DECODER:
-        return None
-    import av
-
-    from ..video.planes import layout_of, planes_of
-
-    decoder = av.CodecContext.create("mjpeg", "r")
-    decoder.thread_count = 1
-    decoder.options = {"err_detect": "explode", "flags": "+bitexact"}
+def decode(body: bytes, subsampling: str) -> YCbCr | None:
+    """`body` is a file without its start and its metadata. None leaves a damaged one to the RGB decoder."""
     try:
-        (frame,) = decoder.decode(av.Packet(data))
-    except (av.FFmpegError, ValueError):
+        pixels = simplejpeg.decode_jpeg(_CLAIM_OF_RGB + body, "RGB", fastupsample=True)
+    except ValueError:
         return None
-    is_expected = layout_of(frame.format) == f"yuv{subsampling}p" and (frame.width, frame.height) == size
-    return planes_of(frame, Standard()) if is_expected and not frame.is_corrupt else None
+    planes = pixels.transpose(2, 0, 1)
+    down = 2 if subsampling == "420" else 1
+    return YCbCr(np.ascontiguousarray(planes[:1]), np.ascontiguousarray(planes[1:, ::down, ::2]), Standard())
 
 
 def encode(luma: np.ndarray, chroma: np.ndarray, quality: int) -> bytes:
     height, width = luma.shape
+    chroma = np.ascontiguousarray(chroma)
     if height % 2 or width % 2:  # libjpeg-turbo reads luma in whole pairs, which simplejpeg does not check
         luma = np.pad(luma, ((0, height % 2), (0, width % 2)), "edge")[:height, :width]
     return simplejpeg.encode_jpeg_yuv_planes(luma, *chroma, quality)

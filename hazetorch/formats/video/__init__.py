@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
+from ..errors import FileError
+
 
 @dataclass(frozen=True)
 class Container:
@@ -74,11 +76,15 @@ class Decoding(NamedTuple):
     max_pixels: int
     at_once: int
     ycbcr: bool  # whether the function takes `YCbCr`
-    threaded: bool = False  # several frames at a time; a damaged one then raises `DAMAGED_ON_THREADS`
+    threaded: bool = False  # several frames at a time; a damaged one then raises `DamagedOnThreads`
 
 
-# Threads conceal damage differently in each run.
-DAMAGED_ON_THREADS = "a damaged video must be decoded on one thread"
+class DamagedOnThreads(FileError):
+    """The video must be decoded on one thread, because threads conceal damage differently in each run."""
+
+
+class CutShort(str):
+    """A notice that is expected if the stream was ended on purpose."""
 
 
 def _need_extra() -> None:

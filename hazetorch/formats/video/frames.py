@@ -104,7 +104,7 @@ class Converter:
         height = self.context.height
         if (frame.width, frame.height) == (width, height):
             if self._stays_in_ycbcr(frame):
-                return planes.planes_of(frame, self.colors.standard)
+                return planes.from_frame(frame, self.colors.standard)
             return self._inward.to_array(frame, width, height, self.plain)
         if not self._has_changed_size:
             self._has_changed_size = True
@@ -142,7 +142,7 @@ class Converter:
     def to_frame(self, pixels: Frame, original: Any) -> Any:
         """A frame for the encoder, with the timestamp and field order of `original`."""
         if isinstance(pixels, YCbCr):
-            frame = planes.frame_of(pixels, self.context.format.name)
+            frame = planes.to_frame(pixels, self.context.format.name)
         else:
             frame = self._from_rgb(pixels, original)
         # Some encoders write the frame's tags, and not the stream's.

@@ -19,12 +19,12 @@ def _views(frame: Any) -> list[np.ndarray]:
     return [np.frombuffer(x, np.uint8).reshape(x.height, -1)[:, : x.width] for x in frame.planes]
 
 
-def planes_of(frame: Any, standard: Standard) -> YCbCr:
+def from_frame(frame: Any, standard: Standard) -> YCbCr:
     luma, *chroma = _views(frame)
     return YCbCr(np.ascontiguousarray(luma[None]), np.stack(chroma), standard)
 
 
-def frame_of(image: YCbCr, format: str) -> Any:
+def to_frame(image: YCbCr, format: str) -> Any:
     _, height, width = image.luma.shape
     frame = av.VideoFrame(width, height, format)
     for view, values in zip(_views(frame), (*image.luma, *image.chroma), strict=True):

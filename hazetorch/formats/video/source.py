@@ -6,7 +6,7 @@ from typing import Any
 
 import av
 
-from . import DAMAGED_ON_THREADS
+from . import CutShort, DamagedOnThreads
 
 # Only the video containers: a playlist under a video's name could make FFmpeg open other files or URLs.
 _DEMUXERS = "mov,matroska,avi,mpegts,mpeg,mjpeg,jpeg_pipe,nut,yuv4mpegpipe,asf,flv,h264,hevc"
@@ -36,7 +36,7 @@ def _packets(reader: Any, notices: list[str]) -> Iterator[Any]:
     try:
         yield from reader.demux()
     except av.InvalidDataError:
-        notices.append("it is cut short, or damaged from some point on")
+        notices.append(CutShort("it is cut short, or damaged from some point on"))
         last = av.Packet()
         last.stream = reader.streams.video[0]
         yield last
@@ -78,7 +78,7 @@ def contents(reader: Any, notices: list[str], threaded: bool = False) -> Iterato
             damaged += 1
             frames = []
         if threaded and (damaged or any(frame.is_corrupt for frame in frames)):
-            raise ValueError(DAMAGED_ON_THREADS)
+            raise DamagedOnThreads
         for frame in frames:
             guessed = is_avi and video.codec_context.has_b_frames
             if frame.pts is None or guessed or (last is not None and frame.pts <= last):
@@ -88,13 +88,13 @@ def contents(reader: Any, notices: list[str], threaded: bool = False) -> Iterato
             yield frame
 
     if damaged:
-        notices.append(f"{damaged} damaged or cut-off frames were left out")
+        notices.append(CutShort(f"{damaged} damaged or cut-off frames were left out"))
     stated = (reader.duration or 0) / av.time_base
     lacks_frames = reader.format.name.startswith("mov") and packets < video.frames
     # AVI also counts the empty frames that stand for a pause, so its count is compared with the time.
     if lacks_frames or (is_avi and end < (video.frames - 2) * video.time_base):
-        notices.append(f"it is cut short: it lists {video.frames} frames, but holds {packets}")
+        notices.append(CutShort(f"it is cut short: it lists {video.frames} frames, but holds {packets}"))
     elif reader.format.name == "asf" and _is_short_asf(reader):
-        notices.append("it is cut short: it is smaller than its header states")
+        notices.append(CutShort("it is cut short: it is smaller than its header states"))
     elif reader.format.name.startswith(_STATE_DURATION) and end < stated - 2 * period * video.time_base - 0.1:
-        notices.append(f"it is cut short: it states {stated:.1f} s, but holds {end:.1f} s")
+        notices.append(CutShort(f"it is cut short: it states {stated:.1f} s, but holds {end:.1f} s"))

@@ -77,15 +77,17 @@ class PriorNet(LegacyNetwork):
             x = x + F.silu(encode(x))
             levels.append(x)
         summary = torch.cat([f for x in levels for f in (x.mean((2, 3)), x.amax((2, 3)) / 2)], 1)
-        *shifts, tint = smoother.average(self.steer(self.context(summary)))[..., None, None].split(
-            [*_WIDTHS, 3], 1
-        )
+        *shifts, tint = smoother.average("features", self.steer(self.context(summary)))[
+            ..., None, None
+        ].split([*_WIDTHS, 3], 1)
         for i in (2, 1, 0):
             x = levels[i] + shifts[i] + (resize(x, *levels[i].shape[-2:]) if i < 2 else 0)
             x = self.leave[i](x + F.silu(self.decode[i](F.silu(x))))
         attention, weights = resize(x, THUMBNAIL_SIDE // 2, THUMBNAIL_SIDE // 2).contiguous().split([1, 4], 1)
         seen = (attention.flatten(2).softmax(-1) * color.flatten(2)).sum(-1)[..., None, None] * 0.96 + 0.02
-        airlight = smoother.average(((seen / (1 - seen)).log() + tint).sigmoid() * 0.98 + 0.02)
+        airlight = smoother.average(
+            "global_airlight", ((seen / (1 - seen)).log() + tint).sigmoid() * 0.98 + 0.02
+        )
         dark = (minima / airlight[:, None]).amin(2).clamp(max=1)
         haze = (weights.softmax(1)[:, :3] * dark).sum(1, keepdim=True)
         return Prediction(color, 1 - haze, airlight, valid_cells(valid_fraction))

@@ -55,7 +55,9 @@ class GlowNet(LegacyNetwork):
         boost = 1 / t.clamp(min=_MIN_TRANSMISSION) - 1
         allowed = image_mean(color, valid) * (1 - _MIN_BRIGHTNESS)
         loss = image_mean((light - color) * boost, valid)
-        t = 1 / (1 + boost * smoother.average(((allowed + 1e-6) / loss.clamp(min=1e-6)).clamp(max=1)))
+        t = 1 / (
+            1 + boost * smoother.average("allowed", ((allowed + 1e-6) / loss.clamp(min=1e-6)).clamp(max=1))
+        )
         return super().apply_strength(prediction._replace(transmission=t), strength, smoother)
 
     def forward(self, small: Tensor, valid_fraction: Tensor | None, smoother: Smoother) -> Prediction:
@@ -75,7 +77,8 @@ class GlowNet(LegacyNetwork):
         color = cells.mean(2)
         power = (color.amax(1, keepdim=True).square().square() * valid_fraction).mean((2, 3), keepdim=True)
         level = smoother.average(
-            (power / valid_fraction.mean((2, 3), keepdim=True).clamp(min=1e-6) + _MIN_LEVEL**4) ** 0.25
+            "level",
+            (power / valid_fraction.mean((2, 3), keepdim=True).clamp(min=1e-6) + _MIN_LEVEL**4) ** 0.25,
         )
         normalized, low, high = (x / level for x in (color, cells.amin(2), cells.amax(2)))
 
@@ -86,7 +89,9 @@ class GlowNet(LegacyNetwork):
             x = x + F.silu(look(x))
             levels.append(x)
         summary = [f for x in levels[1:] for f in (x.mean((2, 3)), x.amax((2, 3)) / 2)]
-        context = smoother.average(F.silu(self.judge[0](torch.cat([*summary, level.flatten(1) * 4 - 2], 1))))
+        context = smoother.average(
+            "context", F.silu(self.judge[0](torch.cat([*summary, level.flatten(1) * 4 - 2], 1)))
+        )
         gain_b, shift_b, gain_c, shift_c = self.judge[1](context)[..., None, None].split([b, b, c, c], 1)
         x = self._decode(2, torch.addcmul(levels[2] + shift_c, levels[2], gain_c))
         x = self._decode(1, torch.addcmul(levels[1] + shift_b, levels[1], gain_b) + resize(x, 16, 16))
@@ -99,9 +104,11 @@ class GlowNet(LegacyNetwork):
         dark = floor.amin(1, keepdim=True)
         attention = attention * 3 + torch.cat([dark * -16, dark * -6, dark * 4], 1)
         found = (attention.flatten(2).softmax(-1)[:, :, None] * floor.flatten(2)[:, None]).sum(-1)
-        logs = smoother.average((found + 0.02).log())
+        logs = smoother.average("logs", (found + 0.02).log())
         statistics = torch.cat([context, found.flatten(1) * 3 - 1, logs.flatten(1) + 1], 1)
-        global_features = smoother.average(self.weigh[1](F.silu(self.weigh[0](statistics))))[..., None, None]
+        global_features = smoother.average("features", self.weigh[1](F.silu(self.weigh[0](statistics))))[
+            ..., None, None
+        ]
         shift_a, gate, veil_weight, tone, plain, white, lift = global_features.split([a, 1, 1, 3, 1, 1, 1], 1)
         veil = logs[:, 1, :, None, None]
         thickest = logs[:, 2, :, None, None]

@@ -10,50 +10,31 @@ import torch
 from ..datasets.samples import Samples
 from ..datasets.tiled import TiledTiff
 from ..formats.atomic import atomic
-from ..formats.decode import read_tiff_header
-from ..formats.filetypes import first_bytes
-from ..formats.images import FORMATS, TIFF, identify
-from ..formats.images.tiff.reader import Header
 from ..formats.images.tiff.writer import Writer
 from ..formats.metadata.xmp import is_full_panorama
-from ..formats.picture import check_size
 from ..layer.base import Masked
-from ..layer.tiles import estimate_in_tiles, restore_tiles
+from ..layer.coarse import estimate_from_thumbnails, takes_tiles, thumbnail_of_tiles
+from ..layer.context import Context
+from ..layer.tiles import restore_tiles
 from ..metrics.changes import Changes
-from ..workers.processes import isolated
-from .compute import Compute
+from .engine import Engine
 from .outputs import remember
 from .report import Outcome
+from .route import Route
 from .settings import Settings
 from .task import Task
 
-_STREAM_ABOVE = 32_000_000  # pixels
 _ESTIMATING = 0.45  # the share of the progress bar before the last pass
 
 
-def header_if_streamed(task: Task, settings: Settings, compute: Compute) -> Header | None:
-    """A large TIFF is streamed if the method can be tiled and the only output is a TIFF."""
-    if not compute.capabilities.tiles or [FORMATS[path.suffix.lower()] for path in task.outputs] != [TIFF]:
-        return None
-    # Checking the signature here saves a call to a decoder process.
-    header = isolated(read_tiff_header, task.source) if identify(first_bytes(task.source)) is TIFF else None
-    if header is None:
-        return None
-    _, height, width, rows_at_once = header
-    if height * width <= min(_STREAM_ABOVE, settings.max_pixels) or rows_at_once >= height:
-        return None
-    check_size(width, height, settings.max_streamed_pixels, "--max-streamed-pixels")
-    check_size(width, rows_at_once, settings.max_pixels)
-    return header
-
-
 @torch.inference_mode()
-def dehaze_streamed(
-    task: Task, header: Header, settings: Settings, compute: Compute, advance: Callable[[float], None]
+def dehaze_in_tiles(
+    task: Task, route: Route, settings: Settings, engine: Engine, advance: Callable[[float], None]
 ) -> Outcome:
-    picture, height, width, _ = header
+    layer = engine.layer
+    assert route.header and takes_tiles(layer)
+    picture, height, width, _ = route.header
     source = TiledTiff(task.source, picture, settings.sample_options, settings.mask_for(height, width))
-    layer = compute.layer_for(is_full_panorama(picture.meta.xmp, width, height))
     unwritten = deque[tuple[Samples, Masked]]()
     changes = Changes()
     progress = 0.0
@@ -66,24 +47,28 @@ def dehaze_streamed(
             image, mask = samples.to_image()
             if last_pass:
                 unwritten.append((samples, (image, mask)))
-            yield image.to(compute.device), None if mask is None else mask.to(compute.device)
+            yield engine.upload(image, mask)
             progress = start + (end - start) * bottom / height
             advance(progress)
 
-    haze = estimate_in_tiles(layer, read, (height, width))
+    thumbnail = thumbnail_of_tiles(read, (height, width))
     if source.white_was_raised:
-        haze = estimate_in_tiles(layer, read, (height, width))
+        thumbnail = thumbnail_of_tiles(read, (height, width))
+    context = Context(panorama=is_full_panorama(picture.meta.xmp, width, height), score=True)
+    (haze,) = estimate_from_thumbnails(layer, [thumbnail], context)
+    assert haze.score is not None
     with (
         atomic(task.target) as partial,
         partial.open("wb") as file,
         ThreadPoolExecutor(torch.get_num_threads()) as pool,
     ):
         writer = Writer(file, replace(picture, stated=source.bands), height, width, pool)
-        for result in restore_tiles(layer.restore, read(last_pass=True), haze):
+        for tile in restore_tiles(haze, read(last_pass=True)):
+            result = engine.transfers.download(tile, engine.transfers.mark())
             samples, (image, mask) = unwritten.popleft()
             changes.add(image, result, mask)
             writer.add(samples.with_image(result), samples.file_mask)
     notices = picture.notices + source.notices + writer.notices + changes.notices()
-    outcome = task.done(notices, haze=float(haze.score), **changes.measures())
+    outcome = task.done(notices, haze=float(haze.score), route=route.name(), **changes.measures())
     remember(task, task.target, settings, outcome)
     return outcome

@@ -1,0 +1,87 @@
+"""What each special path gains: a whole call or job, with it and without it."""
+
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import torch
+
+import hazetorch
+from batch import make_folder
+from hazetorch.batch import dehaze_files
+from hazetorch.kernels.backends import NUMBA
+from measure import Call, describe, hazy_photograph, seconds, table, tensor
+
+Row = list[str]
+_SMALL_JOB = """
+import sys
+from hazetorch.batch import dehaze_files, job
+if sys.argv[3] == "without":
+    job.is_small_job = lambda *_: False
+assert dehaze_files(*sys.argv[1:3], overwrite=True, device="cpu").ok
+"""
+
+
+def compare(path: str, work: str, call: Call, other: Call) -> Row:
+    times = seconds({"with": call, "without": other}, rounds=7)
+    gain = times["without"] / times["with"] - 1
+    return [path, work, *(f"{1000 * value:.2f}" for value in times.values()), f"{gain:.0%}"]
+
+
+def row(path: str, work: str, call: Call, turned_off: AbstractContextManager[Any]) -> Row:
+    def without() -> None:
+        with turned_off:
+            call()
+
+    return compare(path, work, call, without)
+
+
+def without_kernels(*names: str) -> AbstractContextManager[Any]:
+    return patch.dict(NUMBA.kernels, dict.fromkeys(names))
+
+
+def calls() -> Iterator[Row]:
+    layer = hazetorch.Adaptive()
+    for width, height in ((224, 224), (640, 480), (1920, 1080)):
+        work = f"`Adaptive`, {width}×{height}"
+        call = partial(layer, tensor(hazy_photograph(width, height)))
+        yield row("`predict_maps`", work, call, without_kernels("predict_maps"))
+        with without_kernels("predict_maps"):
+            yield row("The Numba U-Net", work, call, without_kernels("encode_haze", "decode_haze"))
+
+    image = tensor(hazy_photograph(640, 640)).repeat(4, 1, 1, 1) / 255
+    own_threads = patch("hazetorch.kernels.cpu.threads._openmp", None)
+    for name in ("adaptive", "dark_channel"):
+        layer = hazetorch.methods.METHODS[name](learnable=True)
+        frozen = hazetorch.methods.METHODS[name]()
+        for size in ((640, 480), (1920, 1080)):
+          one = tensor(hazy_photograph(*size))
+          yield row("libgomp's threads", f"`{name}`, {size}", partial(frozen, one), own_threads)
+          yield row("libgomp's threads", f"`{name}`, {size} float", lambda: frozen(one / 255), own_threads)
+        yield row("libgomp's threads", f"`{name}`, training", lambda layer=layer: layer(image).mean().backward(), own_threads)
+
+
+def jobs(root: Path) -> Iterator[Row]:
+    for count, (width, height) in ((300, (640, 480)), (60, (1920, 1080))):
+        folder = make_folder(root / str(width), count, (width, height))
+        call = partial(dehaze_files, folder, root / "out", overwrite=True, device="cpu")
+        work = f"{count} JPEGs of {width}×{height}"
+        yield row("JPEG in YCbCr", work, call, patch("hazetorch.batch.route.SUBSAMPLINGS", ()))
+        yield row("Forks", work, call, patch("hazetorch.batch.local.forks_for", return_value=0))
+
+    folder = make_folder(root / "one", 1, (1200, 800))
+    command = [sys.executable, "-c", _SMALL_JOB, folder, root / "out"]
+    runs = (partial(subprocess.check_call, [*command, choice]) for choice in ("with", "without"))
+    yield compare("The small job", "A new process for 1 MP, with the kernels cached", *runs)
+
+
+if __name__ == "__main__":
+    describe()
+    with tempfile.TemporaryDirectory() as scratch:
+        table(["Path", "Work", "ms", "Without it", "Gain"], [*calls(), *jobs(Path(scratch))])
