@@ -13,10 +13,9 @@ from torch import Tensor
 
 import hazetorch
 from hazetorch import metrics
-from hazetorch.contract.ycbcr import YCbCr, to_rgb
+from hazetorch.contract.ycbcr import YCbCr, map_planes, planes_of, to_rgb
 from hazetorch.formats.folders import find
 from hazetorch.formats.images import jpeg_planes
-from hazetorch.layer.ycbcr import dehaze_ycbcr
 from hazetorch.methods import METHODS
 from measure import table, tensor
 
@@ -30,7 +29,7 @@ EXACT = {
 
 def as_shown(image: YCbCr) -> Tensor:
     """RGB in [0, 1], with chroma interpolated as libjpeg does."""
-    luma, chroma = (torch.from_numpy(planes)[None].float() for planes in image[:2])
+    luma, chroma = (planes[None].float() for planes in planes_of(image))
     _, _, height, width = luma.shape
     factors = 1 + (chroma.shape[2] < height), 2
     chroma = F.interpolate(chroma, scale_factor=factors, mode="bilinear")[..., :height, :width]
@@ -46,9 +45,12 @@ def ycbcr(images: list[Image.Image]) -> Iterator[list[str]]:
             for image in images:
                 file = io.BytesIO()
                 image.save(file, "JPEG", quality=90, subsampling=":".join(subsampling))
-                planes = jpeg_planes.decode(file.getbuffer(), image.size, subsampling)
+                data = file.getvalue()
+                planes = jpeg_planes.decode(data[data.index(b"\xff\xdb") :], subsampling)
                 in_rgb = layer(tensor(np.array(Image.open(file)))) / 255
-                scores.append(float(metrics.psnr(as_shown(dehaze_ycbcr(layer, planes)[0]), in_rgb)))
+                scores.append(
+                    float(metrics.psnr(as_shown(layer(map_planes(torch.from_numpy, planes))), in_rgb))
+                )
             yield [name, ":".join(subsampling), *(f"{x:.1f}" for x in np.percentile(scores, [50, 10, 0]))]
 
 

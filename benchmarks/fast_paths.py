@@ -10,12 +10,11 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-import torch
-
 import hazetorch
 from batch import make_folder
 from hazetorch.batch import dehaze_files
 from hazetorch.kernels.backends import NUMBA
+from hazetorch.kernels.cpu import threads
 from measure import Call, describe, hazy_photograph, seconds, table, tensor
 
 Row = list[str]
@@ -55,20 +54,18 @@ def calls() -> Iterator[Row]:
         with without_kernels("predict_maps"):
             yield row("The Numba U-Net", work, call, without_kernels("encode_haze", "decode_haze"))
 
-    image = tensor(hazy_photograph(640, 640)).repeat(4, 1, 1, 1) / 255
-    own_threads = patch("hazetorch.kernels.cpu.threads._openmp", None)
-    for name in ("adaptive", "dark_channel"):
-        layer = hazetorch.methods.METHODS[name](learnable=True)
-        frozen = hazetorch.methods.METHODS[name]()
-        for size in ((640, 480), (1920, 1080)):
-          one = tensor(hazy_photograph(*size))
-          yield row("libgomp's threads", f"`{name}`, {size}", partial(frozen, one), own_threads)
-          yield row("libgomp's threads", f"`{name}`, {size} float", lambda: frozen(one / 255), own_threads)
-        yield row("libgomp's threads", f"`{name}`, training", lambda layer=layer: layer(image).mean().backward(), own_threads)
+    layer = hazetorch.DarkChannel(learnable=True)
+    batch = tensor(hazy_photograph(640, 640)).repeat(4, 1, 1, 1)
+    works = {
+        "`DarkChannel`, 640×480": partial(hazetorch.DarkChannel(), tensor(hazy_photograph(640, 480))),
+        "Its training step, four of 640×640": lambda: layer(batch / 255).mean().backward(),
+    }
+    for work, call in works.items():
+        yield row("libgomp's threads", work, call, patch.object(threads, "_openmp", None))
 
 
 def jobs(root: Path) -> Iterator[Row]:
-    for count, (width, height) in ((300, (640, 480)), (60, (1920, 1080))):
+    for count, (width, height) in ((300, (640, 480)), (60, (1920, 1080)), (20, (4000, 3000))):
         folder = make_folder(root / str(width), count, (width, height))
         call = partial(dehaze_files, folder, root / "out", overwrite=True, device="cpu")
         work = f"{count} JPEGs of {width}×{height}"

@@ -138,9 +138,6 @@ class VideoDehazer:
     def reset(self) -> None:
         """Forget the earlier frames.
 
-        Returns:
-            None.
-
         Example:
             >>> hazetorch.VideoDehazer().reset()
         """
@@ -238,7 +235,7 @@ class VideoDehazer:
         images = frames.to(self._device)
         mask = mask_for(frames, mask)
         mask = None if mask is None else mask.to(images.device)
-        if next(iter(weights_of(self.layer)), images).device != images.device:
+        if next(weights_of(self.layer), images).device != images.device:
             self.layer = copy.deepcopy(self.layer).to(images.device)  # the caller may hold the layer too
         smoother = TemporalSmoother(images, mask, self._state, self.smoothing, steps)
         with in_evaluation_mode(self.layer):

@@ -20,6 +20,9 @@ PIPE = "-"
 Unit = Literal["m", "mm", "disparity", "relative"]  # of a depth map
 
 
-def check_method(name: str) -> None:
+def check_method(name: str, registered: tuple[str, ...] = ()) -> None:
     if name not in METHOD_NAMES:
-        raise ValueError(f"unknown method {name!r}; choose one of {', '.join(METHOD_NAMES)}")
+        known = ", ".join((*METHOD_NAMES, *registered))
+        raise ValueError(
+            f"unknown method {name!r}; choose one of {known}, or import the module that registers it"
+        )

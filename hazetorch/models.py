@@ -82,9 +82,6 @@ def save(layer: Dehazer | Normalized, path: str | PathLike[str]) -> None:
             `Normalized`.
         path: The file to write. It is replaced atomically.
 
-    Returns:
-        None.
-
     Example:
         >>> hazetorch.save(hazetorch.DarkChannel(omega=0.9), "mine.safetensors")
     """

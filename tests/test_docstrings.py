@@ -49,7 +49,8 @@ def test_it_lists_its_arguments_and_its_result(name):
     wanted = ["message"] if is_warning else [x for x in inspect.signature(item).parameters if x != "self"]
     section = re.search(r"^Args:\n(.*?)\n\n", docstring(name), re.M | re.S)
     assert re.findall(r"^    \**(\w+): ", section[1] if section else "", re.M) == wanted
-    assert "\nReturns:\n" in docstring(name)
+    returns_nothing = inspect.isfunction(item) and inspect.signature(item).return_annotation is None
+    assert ("\nReturns:\n" in docstring(name)) != returns_nothing
 
 
 @each_name

@@ -11,19 +11,10 @@ import hazetorch
 
 ROOT = Path(hazetorch.__file__).parent
 # From the bottom up. Each may import those before it.
-ORDER = [
-    "defaults",
-    "signals",
-    "kernels",
-    "contract",
-    "functional",
-    "layer",
-    "networks",
-    "methods",
-    "api",
-    "io",
-]
-ORDER += ["export", "metrics", "training", "transforms", "batch", "cli"]
+ORDER = """
+defaults kernels contract functional layer networks methods api formats workers datasets models
+export metrics training transforms batch cli
+""".split()  # noqa: SIM905
 
 
 def imports(path):
@@ -102,6 +93,31 @@ def test_no_package_uses_the_private_names_of_another():
         assert foreign_private_uses([*sources, ("batch", source)]) == {("batch", "_prepare")}
 
 
+def only_wraps_a_private_name(function):
+    """Whether all that it does is to pass its arguments to a private method of one of them."""
+    *_, last = body = function.body[bool(ast.get_docstring(function)) :] or [None]
+    call = last.value if len(body) == 1 and isinstance(last, ast.Return | ast.Expr) else None
+    if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Attribute):
+        return False
+    return (
+        is_private(call.func.attr) and not call.keywords and all(isinstance(x, ast.Name) for x in call.args)
+    )
+
+
+def test_no_function_only_exposes_a_private_method():
+    def wrappers(source):
+        functions = (node for node in ast.parse(source).body if isinstance(node, ast.FunctionDef))
+        return [node.name for node in functions if only_wraps_a_private_name(node)]
+
+    assert wrappers("def maps(layer, means):\n    'Text.'\n    return layer._maps(means)") == ["maps"]
+    assert not [name for path in ROOT.rglob("*.py") for name in wrappers(path.read_text("utf-8"))]
+
+
+def test_only_sources_sinks_and_the_estimate_know_ycbcr():
+    for name in ("batch/engine.py", "batch/sequence.py", "batch/worker.py", "layer/base.py", "api.py"):
+        assert "YCbCr" not in (ROOT / name).read_text("utf-8")
+
+
 def test_jobs_name_no_method():
     names = {kind.__name__ for kind in hazetorch.methods.METHODS.values()}
     for path in (ROOT / "batch").glob("*.py"):
@@ -111,8 +127,13 @@ def test_jobs_name_no_method():
         assert not used & names, path
 
 
-def test_the_package_and_the_decoders_load_without_torch():
-    program = "import sys, hazetorch, hazetorch.formats.decode; sys.exit('torch' in sys.modules)"
+def test_the_package_and_all_formats_load_without_torch():
+    program = """
+import importlib, pkgutil, sys, hazetorch.formats, hazetorch.workers.processes
+for module in pkgutil.walk_packages(hazetorch.formats.__path__, "hazetorch.formats."):
+    importlib.import_module(module.name)
+sys.exit("torch" in sys.modules)
+"""
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
 
 

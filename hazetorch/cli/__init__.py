@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from functools import wraps
+from importlib import import_module
 from typing import Annotated, Any
 
 import typer
@@ -12,13 +13,14 @@ import typer
 from .. import __version__
 from ..formats.errors import describe
 from ..workers.signals import Terminated, raising_on_sigterm
-from .compare import compare
-from .dehaze import SECTIONS, dehaze
-from .evaluate import evaluate
-from .export import export
-from .fit import fit
+from .compare import Compare
+from .dehaze import SECTIONS, Dehaze
+from .evaluate import Evaluate
+from .export import Export
+from .fit import Fit
+from .imports import import_methods
 from .sections import with_sections
-from .synthesize import synthesize
+from .synthesize import Synthesize
 from .text import printable
 
 app = typer.Typer(
@@ -38,13 +40,18 @@ def _print(line: str) -> None:
     print(printable(line), file=sys.stderr)  # without Rich, which is slow to import
 
 
-def _with_plain_errors(command: Callable[..., None]) -> Callable[..., None]:
-    @wraps(command)
+def _as_command(flags: type) -> Callable[..., None]:
+    """The fields of `flags` are the command's arguments. Its work is slow to import, so that comes last."""
+
+    @wraps(flags, updated=())
     def run(**arguments: Any) -> None:
         try:
             with raising_on_sigterm(), warnings.catch_warnings():
                 warnings.showwarning = lambda message, *_, **__: _print(f"warning: {message}")
-                command(**arguments)
+                given = flags(**arguments)
+                for name in arguments.get("imports") or []:
+                    import_methods(name)
+                import_module(f".work.{flags.__name__.lower()}", __name__).run(given)
         except Terminated:
             raise typer.Exit(128 + signal.SIGTERM) from None
         except (MemoryError, OSError, TypeError, ValueError) as error:
@@ -54,9 +61,9 @@ def _with_plain_errors(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-app.command(no_args_is_help=True, cls=with_sections(SECTIONS))(_with_plain_errors(dehaze))
-for _command in (compare, evaluate, synthesize, fit, export):
-    app.command(no_args_is_help=True)(_with_plain_errors(_command))
+app.command(no_args_is_help=True, cls=with_sections(SECTIONS))(_as_command(Dehaze))
+for _flags in (Compare, Evaluate, Synthesize, Fit, Export):
+    app.command(no_args_is_help=True)(_as_command(_flags))
 
 
 def main() -> None:

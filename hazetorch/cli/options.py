@@ -9,7 +9,14 @@ import typer
 from ..defaults import METHOD_NAMES, Unit
 
 METHOD_HELP = f"One of {', '.join(METHOD_NAMES)}."
-Model = Annotated[Path | None, typer.Option(help="A model file from `hazetorch fit`.")]
+Models = Annotated[list[Path] | None, typer.Option(help="A model file, as from `hazetorch fit`.")]
+Imports = Annotated[
+    list[str] | None,
+    typer.Option("--import", help="A module or a .py file that registers a method of your own. Repeatable."),
+]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", help="Any option of the method, as t0=0.2 or refine.eps=0.01.")
+]
 Device = Annotated[str, typer.Option(help="auto, cpu, cuda, cuda:1 or mps.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing outputs.")]
 Bands = Annotated[str | None, typer.Option(help="Which bands are red, green and blue, from 1: as in 3,2,1.")]

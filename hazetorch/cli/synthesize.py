@@ -1,5 +1,6 @@
 """`hazetorch synthesize`."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
@@ -9,44 +10,28 @@ from ..defaults import TINT
 from .options import Bands, BitDepth, Depth, DepthScale, DepthUnit, Linear, Overwrite, Seed
 
 
-def synthesize(
-    clear: Annotated[Path, Argument(help="A clear photograph, or a folder of them.")],
+@dataclass(frozen=True)
+class Synthesize:
+    """Add synthetic haze to clear photographs, with their depth maps or a synthetic depth."""
+
+    clear: Annotated[Path, Argument(help="A clear photograph, or a folder of them.")]
     output: Annotated[
         Path,
         Option("--output", "-o", help="A folder for hazy/, clear/, transmission/, depth/ and haze.json."),
-    ],
-    depth: Depth = None,
-    depth_unit: DepthUnit = None,
-    depth_scale: DepthScale = 1.0,
+    ]
+    depth: Depth = None
+    depth_unit: DepthUnit = None
+    depth_scale: DepthScale = 1.0
     beta: Annotated[
         str | None, Option(help="Attenuation per unit of depth, or LOW,HIGH. Default without --depth: 0.5,2.")
-    ] = None,
-    airlight: Annotated[str, Option(help="Level of the atmospheric light, or LOW,HIGH.")] = "0.7,1",
+    ] = None
+    airlight: Annotated[str, Option(help="Level of the atmospheric light, or LOW,HIGH.")] = "0.7,1"
     tint: Annotated[
         float, Option(min=0, max=1, help="Dim each channel of the haze by up to this fraction.")
-    ] = TINT,
-    count: Annotated[int, Option(min=1, help="Hazy images per photograph.")] = 1,
-    seed: Seed = 0,
-    bands: Bands = None,
-    bit_depth: BitDepth = None,
-    linear: Linear = False,
-    overwrite: Overwrite = False,
-) -> None:
-    """Add synthetic haze to clear photographs, with their depth maps or a synthetic depth."""
-    from .work.common import make_reader
-    from .work.synthesize import run
-
-    run(
-        clear=clear,
-        output=output,
-        depth=depth,
-        depth_unit=depth_unit,
-        depth_scale=depth_scale,
-        beta=beta,
-        airlight=airlight,
-        tint=tint,
-        count=count,
-        seed=seed,
-        reader=make_reader(bands, bit_depth, linear),
-        overwrite=overwrite,
-    )
+    ] = TINT
+    count: Annotated[int, Option(min=1, help="Hazy images per photograph.")] = 1
+    seed: Seed = 0
+    bands: Bands = None
+    bit_depth: BitDepth = None
+    linear: Linear = False
+    overwrite: Overwrite = False

@@ -23,16 +23,17 @@ def real_device() -> torch.device:
     return torch.device("cpu") if device.type == "meta" else device
 
 
+def add_parameter(module: nn.Module, name: str, values: Tensor, requires_grad: bool = True) -> None:
+    """Accelerate patches `register_parameter` to move it to `meta`."""
+    module._parameters[name] = nn.Parameter(values, requires_grad)
+
+
 class KeepsValues(nn.Module):
     """A module whose own tensors keep their values, unless a checkpoint has others.
 
     Loaders build a model on `meta`, give it uninitialised memory, and initialise only the kinds of module
     that they know. Our tensors are small, so they have memory and values from the start.
     """
-
-    def _add_parameter(self, name: str, values: Tensor, requires_grad: bool = True) -> None:
-        # Accelerate patches `register_parameter` to move it to `meta`.
-        self._parameters[name] = nn.Parameter(values, requires_grad)
 
     @torch.no_grad()
     def _put_back(self, earlier: dict[str, Tensor]) -> None:
@@ -56,12 +57,14 @@ class KeepsValues(nn.Module):
             self._put_back(
                 {key: x for key, x in replaced.items() if not hasattr(getattr(self, key), _LOADED)}
             )
+            for key, earlier in replaced.items():  # it makes frozen parameters trainable
+                getattr(self, key).requires_grad_(earlier.requires_grad)
             self._after_loading()
         elif isinstance(value, Tensor) and not torch.compiler.is_compiling():
             # Only the caller tells a placeholder for a missing key from a user's own values.
             is_loader = sys._getframe(1).f_globals.get("__name__", "").startswith("transformers.")
-            if is_loader and isinstance(earlier := getattr(self, name, None), Tensor):
-                vars(self).setdefault("_replaced", {}).setdefault(name, earlier)
+            if is_loader and isinstance(getattr(self, name, None), Tensor):
+                vars(self).setdefault("_replaced", {}).setdefault(name, getattr(self, name))
         super().__setattr__(name, value)
 
 

@@ -132,9 +132,6 @@ def export_onnx(
             float32 maps `(1, 5, 32, 32)` out, or `(1, 8, 32, 32)` for `Visibility`.
         **options: Arguments for the class of the named method.
 
-    Returns:
-        None.
-
     Example:
         >>> hazetorch.export_onnx(hazetorch.Adaptive(), "estimator.onnx", estimator=True)
     """

@@ -30,14 +30,9 @@ def value_range(values: Tensor, mask: Mask) -> tuple[Tensor, Tensor]:
     return low, high
 
 
-@accelerated
-def rescale(values: Tensor, low: Tensor, span: Tensor) -> Tensor:
-    return (values - low).div_(span)
-
-
 def stretch(values: Tensor, low: Tensor, high: Tensor, mask: Mask) -> Tensor:
     """Map [low, high] to [0, 1]."""
-    return fill_masked(rescale(values, low, (high - low).clamp(min=_FLOOR)), mask)
+    return fill_masked((values - low).div_((high - low).clamp(min=_FLOOR)), mask)
 
 
 def brightness_map(image: Tensor, patch_size: int | None = None, *, mask: Mask = None) -> Tensor:
@@ -169,11 +164,6 @@ def filter_at_scales(
     return mean_guided_filter(guide, source, radii, cell, eps, mask, use_luma=use_luma)
 
 
-@accelerated
-def scale_detail(image: Tensor, low: Tensor, amount: Tensor, dtype: torch.dtype) -> Tensor:
-    return as_dtype(torch.lerp(low, image, amount).clamp(0, 1), dtype)
-
-
 def _sharpened(
     pixels: Tensor, amount: Tensor, radius: Size, cell: Size, eps: Scalar, mask: Mask, dtype: torch.dtype
 ) -> Tensor:
@@ -184,7 +174,7 @@ def _sharpened(
     eps = eps.unsqueeze(-1).expand(*planes.shape[:-3], 1, 1, 1) if isinstance(eps, Tensor) else eps
     valid = None if mask is None else mask.unsqueeze(-3)
     low = mean_guided_filter(planes, planes, (radius,), cell, eps, valid)
-    return scale_detail(pixels, low.squeeze(-3), fill_masked(amount, mask), dtype)
+    return as_dtype(torch.lerp(low.squeeze(-3), pixels, fill_masked(amount, mask)).clamp(0, 1), dtype)
 
 
 @accelerated

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..contract.broadcast import Scalar
-from ..contract.modules import real_device
+from ..contract.modules import add_parameter, real_device
 from ..contract.precision import as_float
 from ..kernels.tracing import can_read, is_plain
 from .context import current
@@ -79,10 +79,10 @@ class Option:
             return raw
         if self.raw not in layer._buffers:
             return self._bounded(as_float(raw).clamp(-_LOG_LIMIT, _LOG_LIMIT))
+        if raw.is_cpu and not raw.requires_grad and can_read(raw):
+            return self._decoded(layer, raw.item())
         # Reading a device would synchronise. So there, a buffer that others have written is used as a tensor.
-        if self._is_unchanged(layer, raw) or (raw.is_cpu and not raw.requires_grad and can_read(raw)):
-            return self._read(layer, raw)
-        return self._bounded(as_float(raw))
+        return layer._given[self.name] if self._is_unchanged(layer, raw) else self._bounded(as_float(raw))
 
     def __set__(self, layer: "Tunable", value: float) -> None:
         layer._given[self.name] = self._checked(value)
@@ -132,12 +132,15 @@ class Option:
         stored = layer._stored[self.name]
         return raw is stored.buffer and (torch.compiler.is_compiling() or raw._version == stored.version)
 
-    def _read(self, layer: "Tunable", raw: Tensor) -> float:
-        """The number that a frozen option's raw value stands for."""
-        is_known = self._is_unchanged(layer, raw) and not (raw.is_cpu and can_read(raw))
-        if is_known or not is_plain(raw) or raw.item() == layer._stored[self.name].raw:
+    def _decoded(self, layer: "Tunable", raw: float) -> float:
+        return layer._given[self.name] if raw == layer._stored[self.name].raw else self._number(raw)
+
+    def _read(self, layer: "Tunable") -> float:
+        """A frozen option as a number, even if that takes a synchronisation."""
+        raw = getattr(layer, self.raw)
+        if self._is_unchanged(layer, raw) and not (raw.is_cpu and can_read(raw)):
             return layer._given[self.name]
-        return self._number(raw.item())
+        return self._decoded(layer, raw.item()) if is_plain(raw) else layer._given[self.name]
 
     def _write(self, layer: "Tunable", device: torch.device) -> None:
         raw = self._unbounded(layer._given[self.name])
@@ -148,10 +151,10 @@ class Option:
 
     def _learn(self, layer: "Tunable") -> None:
         if self.raw in layer._buffers:
-            buffer = layer._buffers.pop(self.raw)
-            assert buffer is not None
-            raw = self._trainable(self._read(layer, buffer))
-            layer._add_parameter(self.raw, torch.tensor(raw, device=buffer.device))
+            raw = self._trainable(self._read(layer))
+            device = getattr(layer, self.raw).device
+            del layer._buffers[self.raw]
+            add_parameter(layer, self.raw, torch.tensor(raw, device=device))
 
     def _freeze(self, layer: "Tunable", value: float) -> None:
         device = getattr(layer, self.raw).device

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self, cast
 
@@ -46,7 +46,7 @@ class Tunable(KeepsValues):
 
     def _frozen(self) -> dict[Option, float]:
         options = (option for option in _options_of(self) if option.raw in self._buffers)
-        return {option: option._read(self, getattr(self, option.raw)) for option in options}
+        return {option: option._read(self) for option in options}
 
     def __getstate__(self) -> dict[str, Any]:
         given = self._given | {option.name: value for option, value in self._frozen().items()}
@@ -146,10 +146,11 @@ def freeze(layer: nn.Module, *, as_constants: bool = False) -> None:
     layer.requires_grad_(False)
 
 
-def weights_of(layer: nn.Module) -> list[Tensor]:
+def weights_of(layer: nn.Module) -> Iterator[Tensor]:
     """Its parameters and its buffers, without those of frozen options."""
-    options = {id(getattr(x, option.raw)) for x in _tunables(layer).values() for option in x._frozen()}
-    return [*layer.parameters(), *(buffer for buffer in layer.buffers() if id(buffer) not in options)]
+    yield from layer.parameters()
+    options = {id(x._buffers.get(f"raw_{name}")) for x in _tunables(layer).values() for name in x._given}
+    yield from (buffer for buffer in layer.buffers() if id(buffer) not in options)
 
 
 def find_option(layer: nn.Module, path: str) -> tuple[Tunable, Option | CallOption] | None:

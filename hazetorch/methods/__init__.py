@@ -75,7 +75,7 @@ def build(method: str | Dehazer, /, **options: Any) -> Dehazer:
         raise TypeError("a Normalized layer takes normalised tensors: call it directly, or pass its .layer")
     if isinstance(method, str) and method in REGISTERED:
         return REGISTERED[method](**options)
-    check_method(method)
+    check_method(method, tuple(REGISTERED))
     known = {name: inspect.signature(kind).parameters for name, kind in METHODS.items()}
     for option in options.keys() - known[method].keys():
         owners = [name for name in known if option in known[name]]

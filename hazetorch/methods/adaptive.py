@@ -38,6 +38,10 @@ def _parse_denoise(denoise: float | None) -> float | None:
     return None if denoise is None else float(denoise)
 
 
+def _faint_chroma(denoise: Scalar) -> Any:
+    return _CHROMA_NOISE * (denoise.clamp(min=1e-3) if isinstance(denoise, Tensor) else max(denoise, 1e-3))
+
+
 DENOISE = CallOption(_parse_denoise)
 
 
@@ -133,15 +137,10 @@ class Adaptive(CoarseDehazer):
         small, valid_fraction = rgb_thumbnail(means)
         denoise = flat(self._denoise(context), means)
         strength = flat(context.option(self, "strength"), means)
-        is_plain = means.shape[1] == 3 and context.smoother is NO_SMOOTHING and isinstance(self.net, HazeNet)
-        if (
-            is_plain
-            and not isinstance(strength, Tensor)
-            and not isinstance(denoise, Tensor)
-            and strength == 1
-            and denoise
-        ):
-            raw, packed = self.net.predict_maps(means, _CHROMA_NOISE * max(denoise, 1e-3))
+        are_numbers = not isinstance(strength, Tensor) and not isinstance(denoise, Tensor)
+        is_usual = are_numbers and strength == 1 and denoise > 0 and means.shape[1] == 3
+        if is_usual and context.smoother is NO_SMOOTHING and isinstance(self.net, HazeNet):
+            raw, packed = self.net.predict_maps(means, _faint_chroma(denoise))
             prediction = raw
         else:
             raw = self.net(small, valid_fraction, context.smoother)
@@ -164,9 +163,7 @@ class Adaptive(CoarseDehazer):
         t = smoother.average_map("transmission", t, color)
         airlight = smoother.average_map("airlight", resize(airlight, *t.shape[-2:]), color)
         if channels == 3 and (isinstance(denoise, Tensor) or denoise):
-            amount = denoise.clamp(min=1e-3) if isinstance(denoise, Tensor) else max(denoise, 1e-3)
-            faint: Any = _CHROMA_NOISE * amount
-            airlight = add_faint_chroma(color, airlight, faint, AIRLIGHT_FLOOR)
+            airlight = add_faint_chroma(color, airlight, _faint_chroma(denoise), AIRLIGHT_FLOOR)
         t = self.net.apply_strength(Prediction(color, t, airlight, valid, darkest), strength, smoother)
         return Prediction(color, t, airlight, valid)
 

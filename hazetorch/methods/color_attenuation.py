@@ -12,7 +12,7 @@ from torch import Tensor
 from ..contract.broadcast import per_image
 from ..contract.checks import check_aligned, check_image, check_patch
 from ..contract.masks import Mask
-from ..contract.modules import real_device
+from ..contract.modules import add_parameter, real_device
 from ..contract.precision import as_float
 from ..functional.airlight import airlight_by_score
 from ..functional.attenuation import FitReport, depth_moments, float_depth, moments_device, solve_moments
@@ -99,8 +99,8 @@ class ColorAttenuation(Dehazer):
         default = _PRESETS[preset]
         self._first_theta = _parse_theta(default.theta if theta is None else theta).tolist()
         device = theta.device if isinstance(theta, Tensor) else real_device()
-        self._add_parameter(
-            "theta", torch.tensor(self._first_theta, dtype=torch.float32, device=device), learnable
+        add_parameter(
+            self, "theta", torch.tensor(self._first_theta, dtype=torch.float32, device=device), learnable
         )
         self.preset = preset
         self.beta = default.beta if beta is None else beta

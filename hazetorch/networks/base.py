@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ..contract.broadcast import Scalar
 from ..contract.masks import Mask
-from ..contract.modules import KeepsValues, real_device
+from ..contract.modules import KeepsValues, add_parameter, real_device
 from ..contract.smoothing import Smoother
 from ..functional.grid import cell_means, content_box
 from ..functional.thumbnail import THUMBNAIL_SIDE
@@ -56,8 +56,8 @@ class Projection(KeepsValues):
     def __init__(self, inputs: int, outputs: int, size: int = 0, stride: int = 1) -> None:
         super().__init__()
         window = (size, size) if size else ()
-        self._add_parameter("weight", torch.empty(outputs, inputs, *window, device=real_device()))
-        self._add_parameter("bias", torch.empty(outputs, device=real_device()))
+        add_parameter(self, "weight", torch.empty(outputs, inputs, *window, device=real_device()))
+        add_parameter(self, "bias", torch.empty(outputs, device=real_device()))
         self.stride = stride
 
     @torch.no_grad()

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..contract.masks import Mask, image_mean
+from ..contract.modules import evaluating
 from ..contract.precision import as_float
 from ..metrics.reference import paired
 from .validation import keep_best
@@ -106,12 +107,8 @@ def descend(
 
 @torch.no_grad()
 def _validation_loss(layer: nn.Module, batches: Batches, loss: Loss) -> float:
-    modes = {module: module.training for module in layer.modules()}
-    try:
-        values = [_batch_loss(layer.eval(), batch, loss).item() for batch in batches]
-    finally:
-        for module, training in modes.items():
-            module.training = training
+    with evaluating(layer):
+        values = [_batch_loss(layer, batch, loss).item() for batch in batches]
     if not values:
         raise ValueError("there is nothing to validate on: validation is empty")
     return fmean(values)

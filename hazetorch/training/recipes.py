@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from ..contract.modules import evaluating
 from ..datasets.tensors import ImagePair
 from ..functional.attenuation import FitReport, explained, solve_moments
 from ..layer.base import Dehazer
@@ -93,7 +94,8 @@ def on_pairs(
 
     @torch.no_grad()
     def score() -> float:
-        return mean(min(_psnr(layer, pair), _MAX_PSNR) for pair in scored)
+        with evaluating(layer):
+            return mean(min(_psnr(layer, pair), _MAX_PSNR) for pair in scored)
 
     return Descent(descend(layer, batches(), steps, lr), score)
 

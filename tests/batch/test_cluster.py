@@ -43,6 +43,18 @@ with connection("local", gpus=1) as ray:
     job = [sys.executable, "-m", "hazetorch", "dehaze", root / "in", "-o", root / "ray", "--ray", address]
     run = subprocess.run(job, capture_output=True, text=True)
     assert "24 dehazed" in run.stdout and "1 failed" in run.stdout, (run.stdout, run.stderr)
+    # No actor can import this file.
+    (root / "mine.py").write_text(
+        "import hazetorch\\n"
+        "@hazetorch.register_method('mine')\\n"
+        "class Mine(hazetorch.Dehazer):\\n"
+        "    t = hazetorch.Option(0, 1)\\n"
+        "    def __init__(self, t): super().__init__(); self.t = t\\n"
+        "    def estimate(self, image, *, mask=None): return hazetorch.Haze(self.t, 0.8)\\n"
+    )
+    own = ["-o", root / "mine", "--import", root / "mine.py", "-m", "mine", "--set", "t=0.5"]
+    run = subprocess.run([*job, *own], capture_output=True, text=True)
+    assert "24 dehazed" in run.stdout, (run.stdout, run.stderr)
 """
 
 

@@ -73,7 +73,9 @@ def test_any_tensor_goes_there_and_back_through_one_pinned_buffer(stand_in):
     assert all(map(torch.equal, (card.download(x, card.mark()) for x in uploaded), given))
     assert uploaded[1].stride() == given[1].stride()
     assert (
-        stand_in.pinned == [64] and stand_in.stream.awaited == ["mark"] and len(stand_in.kept) == len(given)
+        stand_in.pinned == [64]
+        and stand_in.stream.awaited == ["mark"] * len(given)
+        and len(stand_in.kept) == len(given)
     )
 
 

@@ -290,7 +290,6 @@ CASES = {
         m.floats(1, 1, 1, low=1, high=3),
     ),
     "bin_counts": lambda m: ((m.image(dtype=F32) * 1.2 - 0.1) * m.pick(1, m.plane()[..., :1] < 0.5), 256),
-    "rescale": lambda m: (m.image(1, F32), m.floats(1, 1, 1), m.floats(1, 1, 1, low=0.1)),
     "correct_by_brightness": lambda m: (
         m.image(1, F32) * 1.2 - 0.2,
         m.plane(),
@@ -300,7 +299,6 @@ CASES = {
         m.option(0, 3),
         1 / 255,
     ),
-    "scale_detail": lambda m: (m.image(dtype=F32), m.plane(m.channels), m.plane(1, 0, 2), m.dtype),
     "invert_and_sharpen": lambda m: (
         *CASES["invert_scattering"](m),
         m.plane(1, 0, 2),

@@ -37,7 +37,7 @@ def test_strength(backend):
 
 
 TOO_BRIGHT = pytest.mark.xfail(reason="v2 takes a grey airlight for brighter than it is", strict=True)
-each_version = pytest.mark.parametrize("weights", ["v1", pytest.param("v2", marks=TOO_BRIGHT), "v3"])
+each_version = pytest.mark.parametrize("weights", ["v1", pytest.param("v2", marks=TOO_BRIGHT), "v3", "v4"])
 
 
 def sky_ramp():
@@ -65,7 +65,7 @@ def airlights(weights):
     return hazetorch.Adaptive(weights=weights).decompose(images).airlight
 
 
-@pytest.mark.parametrize("weights", ["v2", "v3"])
+@pytest.mark.parametrize("weights", ["v2", "v3", "v4"])
 def test_blown_patch_is_not_taken_for_the_airlight(weights):
     assert airlights(weights).diff(dim=0).abs().max() < 0.03
 

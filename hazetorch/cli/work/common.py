@@ -13,22 +13,26 @@ from ...layer.base import Dehazer
 from ...layer.normalized import Normalized
 from ...layer.options import Option
 from ...layer.refiners import REFINERS
-from ...methods import METHODS, build
+from ...methods import METHODS, REGISTERED, build
 from ...models import load
 from ..options import parse_bands, parse_value
 from ..terminal import warn
 
 
-def make_layer(method: str | None, model: Path | None, settings: list[str], **flags: Any) -> Dehazer:
+def make_layer(
+    method: str | None, models: list[Path] | None, settings: list[str] | None, **flags: Any
+) -> Dehazer:
     """The layer for a command line. A setting is NAME=VALUE; a name may start with `refine.`."""
+    if models and len(models) > 1:
+        raise ValueError("this command takes one --model; evaluate and compare take several")
     options = {name: value for name, value in flags.items() if value is not None}
-    for setting in settings:
+    for setting in settings or []:
         name, equals, value = setting.partition("=")
         if not equals:
             raise ValueError(f"--set takes NAME=VALUE, not {setting!r}")
         options[name.replace("-", "_")] = parse_value(value)
-    if model:
-        return _stored_layer(model, method, options)
+    if models:
+        return _stored_layer(models[0], method, options)
     method = method or DEFAULT_METHOD
     return build(method, **_with_refiner(_with_subsample(method, options)))
 
@@ -41,10 +45,16 @@ def load_method(model: Path) -> Dehazer:
     return layer
 
 
+def labelled(models: list[Path] | None) -> dict[str, Path]:
+    """Each model under its file's name, or under its path if a method or another model has that name."""
+    names = [*(model.name for model in models or []), *METHODS, *REGISTERED, "none"]
+    return {x.name if names.count(x.name) == 1 else str(x.absolute()): x for x in models or []}
+
+
 def _stored_layer(model: Path, method: str | None, options: dict[str, Any]) -> Dehazer:
     layer = load_method(model)
     kind = type(layer)
-    if method and kind is not METHODS.get(method):
+    if method and kind is not (METHODS | REGISTERED).get(method):
         raise ValueError(f"{model} holds a {kind.__name__} model, not {method}; leave out --method")
     for name, value in options.items():
         if not isinstance(getattr(kind, name, None), Option):
@@ -59,7 +69,7 @@ def _with_subsample(method: str, options: dict[str, Any]) -> dict[str, Any]:
         return options
     others = {name: value for name, value in options.items() if name != "subsample"}
     for_refiner = {"refine.subsample": options["subsample"]}
-    if not hasattr(METHODS.get(method), "subsample"):
+    if method in METHODS and not hasattr(METHODS[method], "subsample"):
         return for_refiner | others
     has_refiner = options.get("refine") in REFINERS or any(name.startswith("refine.") for name in options)
     return for_refiner | options if has_refiner else options
@@ -83,9 +93,9 @@ def _with_refiner(options: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def make_reader(bands: str | None, bit_depth: int | None, linear: bool) -> Reader:
+def make_reader(flags: Any) -> Reader:
     """It prints each notice once, however often a file is read."""
-    return Reader(SampleOptions(parse_bands(bands), bit_depth, linear), cache(warn))
+    return Reader(SampleOptions(parse_bands(flags.bands), flags.bit_depth, flags.linear), cache(warn))
 
 
 def check_outputs(outputs: list[Path], inputs: Iterable[Path], overwrite: bool) -> None:

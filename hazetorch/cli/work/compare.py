@@ -14,7 +14,6 @@ from torch import Tensor
 from ...batch.worker import usable_cores
 from ...contract.masks import Mask
 from ...contract.precision import as_dtype
-from ...datasets.tensors import Reader
 from ...defaults import DEFAULT_METHOD
 from ...formats.encode import write_picture
 from ...formats.folders import find
@@ -24,9 +23,10 @@ from ...kernels.backends import fused_here
 from ...layer.base import Dehazer
 from ...methods import METHODS, Adaptive, build
 from ...metrics.changes import Changes
+from ..compare import Compare
 from ..terminal import say, track, warn
 from ..text import escape_controls
-from .common import check_outputs, load_method
+from .common import check_outputs, labelled, load_method, make_reader
 
 Row = list[tuple[str, Tensor]]  # labelled `(C, H, W)` tiles of one size
 
@@ -61,13 +61,16 @@ def _strengths(text: str) -> list[float]:
         raise ValueError(f"--strength takes numbers, as in 1,1.5,2, not {text!r}") from None
 
 
-def _layers(methods: list[str], model: Path | None, strength: str | None) -> dict[str, Dehazer]:
+def _layers(methods: list[str], models: list[Path], strength: str | None) -> dict[str, Dehazer]:
     names = methods
     if not names and not strength:
         names = list(METHODS)
-    elif not names and not model:
+    elif not names and not models:
         names = [DEFAULT_METHOD]
-    layers = {name: build(name) for name in names} | ({"model": load_method(model)} if model else {})
+    stored = {"model": models[0]} if len(models) == 1 else labelled(models)
+    layers = {name: build(name).eval() for name in names} | {
+        name: load_method(x) for name, x in stored.items()
+    }
     if not strength:
         return layers
     varied: dict[str, Dehazer] = {}
@@ -108,33 +111,23 @@ def _row(path: Path, hazy: Tensor, mask: Mask, layers: dict[str, Dehazer]) -> Ro
     return row
 
 
-def run(
-    *,
-    inputs: list[Path],
-    output: Path,
-    strength: str | None,
-    methods: list[str],
-    model: Path | None,
-    max_side: int,
-    reader: Reader,
-    overwrite: bool,
-) -> None:
-    if output.suffix.lower() not in FORMATS:
-        raise ValueError(f"the sheet must be an image such as .png or .jpg, not {output}")
-    layers = _layers(methods, model, strength)
-    paths = _images(inputs)
-    check_outputs([output], [path for given in inputs for path in find(given)], overwrite)
-    reader = replace(reader, preview_side=max_side)
+def run(flags: Compare) -> None:
+    if flags.output.suffix.lower() not in FORMATS:
+        raise ValueError(f"the sheet must be an image such as .png or .jpg, not {flags.output}")
+    layers = _layers(flags.method or [], flags.model or [], flags.strength)
+    paths = _images(flags.inputs)
+    check_outputs([flags.output], [path for given in flags.inputs for path in find(given)], flags.overwrite)
+    reader = replace(make_reader(flags), preview_side=flags.max_side)
 
     # On previews, plain torch takes less time than compiling the kernels would.
     @torch.no_grad()
     @fused_here(False)
     def rows_for(path: Path) -> list[Row] | ValueError:
         try:
-            hazy, mask = reader.image(path, max_side)
+            hazy, mask = reader.image(path, flags.max_side)
         except ValueError as error:
             return error
-        if len(paths) == 1 and not strength:
+        if len(paths) == 1 and not flags.strength:
             return _rows_with_maps(hazy, mask, layers)
         return [_row(path, hazy, mask, layers)]
 
@@ -146,6 +139,6 @@ def run(
     for error in errors:
         warn(f"failed: {error}")
     rows = [row for result in results if isinstance(result, list) for row in result]
-    write_picture(output, Picture(np.asarray(contact_sheet(rows))))
-    say(f"Wrote {output}")
+    write_picture(flags.output, Picture(np.asarray(contact_sheet(rows))))
+    say(f"Wrote {flags.output}")
     raise typer.Exit(1 if errors else 0)

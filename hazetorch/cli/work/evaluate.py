@@ -4,75 +4,80 @@ import csv
 import io
 import json
 import math
+import re
 import sys
-from pathlib import Path
+from inspect import signature
 
 import typer
 from rich.cells import cell_len
 
 from ...batch.devices import pick_device
-from ...datasets.tensors import Reader
 from ...defaults import DEFAULT_METHOD
 from ...formats.atomic import write_bytes
 from ...layer.base import Dehazer
-from ...methods import METHODS, build
+from ...methods import METHODS, REGISTERED
 from ...metrics.folder import METRICS, Row, match, means, score
+from ..evaluate import Evaluate
 from ..terminal import track, warn
 from ..text import printable
-from .common import check_outputs, load_method
+from .common import check_outputs, labelled, load_method, make_layer, make_reader
 
 
-def run(
-    *,
-    hazy: Path,
-    clear: Path | None,
-    method: list[str] | None,
-    model: Path | None,
-    format: str | None,
-    output: Path | None,
-    max_side: int | None,
-    device: str,
-    reader: Reader,
-    overwrite: bool,
-) -> None:
-    where = pick_device(device)
-    layers = {name: layer and layer.to(where) for name, layer in _layers(method or [], model).items()}
-    files, unmatched = match(hazy, clear)
-    if output:
-        check_outputs([output], [*files, *filter(None, [model, *files.values()])], overwrite)
+def run(flags: Evaluate) -> None:
+    reader = make_reader(flags)
+    where = pick_device(flags.device)
+    layers = {name: layer and layer.to(where) for name, layer in _layers(flags).items()}
+    files, unmatched = match(flags.hazy, flags.clear)
+    if flags.output:
+        check_outputs(
+            [flags.output], [*files, *(flags.model or []), *filter(None, files.values())], flags.overwrite
+        )
     rows = []
     failed = []
     for path, truth in track(files.items(), len(files)):
         try:
-            rows += score(path, truth, layers, reader, max_side, where)
+            rows += score(path, truth, layers, reader, flags.max_side, where)
         except ValueError as error:
             failed.append(str(error) if str(path) in str(error) else f"{path}: {error}")
     for line in unmatched + failed:
         warn(line)
-    kind = format or (output.suffix.lower()[1:] if output else "")
+    kind = flags.format or (flags.output.suffix.lower()[1:] if flags.output else "")
     if kind == "json":
         text = _json(rows, unmatched, failed)
     elif kind == "csv":
         text = _csv(rows)
     else:
         text = _table(rows)
-    if output:
+    if flags.output:
         # Without the byte order mark, Excel reads the file in a legacy code page.
-        write_bytes(output, text.encode("utf-8-sig" if kind == "csv" else "utf-8", "backslashreplace"))
+        write_bytes(flags.output, text.encode("utf-8-sig" if kind == "csv" else "utf-8", "backslashreplace"))
     else:
         sys.stdout.write(text)
     raise typer.Exit(1 if failed else 0)
 
 
-def _layers(names: list[str], model: Path | None) -> dict[str, Dehazer | None]:
-    if not (names or model):
-        names = [DEFAULT_METHOD]
-    layers: dict[str, Dehazer | None] = {}
-    for given in names:
-        for name in ("none", *METHODS) if given == "all" else (given,):
-            layers[name] = None if name == "none" else build(name)
-    if model:
-        layers[model.name] = load_method(model)
+def _layers(flags: Evaluate) -> dict[str, Dehazer | None]:
+    names = flags.method or ([] if flags.model else [DEFAULT_METHOD])
+    names = [
+        name for given in names for name in (("none", *METHODS, *REGISTERED) if given == "all" else [given])
+    ]
+    models = labelled(flags.model)
+    kinds = {name: (METHODS | REGISTERED).get(name, Dehazer) for name in names if name != "none"}
+    kinds |= {label: type(load_method(path)) for label, path in models.items()}
+    settings: dict[str, list[str]] = {label: [] for label in kinds}
+    for setting in flags.settings or []:
+        name = re.split("[.=]", setting)[0].replace("-", "_")
+        # If none has the option, `make_layer` names the mistake.
+        takers = [label for label, kind in kinds.items() if name in signature(kind).parameters] or list(kinds)
+        if not takers or len(takers) < len(kinds):
+            warn(f"--set {setting} applies to {', '.join(takers) or 'nothing'}")
+        for label in takers:
+            settings[label].append(setting)
+    layers: dict[str, Dehazer | None] = dict.fromkeys(names)
+    for label, own in settings.items():
+        layers[label] = (
+            make_layer(None, [models[label]], own) if label in models else make_layer(label, None, own).eval()
+        )
     return layers
 
 

@@ -6,7 +6,7 @@ from functools import partial
 from itertools import tee
 from pathlib import Path
 from statistics import median
-from typing import Literal
+from typing import Any, Literal
 
 from ...batch.devices import pick_device
 from ...datasets.attenuation import read_betas
@@ -22,76 +22,62 @@ from ...models import save
 from ...training import recipes
 from ...training.examples import Examples, Pair, Split, split
 from ...training.validation import keep_best
+from ..fit import Fit
 from ..options import check_depth_options
 from ..terminal import say, track, warn
 from . import fit_hazy
-from .common import check_outputs, make_layer
+from .common import check_outputs, make_layer, make_reader
 
 _SLIGHT_DECIBELS = 0.05
 _SLIGHT_R2 = 0.002
 
 
-def run(
-    *,
-    output: Path,
-    hazy: Path | None,
-    clear: Path | None,
-    transmission: Path | None,
-    depth: Path | None,
-    depth_unit: Unit | None,
-    depth_scale: float,
-    beta: str | None,
-    method: str | None,
-    model: Path | None,
-    holdout: float,
-    steps: int,
-    lr: float | None,
-    seed: int,
-    device: str,
-    reader: Reader,
-    overwrite: bool,
-) -> None:
-    has_maps = bool(depth or transmission)
-    truths = sum(folder is not None for folder in (depth, transmission, clear))
-    if truths > 1 or not (hazy or clear):
+def run(flags: Fit) -> None:
+    reader = make_reader(flags)
+    has_maps = bool(flags.depth or flags.transmission)
+    truths = sum(folder is not None for folder in (flags.depth, flags.transmission, flags.clear))
+    if truths > 1 or not (flags.hazy or flags.clear):
         raise ValueError(
             "give --hazy, alone or with one of --depth, --transmission and --clear; or --clear alone"
         )
-    unit = check_depth_options(depth_unit, depth_scale, beta) if depth else None
-    if not (method or model):
+    unit = check_depth_options(flags.depth_unit, flags.depth_scale, flags.beta) if flags.depth else None
+    method = flags.method
+    if not (method or flags.model):
         method = "color_attenuation" if truths else "adaptive"
-    where = pick_device(device)
-    table = _beta_table(beta, has_depth=bool(depth))
-    layer = make_layer(method, model, [], beta=None if table or not beta else float(beta)).to(where)
+    where = pick_device(flags.device)
+    table = _beta_table(flags.beta, has_depth=bool(flags.depth))
+    beta = None if table or not flags.beta else float(flags.beta)
+    layer = make_layer(method, flags.model, [], beta=beta).to(where)
     if has_maps and not isinstance(layer, ColorAttenuation):
         raise ValueError("only color_attenuation fits to depth or transmission; give this method --clear")
 
-    if hazy and not truths:
+    if flags.hazy and not truths:
         if type(layer) is not Adaptive:
             raise ValueError("only adaptive fits to --hazy alone; give this method --clear too")
-        paths = fit_hazy.find_hazy(hazy)
-        check_outputs([output], paths, overwrite)
-        fit_hazy.run(layer.requires_grad_(), paths, reader, holdout, steps, lr, seed)
-        _write(layer, output)
+        paths = fit_hazy.find_hazy(flags.hazy)
+        check_outputs([flags.output], paths, flags.overwrite)
+        fit_hazy.run(layer.requires_grad_(), paths, reader, flags.holdout, flags.steps, flags.lr, flags.seed)
+        _write(layer, flags.output)
         return
 
-    examples = _gather(hazy, clear, transmission, depth, unit, depth_scale, reader)
+    examples = _gather(flags, unit, reader)
     inputs = [table, *(path for pair in examples.pairs for path in (pair.hazy, pair.truth))]
-    check_outputs([output], filter(None, inputs), overwrite)
+    check_outputs([flags.output], filter(None, inputs), flags.overwrite)
     if table and isinstance(layer, ColorAttenuation):
         examples, layer.beta = _with_betas(examples, table)
-    parts = _hold_out(examples, holdout, seed)
+    parts = _hold_out(examples, flags.holdout, flags.seed)
 
-    if isinstance(layer, ColorAttenuation) and (has_maps or not hazy):
-        _solve(layer, examples, parts.held, "depth" if depth else "transmission", seed)
-    elif type(layer) is Adaptive and not hazy:
-        descent = recipes.on_photographs(layer, parts.training, parts.held, steps, lr, seed)
-        _descend(layer, descent, steps, parts)
+    if isinstance(layer, ColorAttenuation) and (has_maps or not flags.hazy):
+        _solve(layer, examples, parts.held, "depth" if flags.depth else "transmission", flags.seed)
     else:
-        make_learnable(layer)
-        layer.to(where).requires_grad_()
-        _descend(layer, recipes.on_pairs(layer, parts.training, parts.held, steps, lr, seed), steps, parts)
-    _write(layer, output)
+        recipe: Any = recipes.on_photographs
+        if type(layer) is not Adaptive or flags.hazy:
+            recipe = recipes.on_pairs
+            make_learnable(layer)
+            layer.to(where).train().requires_grad_()
+        descent = recipe(layer, parts.training, parts.held, flags.steps, flags.lr, flags.seed)
+        _descend(layer, descent, flags.steps, parts)
+    _write(layer, flags.output)
 
 
 def _write(layer: Dehazer, output: Path) -> None:
@@ -100,27 +86,19 @@ def _write(layer: Dehazer, output: Path) -> None:
     say(f"Wrote {output}")
 
 
-def _gather(
-    hazy: Path | None,
-    clear: Path | None,
-    transmission: Path | None,
-    depth: Path | None,
-    unit: Unit | None,
-    scale: float,
-    reader: Reader,
-) -> Examples:
-    if hazy is None:
-        assert clear
-        return Examples([Pair(None, path) for path in find(clear)], reader)
-    if depth and unit:
-        pairs, unmatched = pair_paths(hazy, depth, "depth", SUFFIXES)
-        read_map = partial(read_depth, unit=unit, scale=scale)
-    elif transmission:
-        pairs, unmatched = pair_paths(hazy, transmission, "transmission", SUFFIXES)
+def _gather(flags: Fit, unit: Unit | None, reader: Reader) -> Examples:
+    if flags.hazy is None:
+        assert flags.clear
+        return Examples([Pair(None, path) for path in find(flags.clear)], reader)
+    if flags.depth and unit:
+        pairs, unmatched = pair_paths(flags.hazy, flags.depth, "depth", SUFFIXES)
+        read_map = partial(read_depth, unit=unit, scale=flags.depth_scale)
+    elif flags.transmission:
+        pairs, unmatched = pair_paths(flags.hazy, flags.transmission, "transmission", SUFFIXES)
         read_map = partial(read_transmission)
     else:
-        assert clear
-        pairs, unmatched = pair_paths(hazy, clear)
+        assert flags.clear
+        pairs, unmatched = pair_paths(flags.hazy, flags.clear)
         read_map = None
     for line in unmatched:
         warn(line)

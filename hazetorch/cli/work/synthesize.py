@@ -12,8 +12,7 @@ from ...contract.masks import Mask, fill_masked
 from ...contract.precision import as_dtype
 from ...datasets.depth import SUFFIXES, read_depth
 from ...datasets.pairing import pair_paths
-from ...datasets.tensors import Reader, map_for
-from ...defaults import Unit
+from ...datasets.tensors import map_for
 from ...formats.atomic import write_bytes
 from ...formats.collisions import check_distinct
 from ...formats.encode import encode, write_map
@@ -22,8 +21,9 @@ from ...formats.images import PNG
 from ...formats.picture import Picture
 from ...training import synthesis
 from ..options import check_depth_options, parse_value
+from ..synthesize import Synthesize
 from ..terminal import say, track, warn
-from .common import check_outputs
+from .common import check_outputs, make_reader
 
 _KINDS = {"hazy": ".png", "clear": ".png", "transmission": ".png", "depth": ".tiff"}
 
@@ -51,34 +51,21 @@ def _write(made: synthesis.Synthetic, truth: bytes, mask: Mask, files: list[Path
     write_map(depth, made.depth[0].numpy())
 
 
-def run(
-    *,
-    clear: Path,
-    output: Path,
-    depth: Path | None,
-    depth_unit: Unit | None,
-    depth_scale: float,
-    beta: str | None,
-    airlight: str,
-    tint: float,
-    count: int,
-    seed: int,
-    reader: Reader,
-    overwrite: bool,
-) -> None:
-    betas = synthesis.bounds(parse_value(beta) if beta else synthesis.BETA, "--beta")
-    levels = synthesis.bounds(parse_value(airlight), "--airlight", 1)
-    sources: dict[Path, Path | None] = dict.fromkeys(find(clear, skip=output))
+def run(flags: Synthesize) -> None:
+    reader = make_reader(flags)
+    betas = synthesis.bounds(parse_value(flags.beta) if flags.beta else synthesis.BETA, "--beta")
+    levels = synthesis.bounds(parse_value(flags.airlight), "--airlight", 1)
+    sources: dict[Path, Path | None] = dict.fromkeys(find(flags.clear, skip=flags.output))
     problems: list[str] = []
-    unit = check_depth_options(depth_unit, depth_scale, beta) if depth else None
-    if depth:
-        pairs, problems = pair_paths(clear, depth, "depth", SUFFIXES)
+    unit = check_depth_options(flags.depth_unit, flags.depth_scale, flags.beta) if flags.depth else None
+    if flags.depth:
+        pairs, problems = pair_paths(flags.clear, flags.depth, "depth", SUFFIXES)
         sources = dict(pairs)
-    names = {path: _names(path, clear, count) for path in sources}
-    files = [(path, file) for path in names for name in names[path] for file in _files(output, name)]
+    names = {path: _names(path, flags.clear, flags.count) for path in sources}
+    files = [(path, file) for path in names for name in names[path] for file in _files(flags.output, name)]
     check_distinct(files)
     inputs = [*sources, *filter(None, sources.values())]
-    check_outputs([output / "haze.json", *(file for _, file in files)], inputs, overwrite)
+    check_outputs([flags.output / "haze.json", *(file for _, file in files)], inputs, flags.overwrite)
 
     record = {}
     failed = False
@@ -87,7 +74,7 @@ def run(
             image, mask = reader.image(path)
             distance = None
             if map_path and unit:
-                distance = map_for(image, read_depth(map_path, unit, depth_scale), path, map_path)
+                distance = map_for(image, read_depth(map_path, unit, flags.depth_scale), path, map_path)
         except ValueError as error:
             problems.append(str(error))
             failed = True
@@ -95,11 +82,11 @@ def run(
         truth = _png(image, mask)
         for name in names[path]:
             # Seeded by name, so adding a photograph does not change the haze of the others.
-            generator = torch.Generator().manual_seed(zlib.crc32(ascii((seed, name)).encode()))
+            generator = torch.Generator().manual_seed(zlib.crc32(ascii((flags.seed, name)).encode()))
             made = synthesis.synthesize(
-                image, distance, beta=betas, airlight=levels, tint=tint, generator=generator
+                image, distance, beta=betas, airlight=levels, tint=flags.tint, generator=generator
             )
-            _write(made, truth, mask, _files(output, name))
+            _write(made, truth, mask, _files(flags.output, name))
             record[name] = {"beta": float(made.beta), "airlight": made.airlight.flatten().tolist()}
             if not 0.02 < (typical := float(made.transmission.median())) < 0.98:
                 problems.append(
@@ -108,6 +95,8 @@ def run(
     for line in problems:
         warn(line)
     if record:
-        write_bytes(output / "haze.json", json.dumps({"format": 1, "images": record}, indent=1).encode())
-    say(f"Wrote {len(record)} hazy images to {output}")
+        write_bytes(
+            flags.output / "haze.json", json.dumps({"format": 1, "images": record}, indent=1).encode()
+        )
+    say(f"Wrote {len(record)} hazy images to {flags.output}")
     raise typer.Exit(int(failed))

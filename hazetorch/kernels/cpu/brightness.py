@@ -1,27 +1,11 @@
-"""Per-pixel stages of the brightness map method. A strip owns rows."""
+"""The per-pixel correction of the brightness map method. A strip owns rows."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from .pixels import clip, exponential
-from .runtime import Array, empty, jit, kernel, planes, run, table, tensor, unit
+from .pixels import exponential
+from .runtime import Array, empty, jit, kernel, planes, run, table, tensor
 from .simd import LANES, differing, fill, load, store, where
-
-
-@jit
-def _rescale(values: Array, low: Array, span: Array, out: Array, n: int, top: int, end: int) -> None:
-    for y in range(top, end):
-        for x in range(0, values.shape[3], LANES):
-            store(out, (n, 0, y, x), (load(values, (n, 0, y, x)) - low[n, 0]) / span[n, 0])
-
-
-@kernel
-def rescale(values: Tensor, low: Tensor, span: Tensor) -> Tensor:
-    source = planes(values)
-    out = empty(source, 1)
-    run(_rescale, source.shape, source, table(low, values), table(span, values), out)
-    return tensor(out, values)
 
 
 @jit
@@ -62,25 +46,3 @@ def correct_by_brightness(
     fused, gain, sky = out = empty(source, 1), empty(source, 1), empty(source, 1, np.uint8)
     run(_correct, source.shape, source, planes(brightness), options, floor, out)
     return tensor(fused, coarse), tensor(gain, coarse), tensor(sky.view(bool), coarse)
-
-
-@jit
-def _sharpen(
-    image: Array, low: Array, amount: Array, white: float, out: Array, n: int, top: int, end: int
-) -> None:
-    for y in range(top, end):
-        for c in range(image.shape[1]):
-            for x in range(0, image.shape[3], LANES):
-                base = load(low, (n, c, y, x))
-                value = base + (load(image, (n, c, y, x)) - base) * load(amount, (n, 0, y, x))
-                store(out, (n, c, y, x), clip(value) * white)
-
-
-@kernel
-def scale_detail(image: Tensor, low: Tensor, amount: Tensor, dtype: torch.dtype) -> Tensor:
-    if dtype not in (torch.uint8, torch.float32):
-        return NotImplemented
-    source = planes(image)
-    out = empty(source, source.shape[1], np.uint8 if dtype == torch.uint8 else np.float32)
-    run(_sharpen, out.shape, source, planes(low), planes(amount), unit(out), out)
-    return tensor(out, image)
