@@ -22,6 +22,7 @@ nav:
       - deployment.md
       - benchmarks.md
       - model-card.md
+      - upgrading.md
   - API reference:
       - reference/hazetorch.md
       - reference/functional.md

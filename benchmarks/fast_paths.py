@@ -15,6 +15,7 @@ from batch import make_folder
 from hazetorch.batch import dehaze_files
 from hazetorch.kernels.backends import NUMBA
 from hazetorch.kernels.cpu import threads
+from hazetorch.metrics.changes import Changes
 from measure import Call, describe, hazy_photograph, seconds, table, tensor
 
 Row = list[str]
@@ -28,7 +29,7 @@ assert dehaze_files(*sys.argv[1:3], overwrite=True, device="cpu").ok
 
 
 def compare(path: str, work: str, call: Call, other: Call) -> Row:
-    times = seconds({"with": call, "without": other}, rounds=7)
+    times = seconds({"with": call, "without": other}, rounds=9)
     gain = times["without"] / times["with"] - 1
     return [path, work, *(f"{1000 * value:.2f}" for value in times.values()), f"{gain:.0%}"]
 
@@ -71,6 +72,9 @@ def jobs(root: Path) -> Iterator[Row]:
         work = f"{count} JPEGs of {width}×{height}"
         yield row("JPEG in YCbCr", work, call, patch("hazetorch.batch.route.SUBSAMPLINGS", ()))
         yield row("Forks", work, call, patch("hazetorch.batch.local.forks_for", return_value=0))
+        if width == 640:  # these are costs, so their gain is negative
+            yield row("Syncing each file", work, call, patch("os.fsync", lambda descriptor: None))
+            yield row("Measuring the change", work, call, patch.object(Changes, "add", lambda *_: None))
 
     folder = make_folder(root / "one", 1, (1200, 800))
     command = [sys.executable, "-c", _SMALL_JOB, folder, root / "out"]

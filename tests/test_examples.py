@@ -38,6 +38,7 @@ def photos(tmp_path, monkeypatch):
 def test_python_examples_run(page, photos):
     hazy, clear = (chw(x / 255).expand(2, -1, -1, -1) for x in hazy_pair((64, 48)))
     names = {"hazy": hazy, "clear": clear, "depth": torch.rand(2, 1, 48, 64), "frames": list(hazy)}
+    names["device"] = "cpu"
     names["backbone"] = torch.nn.Conv2d(3, 4, 3)
     for code in re.findall(r"```python\n(.*?)```", PAGES[page], re.S):
         exec(code, names)

@@ -4,7 +4,7 @@ import sys
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, Self
 
 import torch
@@ -94,8 +94,10 @@ def evaluating(layer: nn.Module) -> Iterator[None]:
                     del _evaluating[module]
 
 
-def in_evaluation_mode(layer: nn.Module) -> Any:
-    """`evaluating`, where the mode matters. So a built-in layer can still be compiled as one graph."""
+def in_evaluation_mode(layer: nn.Module) -> AbstractContextManager[None]:
+    """`evaluating`, where the mode matters. `torch.compile` cannot trace its lock."""
+    if torch.compiler.is_compiling() and not any(module.training for module in layer.modules()):
+        return nullcontext()
     return nullcontext() if is_built_in(layer) else evaluating(layer)
 
 

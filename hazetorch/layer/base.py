@@ -119,7 +119,7 @@ class Dehazer(Tunable, FxLeaf):
         """
         if isinstance(image, Proxy):
             return self._record("estimate", (image,), mask, options)
-        return self._estimate_by(self._estimate, image, mask, options)
+        return self._estimate_by(self._method_estimate, image, mask, options)
 
     def restore(self, image: Tensor, haze: Haze, *, mask: Mask = None, **options: Any) -> Tensor:
         """Remove estimated haze from an image: `haze.restore`, with this layer's `t0`.
@@ -217,7 +217,7 @@ class Dehazer(Tunable, FxLeaf):
             return self.restore(image, haze, mask=mask, **options)
         return context_for(self, image, options).run(self.restore, image, haze, mask=mask)
 
-    def _estimate(self, image: Tensor, mask: Mask, context: Context) -> Haze:
+    def _method_estimate(self, image: Tensor, mask: Mask, context: Context) -> Haze:
         """The formula of a built-in method."""
         raise NotImplementedError(f"{type(self).__name__} must define estimate(self, image, *, mask=None)")
 

@@ -80,7 +80,7 @@ class CoarseDehazer(Dehazer):
             return Thumbnail(ycbcr_cell_means(image, box, THUMBNAIL_SIDE), box, size)
         return Thumbnail(*self._summarize(image, mask), size)
 
-    def _estimate(self, image: Tensor, mask: Mask, context: Context) -> CoarseHaze:
+    def _method_estimate(self, image: Tensor, mask: Mask, context: Context) -> CoarseHaze:
         thumbnail = self._thumbnail(image, mask)
         return _as_haze(self._coarse_maps(flatten_batch(thumbnail.means), context), thumbnail)
 
@@ -129,7 +129,7 @@ def estimate_from_thumbnails(
     for indices in groups.values():
         batches = [flatten_batch(thumbnails[index].means) for index in indices]
         joint = layer._coarse_maps(torch.cat(batches), context)
-        counts = [len(batch) for batch in batches]
+        counts = [batch.shape[0] for batch in batches]  # `len` would fix the size in an export
         parts = [[None] * len(counts) if values is None else values.split(counts) for values in joint]
         for index, *own in zip(indices, *parts, strict=True):
             hazes[index] = layer._configured(_as_haze(CoarseMaps(*own), thumbnails[index]), context)

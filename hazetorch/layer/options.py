@@ -75,7 +75,7 @@ class Option:
         if self.name in given:
             return given[self.name]
         raw = getattr(layer, self.raw)
-        if isinstance(raw, float):
+        if isinstance(raw, float):  # frozen for export
             return raw
         if self.raw not in layer._buffers:
             return self._bounded(as_float(raw).clamp(-_LOG_LIMIT, _LOG_LIMIT))
@@ -102,7 +102,8 @@ class Option:
         return float(value)
 
     def _clamped(self, values: Tensor) -> Tensor:
-        return values.clamp(self.low + 1e-9 * self.exclude_low, None if self.high == math.inf else self.high)
+        clamped = values.clamp(self.low + 1e-9 * self.exclude_low, self.high)
+        return values.where(values == clamped, clamped)  # on a bound, `clamp` may pass no gradient
 
     def _bounded(self, raw: Tensor) -> Tensor:
         above = raw.exp() if self.high == math.inf else raw.sigmoid() * (self.high - self.low)

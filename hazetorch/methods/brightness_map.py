@@ -129,7 +129,7 @@ class BrightnessMap(Dehazer):
         """
         return self._segment(*self._prepare(image, mask), Context())[1].sky
 
-    def _estimate(self, image: Tensor, mask: Mask, context: Context) -> Haze:
+    def _method_estimate(self, image: Tensor, mask: Mask, context: Context) -> Haze:
         eps = context.option(self, "eps")
         airlight, (fused, gain, sky) = self._segment(image, mask, context)
         # A sky smaller than the airlight's sample of 0.1% is more likely a white object or a highlight.

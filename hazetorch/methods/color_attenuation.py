@@ -123,7 +123,7 @@ class ColorAttenuation(Dehazer):
     def options(self) -> dict[str, Any]:
         return super().options() | {"theta": self.theta.tolist()}
 
-    def _estimate(self, image: Tensor, mask: Mask, context: Context) -> Haze:
+    def _method_estimate(self, image: Tensor, mask: Mask, context: Context) -> Haze:
         coarse = min_pool(float_depth(image, context.option(self, "theta")), self.patch_size, mask=mask)
         given = context.option(self, "airlight")
         found = find_airlight(given, image, lambda pick: airlight_by_score(image, coarse, mask, pick))

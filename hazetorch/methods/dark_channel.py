@@ -66,7 +66,7 @@ class DarkChannel(Dehazer):
         if learnable:
             make_learnable(self)
 
-    def _estimate(self, image: Tensor, mask: Mask, context: Context) -> Haze:
+    def _method_estimate(self, image: Tensor, mask: Mask, context: Context) -> Haze:
         size = self.patch_size
         given = context.option(self, "airlight")
         found = find_airlight(given, image, lambda pick: dark_channel_airlight(image, size, mask, pick))

@@ -94,7 +94,7 @@ class WhiteBalance(Dehazer):
         if learnable:
             make_learnable(self)
 
-    def _estimate(self, image: Tensor, mask: Mask, context: Context) -> Haze:
+    def _method_estimate(self, image: Tensor, mask: Mask, context: Context) -> Haze:
         smoother = context.smoother
         size = patch_for(image, self.patch_size, 11)
         radius = radius_for(image, None, 40)

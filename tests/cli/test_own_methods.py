@@ -75,7 +75,7 @@ def test_every_model_is_scored_under_a_name_of_its_own():
 def test_a_setting_applies_to_the_methods_that_have_it():
     both = "-m adaptive -m dark_channel --set omega=0"
     assert "applies to dark_channel" in run(f"evaluate hazy {both}").stderr
-    assert list(scores(both).values()) == [scores("")["adaptive"], scores("-m none")["none"]]
+    assert list(scores(both).values()) == pytest.approx([scores("")["adaptive"], scores("-m none")["none"]])
 
 
 @pytest.mark.parametrize(

@@ -112,6 +112,11 @@ def test_a_wrong_option_is_named(image, options, message):
         hazetorch.DarkChannel()(image, **options)
 
 
+def test_a_tensor_on_its_bound_has_a_gradient():
+    omega = torch.tensor([0.0, 1.0], requires_grad=True)
+    assert torch.autograd.grad(hazetorch.DarkChannel()(BATCH, omega=omega).sum(), omega)[0].all()
+
+
 def test_a_tensor_outside_the_range_is_clamped_with_a_warning():
     with pytest.warns(UserWarning, match="omega is NaN, or outside its range"):
         found = hazetorch.DarkChannel()(BATCH, omega=torch.tensor([-1.0, 5.0]))
@@ -160,6 +165,13 @@ def test_a_users_method_compiles_to_one_graph_and_follows_a_loaded_option():
     torch.testing.assert_close(compiled(BATCH), Small(0.3).eval()(BATCH))
     layer.raw_amount = Small(0.8).raw_amount
     torch.testing.assert_close(compiled(BATCH), Small(0.8).eval()(BATCH))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("layer", [hazetorch.Adaptive(), hazetorch.DarkChannel(), Small().eval()])
+def test_dehaze_with_a_layer_compiles_to_one_graph(layer):
+    compiled = torch.compile(lambda image: hazetorch.dehaze(image, layer), fullgraph=True, backend="eager")
+    torch.testing.assert_close(compiled(BATCH), layer(BATCH), atol=2e-4, rtol=0)
 
 
 def test_a_users_option_learns_within_its_bounds(tmp_path):

@@ -185,7 +185,7 @@ def test_a_pan_changes_little():
 
 
 PALE_SKY = pytest.mark.xfail(
-    reason="v3 takes much of this haze for a pale sky, and gains 2.4 dB", strict=True
+    reason="the default takes much of this haze for a pale sky", strict=True
 )
 
 
