@@ -245,7 +245,8 @@ class Dehazer(Tunable, FxLeaf):
 
     def _configured(self, haze: Any, context: Context) -> Any:
         options = self._restore_options(haze, context)
-        return replace(haze, **options) if options else haze
+        is_same = all(getattr(haze, name) is value for name, value in options.items())
+        return haze if is_same else replace(haze, **options)
 
     def _prepare(self, image: Any, mask: Mask) -> Masked:
         """The checked image, laid out and with masked pixels set to 0, and the broadcast mask."""
