@@ -10,7 +10,7 @@ from PIL import Image
 from torch import Tensor
 from torch.fx import Proxy
 
-from .contract.arrays import AnyMask, apply
+from .contract.arrays import AnyMask, apply, on_upright
 from .contract.checks import check_image, check_values
 from .contract.masks import Mask, each_with_mask, fill_masked, mask_for
 from .contract.modules import in_evaluation_mode
@@ -54,6 +54,7 @@ def dehaze(
 
     Args:
         image: A `(..., C, H, W)` tensor, an `(H, W, C)` RGB array, a PIL image, or a list of them.
+            Tensors and arrays must be upright. A PIL image may have an EXIF orientation, which it keeps.
         method: The name of a method, or a layer. A layer runs in evaluation mode, and keeps its own mode.
         mask: True at valid pixels: a bool `(..., 1, H, W)` tensor, a bool `(H, W)` array or a PIL image.
             Other pixels, and pixels whose alpha is 0, are returned unchanged and influence nothing.
@@ -81,8 +82,8 @@ def dehaze(
 
     last = _reads_channels_last(method)
     if isinstance(image, (list, tuple)):
-        return [apply(run, *pair, last) for pair in each_with_mask(image, mask)]  # type: ignore[return-value]
-    return apply(run, image, mask, last)
+        return [apply(on_upright(run, x), x, y, last) for x, y in each_with_mask(image, mask)]  # type: ignore[return-value]
+    return apply(on_upright(run, image), image, mask, last)
 
 
 class VideoDehazer:
@@ -181,7 +182,7 @@ class VideoDehazer:
         def run(tensor: Tensor, valid: Mask) -> Tensor:
             return self.step(_checked(tensor, valid), valid)
 
-        return apply(run, frame, self._mask(frame, mask), _reads_channels_last(self.layer))
+        return apply(on_upright(run, frame), frame, self._mask(frame, mask), _reads_channels_last(self.layer))
 
     def batch(self, frames: AnyImage, *, mask: AnyMask = None) -> AnyImage:
         """Dehaze the next several frames at once. This gives the same results, and is faster on a GPU.

@@ -1,6 +1,7 @@
 """Imports point one way, and nothing is imported before it is needed."""
 
 import ast
+import re
 import subprocess
 import sys
 from collections import defaultdict
@@ -125,6 +126,12 @@ def test_jobs_name_no_method():
             node.id for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.Name)
         }
         assert not used & names, path
+
+
+def test_no_test_module_imports_another():
+    """Where a package is missing, the one imported is left half loaded, and pytest stops at collection."""
+    for path in (ROOT.parent / "tests").rglob("*.py"):
+        assert not re.search(r"^from tests\S*\.test_", path.read_text("utf-8"), re.MULTILINE), path
 
 
 def test_the_package_and_all_formats_load_without_torch():

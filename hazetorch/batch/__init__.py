@@ -47,6 +47,7 @@ def dehaze_files(
     bands: Sequence[int] | None = None,
     bit_depth: int | None = None,
     linear: bool = False,
+    keep_orientation: bool = False,
     include: str | Sequence[str] = (),
     exclude: str | Sequence[str] = (),
     copy_others: bool = False,
@@ -83,6 +84,8 @@ def dehaze_files(
         bands: The bands that hold red, green and blue, or the one that holds grey, numbered from 1.
         bit_depth: The bits in use in 16-bit files. None infers them from each file.
         linear: The images hold linear light, although no profile says so.
+        keep_orientation: Store each image as its source was, with its orientation tag. It is still dehazed
+            upright. A video always keeps its tag.
         include: Globs. Only matching files are dehazed.
         exclude: Globs. Matching files are not dehazed.
         copy_others: Copy the files that are not dehazed.
@@ -125,6 +128,7 @@ def dehaze_files(
         device=device,
         batch_size=batch_size,
         workers=workers,
+        keep_orientation=keep_orientation,
     )
     sources = _as_list(inputs)
     notify = progress or (lambda report: None)
@@ -153,7 +157,7 @@ def dehaze_files(
         check_machine(settings, [task.target.suffix for task in tasks if task.is_video])
 
     job = FileJob(tasks, settings, None if tasks[0].target == Path(output) else Path(output))
-    report = Report(len(tasks), len(ignored), files=job.skipped(), ignored_files=list(map(str, ignored)))
+    report = Report(len(tasks), len(ignored), files=job.settled(), ignored_files=list(map(str, ignored)))
     report.warnings = unsupported + job.warnings()
     if progress is None:  # otherwise the callback shows them
         for line in report.warnings:

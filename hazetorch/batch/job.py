@@ -1,5 +1,6 @@
 """Running a plan: skip what is done, run the rest, and keep the report."""
 
+import os
 import time
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -9,14 +10,23 @@ from pathlib import Path
 
 from ..formats.atomic import remove_abandoned
 from ..formats.errors import DISK_FULL
-from ..formats.records import read_record
+from ..formats.records import digest, read_record
 from ..formats.video import CONTAINERS, check_encoder
 from ..workers.processes import isolated
 from .cluster import RayStopped, run_on_ray
 from .devices import pick_device
-from .history import add_to_history, read_history, stale_warnings
+from .history import add_to_history, overwriting_since, read_history, stale_warnings
 from .local import run_local
-from .outputs import State, finished_in_this_run, is_due, skipped, state_of, with_reason, with_source_states
+from .outputs import (
+    State,
+    finished_in_this_run,
+    is_due,
+    skipped,
+    state_of,
+    with_reason,
+    with_source_states,
+    would_lose_a_picture,
+)
 from .report import Outcome, Report
 from .settings import Settings
 from .small_jobs import is_small_job
@@ -24,6 +34,10 @@ from .task import Task, split_sequences
 from .worker import Worker
 
 INTERRUPTED = "interrupted"
+_ANOTHER_PICTURE = (
+    "its output was made from another picture at this path, and is kept; "
+    "rename one or choose another output folder, or pass --overwrite to replace it"
+)
 
 
 def check_machine(settings: Settings, suffixes: list[str]) -> None:
@@ -38,12 +52,19 @@ class FileJob:
     """The constructor compares a plan with the outputs that exist. `folder` is None for a single output."""
 
     def __init__(self, tasks: list[Task], settings: Settings, folder: Path | None) -> None:
+        self._job = digest(settings.digest, *(os.path.abspath(task.source) for task in tasks))
+        if folder and settings.redo_stale:
+            settings = replace(settings, overwriting_since=overwriting_since(folder, self._job))
         self.settings = settings
         self.folder = folder
         self.tasks: list[Task] = []
         self._kept: dict[Task, list[State]] = {}
+        self._refused: dict[Path, Outcome] = {}
         for task in with_source_states(tasks):
             states = [] if settings.overwrite else [state_of(task, path, settings) for path in task.outputs]
+            if task.belongs_to in self._refused or would_lose_a_picture(task, states):
+                self._refused[task.source] = task.failed(ValueError(_ANOTHER_PICTURE))
+                continue
             self.tasks.append(with_reason(task, states))
             if states and not any(is_due(state, settings) for state in states):
                 self._kept[task] = states
@@ -70,9 +91,13 @@ class FileJob:
         history = read_history(self.folder) if self.folder else {}
         return stale_warnings(history, stale, unrecorded, self.settings)
 
-    def skipped(self) -> list[Outcome]:
+    def settled(self) -> list[Outcome]:
+        """The outcomes that need no work."""
         pending = set(self.pending)
-        return [skipped(task, self.settings) for task in self._kept if task not in pending]
+        return [
+            *(skipped(task, self.settings) for task in self._kept if task not in pending),
+            *self._refused.values(),
+        ]
 
     def run(
         self, ray: str | None, advance: Callable[[str, float], None] | None
@@ -82,12 +107,21 @@ class FileJob:
         if not self.pending:
             return
         if self.folder:
-            add_to_history(self.folder, self.settings)
+            add_to_history(
+                self.folder, self.settings, {self._job: time.time()} if self.settings.overwrite else None
+            )
         settings = replace(self.settings, small_job=is_small_job(self.tasks, self.settings.layer))
         if ray:
-            yield from run_on_ray(self.pending, settings, ray)
+            outcomes = run_on_ray(self.pending, settings, ray)
         else:
-            yield from run_local(self.pending, Worker(settings, advance), may_fork=True)
+            outcomes = run_local(self.pending, Worker(settings, advance), may_fork=True)
+        is_complete = True
+        with closing(outcomes):
+            for outcome in outcomes:
+                is_complete &= outcome.error != DISK_FULL
+                yield outcome
+        if self.folder and is_complete and (settings.overwrite or settings.overwriting_since):
+            add_to_history(self.folder, self.settings, {})
         self._remove_abandoned()  # an actor or a fork may have died while it wrote
 
     def _remove_abandoned(self) -> None:

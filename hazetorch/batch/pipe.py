@@ -18,7 +18,7 @@ from ..formats.inputs import check_exists
 from ..formats.pipes import StandardInput, StandardOutput
 from ..formats.video import CONTAINERS, CutShort, Decoding, transcode
 from ..formats.video.recording import Recording
-from ..workers.signals import STOP_SIGNALS, handling
+from ..workers.signals import STOP_SIGNALS, error_for, handling
 from .job import check_machine
 from .plan import with_maps
 from .report import Outcome
@@ -115,7 +115,7 @@ class PipeJob:
             Recording(self.target, self.settings.overwrite) if isinstance(self.target, Path) else self.target
         )
         try:
-            with handling(STOP_SIGNALS, lambda *_: source.end()):
+            with handling(STOP_SIGNALS, lambda number, _: source.end(error_for(number))):
                 notices = transcode(source, target, self.settings.encoding, decoding, frames)
         except Exception as error:
             is_kept = isinstance(target, Recording) and target.is_kept

@@ -13,7 +13,7 @@ from ..formats.images import FORMATS
 from ..formats.inputs import check_exists
 from ..formats.unsupported import unsupported, unsupported_warnings
 from ..formats.video import CONTAINERS
-from .sidecars import SUFFIXES, sidecars
+from .sidecars import SUFFIXES, with_sidecars
 from .task import Task
 
 Tasks = dict[Path, Task]  # by source
@@ -157,8 +157,7 @@ def plan(
     if sequence:
         tasks = _as_sequences(tasks)
     if _may_have_sidecars(inputs, others):
-        # Two images of one name may share a sidecar.
-        tasks += dict.fromkeys(sidecar for task in tasks for sidecar in sidecars(task))
+        tasks = with_sidecars(tasks)
     used = {task.source for task in tasks}
     ignored = [path for path in others if path not in used]
     if copy_others:

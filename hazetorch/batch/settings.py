@@ -33,6 +33,8 @@ class Settings:
     device: str
     batch_size: int | None
     workers: int | None
+    keep_orientation: bool = False
+    overwriting_since: float = 0  # the start of an `overwrite` that was stopped, and that this job finishes
     small_job: bool = False  # see `small_jobs`
     run: str = field(default_factory=lambda: secrets.token_hex(4))  # identifies this job in records
     digest: str = ""  # of `describe`
@@ -67,6 +69,8 @@ class Settings:
         values |= {"mask": self.mask, **asdict(self.sample_options)}
         for name in ("quality", "codec", "encoder_preset", "sequence"):
             values[name] = getattr(self, name)
+        if self.keep_orientation:  # only then, so that earlier outputs do not become stale
+            values["keep_orientation"] = True
         return {name: _summary(value) for name, value in values.items()}
 
 

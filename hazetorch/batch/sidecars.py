@@ -1,4 +1,4 @@
-"""Georeferencing sidecar files, which are copied next to their image's output."""
+"""Sidecar files of georeferencing, masks and flight logs, which are copied next to their image's output."""
 
 import os
 from collections.abc import Iterator
@@ -8,6 +8,8 @@ from ..formats.images import FORMATS
 from .task import Task
 
 _ANY_FORMAT = (".wld", ".prj", ".rpb")
+_CAMERA_MODEL = ("_rpc.txt", "_RPC.TXT", "_RPC.txt")  # these two keep their spelling
+_FLIGHT_LOG = (".srt", ".SRT")
 _APPENDED = (".aux.xml", ".msk")  # these follow the image's extension; the others replace it
 
 
@@ -18,7 +20,7 @@ def _world_suffixes(image_suffix: str) -> tuple[str, str]:
 
 
 _WORLD = tuple(dict.fromkeys(suffix for image in FORMATS for suffix in _world_suffixes(image)))
-SUFFIXES = (*_WORLD, *_ANY_FORMAT, *_APPENDED)
+SUFFIXES = (*_WORLD, *_ANY_FORMAT, *_APPENDED, *_CAMERA_MODEL, *_FLIGHT_LOG)
 
 
 def _beside(image: Path, suffix: str) -> Path:
@@ -41,7 +43,12 @@ def _world_file(task: Task) -> Iterator[Task]:
     for suffix in dict.fromkeys((*own, *_WORLD)):
         if found := _find(task.source, suffix):
             renamed = suffix in own and suffix not in wanted
-            yield Task(found, _beside(task.target, wanted[0] if renamed else suffix), copy=True)
+            yield Task(
+                found,
+                _beside(task.target, wanted[0] if renamed else suffix),
+                copy=True,
+                belongs_to=task.source,
+            )
             return
 
 
@@ -50,4 +57,24 @@ def sidecars(task: Task) -> Iterator[Task]:
         yield from _world_file(task)
     for suffix in (*_ANY_FORMAT, *_APPENDED):
         if found := _find(task.source, suffix):
-            yield Task(found, _beside(task.target, suffix), copy=True)
+            yield Task(found, _beside(task.target, suffix), copy=True, belongs_to=task.source)
+    for spellings in (_CAMERA_MODEL, _FLIGHT_LOG):
+        for suffix in spellings:
+            if os.path.isfile(found := _beside(task.source, suffix)):
+                yield Task(found, _beside(task.target, suffix), copy=True, belongs_to=task.source)
+                break
+
+
+def with_sidecars(tasks: list[Task]) -> list[Task]:
+    """A sidecar describes the pixels as they are stored. Only a mask can be turned with them."""
+    result = []
+    found: dict[tuple[Path, Path], Task] = {}  # two images of one name may share a sidecar
+    for task in tasks:
+        own = list(sidecars(task))
+        is_referenced = any(sidecar.target.suffix.lower() not in (".msk", ".srt") for sidecar in own)
+        result.append(task._replace(keeps_orientation=is_referenced))
+        for sidecar in own:
+            found.setdefault(
+                (sidecar.source, sidecar.target), sidecar._replace(keeps_orientation=is_referenced)
+            )
+    return [*result, *found.values()]

@@ -19,6 +19,8 @@ class Task(NamedTuple):
     name: str | None = None  # within its folder, if it was found and not named by the user
     copy: bool = False
     is_frame: bool = False  # whether its folder is a sequence
+    belongs_to: Path | None = None  # for a sidecar, the source of its image or video
+    keeps_orientation: bool = False
     is_stream: bool = False  # whether it is a video in a pipe
     source_state: str = ""  # the fingerprint of the source when the job started
     notices: tuple[str, ...] = ()  # those known before the file is read

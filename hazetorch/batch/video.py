@@ -2,20 +2,23 @@
 
 from itertools import count
 
+import numpy as np
 import torch
 
+from ..contract.orientation import is_transposed, upright
 from ..contract.ycbcr import Frame, YCbCr
 from ..datasets.samples import frame_to_image, image_to_frame
 from ..formats.atomic import remove_abandoned
-from ..formats.video import DamagedOnThreads, Decoding, transcode
+from ..formats.video import DamagedOnThreads, Decoding, Frames, transcode
 from ..metrics.changes import Changes
 from ..workers.processes import isolated
 from .devices import torch_threads
-from .engine import Engine, Request, Video
+from .engine import Engine, Extras, Request, Video
 from .outputs import remember
 from .report import Outcome
 from .route import Route
 from .settings import Settings
+from .still import seam_notices
 from .task import Task
 
 _MEASURED = 8  # one frame in this many
@@ -32,18 +35,33 @@ class VideoFrames:
         self._changes = Changes()
         self._numbers = count()
         self._had_ycbcr = False
+        self._is_panorama = False
 
     def decoding(self, at_once: int, threaded: bool = False) -> Decoding:
         return Decoding(self._settings.max_pixels, at_once, bool(self._route.subsamplings), threaded)
 
-    def _request(self, frame: Frame) -> Request:
-        mask = self._settings.mask_for(*frame.shape[-2:])
-        return Request(frame_to_image(frame), None if mask is None else torch.from_numpy(mask)[None])
+    def _mask(self, height: int, width: int, orientation: int) -> np.ndarray | None:
+        """It is upright, unless it fits only the frames as they are stored."""
+        given = self._settings.mask
+        if (
+            given is not None
+            and is_transposed(orientation)
+            and given.shape == (width, height) != (height, width)
+        ):
+            return np.ascontiguousarray(upright(given, orientation))
+        return self._settings.mask_for(height, width)
 
-    def __call__(self, frames: list[Frame]) -> list[Frame]:
-        requests = list(map(self._request, frames))
+    def _request(self, frame: Frame, frames: Frames) -> Request:
+        height, width = frame.shape[-2:]
+        mask = self._mask(height, width, frames.orientation)
+        valid = None if mask is None else torch.from_numpy(mask)[None]
+        return Request(frame_to_image(frame), valid, Extras(panorama=frames.is_panorama))
+
+    def __call__(self, frames: Frames) -> list[Frame]:
+        requests = [self._request(frame, frames) for frame in frames.pixels]
+        self._is_panorama = frames.is_panorama
         results = [image_to_frame(result.radiance) for result in self._engine(requests, self._video)]
-        for frame, result, request in zip(frames, results, requests, strict=True):
+        for frame, result, request in zip(frames.pixels, results, requests, strict=True):
             self._had_ycbcr |= isinstance(frame, YCbCr)
             if next(self._numbers) % _MEASURED == 0:
                 self._changes.add(frame, result, request.mask)
@@ -52,6 +70,8 @@ class VideoFrames:
     def done(self, task: Task, notices: list[str]) -> Outcome:
         if self._settings.sample_options.linear:
             notices = [*notices, "--linear applies only to images"]
+        if self._is_panorama:
+            notices = [*notices, *seam_notices(self._engine.layer)]
         route = self._route.name(self._had_ycbcr)
         return task.done(notices + self._changes.notices(), route=route, **self._changes.measures())
 

@@ -73,6 +73,10 @@ class Dehaze:
             "For a pipe also mkv, ts, nut and so on. Default: the input's."
         ),
     ] = None
+    keep_orientation: Annotated[
+        bool,
+        Option("--keep-orientation", help="Store images as their sources are, with the orientation tag."),
+    ] = False
     quality: Annotated[
         int | None, Option(help="For lossy formats, 1 to 100. Default: a JPEG's own, else 95; 87 for video.")
     ] = None

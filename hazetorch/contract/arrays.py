@@ -10,7 +10,8 @@ from torch import Tensor
 
 from .layout import interleaved, planar
 from .masks import Mask, mask_for
-from .pil import pil_pixels
+from .orientation import as_stored, upright
+from .pil import pil_orientation, pil_pixels
 from .precision import as_dtype
 
 AnyMask = Tensor | np.ndarray | Image.Image | list[Any] | None
@@ -36,6 +37,8 @@ def _as_interleaved_tensor(array: np.ndarray) -> Tensor:
         raise TypeError(
             f"the array has dtype {color.dtype}; convert it to uint8, uint16, or floats in [0, 1]"
         )
+    if min(color.strides) < 0:  # NumPy counts a reversed axis of length 1 as contiguous
+        color = color.copy()
     return torch.from_numpy(np.require(color, requirements=("C", "W"))).movedim(-1, -3)
 
 
@@ -74,7 +77,8 @@ def to_mask(mask: AnyMask) -> Mask:
         )
     if mask.ndim < 2 or (mask.ndim > 2 and mask.shape[-1] != 1):
         raise ValueError(f"mask has shape {mask.shape}, not (H, W) or (..., H, W, 1)")
-    return torch.from_numpy(np.atleast_3d(mask).copy()).movedim(-1, -3)
+    # In the bool array of a PIL image, True is the byte 255, and torch assumes 1.
+    return torch.from_numpy(np.atleast_3d(mask).view(np.uint8) != 0).movedim(-1, -3)
 
 
 def visible(array: np.ndarray, image: Tensor, mask: Mask) -> Mask:
@@ -85,6 +89,19 @@ def visible(array: np.ndarray, image: Tensor, mask: Mask) -> Mask:
         return mask
     opaque = torch.from_numpy(alpha != 0).movedim(-1, -3)
     return opaque if mask is None else mask & opaque
+
+
+def on_upright(function: Callable[[Tensor, Mask], Tensor], image: Any) -> Callable[[Tensor, Mask], Tensor]:
+    """For `apply`: it gets a PIL image as its EXIF says to show it. The result is stored as the image was."""
+    orientation = pil_orientation(image) if isinstance(image, Image.Image) else 1
+    if orientation == 1:
+        return function
+
+    def turned(tensor: Tensor, mask: Mask) -> Tensor:
+        mask = None if mask is None else upright(mask, orientation)
+        return as_stored(function(upright(tensor, orientation), mask), orientation)
+
+    return turned
 
 
 def apply(
@@ -108,7 +125,7 @@ def apply(
             return to_array(function(tensor[None], None)[0], image)
     if isinstance(image, Image.Image):
         result = Image.fromarray(apply(function, pil_pixels(image), mask, channels_last))
-        kept = ("exif", "dpi") if image.mode in ("CMYK", "LAB") else ("exif", "dpi", "icc_profile")
+        kept = ("exif", "xmp", "dpi", *(() if image.mode in ("CMYK", "LAB") else ("icc_profile",)))
         result.info = {key: image.info[key] for key in kept if key in image.info}
         return result
     raise TypeError(

@@ -1,7 +1,9 @@
 """PIL images as arrays. The decoders use this too, so it must not import torch."""
 
+from contextlib import suppress
+
 import numpy as np
-from PIL import Image
+from PIL import ExifTags, Image
 
 
 def pil_pixels(image: Image.Image) -> np.ndarray:
@@ -17,3 +19,10 @@ def pil_pixels(image: Image.Image) -> np.ndarray:
     if image.has_transparency_data:
         mode += "A"
     return np.array(image if image.mode == mode else image.convert(mode))
+
+
+def pil_orientation(image: Image.Image) -> int:
+    image.load()  # which turns a TIFF upright
+    with suppress(Exception):  # damaged EXIF raises any type
+        return int(image.getexif().get(ExifTags.Base.Orientation, 1))
+    return 1

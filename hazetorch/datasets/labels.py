@@ -14,7 +14,8 @@ _WORDS = re.compile(
 
 def is_label_map(picture: Picture, name: Path) -> bool:
     """Whether a file is lossless, and is either named like a label map or made of a few uniform regions."""
-    if not picture.lossless or picture.pixels.dtype.kind == "f":
+    may_be_lossless = picture.lossless or picture.meta.format_name in ("AVIF", "HEIF")  # these do not say
+    if not may_be_lossless or picture.pixels.dtype.kind == "f":
         return False
     named = _WORDS.search(re.sub(r"[\W_]", " ", name.as_posix().lower()))
     single = picture.pixels.shape[-1] == 1

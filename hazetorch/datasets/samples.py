@@ -17,6 +17,7 @@ from ..formats.picture import Bands, Picture, full_scale
 
 _OVERSHOOT = 0.1  # resampling leaves values a little outside their range
 _ROUNDING = 1.001
+_MAX_REFLECTANCE = 10  # that the largest sample may stand for
 _MAX_FAR = 0.1  # fraction of the pixels that are not 0
 
 
@@ -53,6 +54,9 @@ class SampleOptions:
                 "give --bands, as in 3,2,1"
             )
         dtype = picture.pixels.dtype
+        if scaling := bands.color_scaling:
+            white = self._scaled_white(float(scaling[0].max()), dtype)
+            return replace(bands, white=white, linear=bands.linear or self.linear)
         white = bands.white or self._white(dtype)
         if bands.linear:  # the profile says what white is, and linear samples are often all far below it
             white = white or full_scale(dtype)
@@ -60,19 +64,53 @@ class SampleOptions:
             white = min(white, full_scale(dtype))
         return replace(bands, white=white, linear=bands.linear or self.linear)
 
+    def _scaled_white(self, scale: float, dtype: np.dtype) -> float | None:
+        """A small scale gives reflectance. The white of any other unit must be inferred."""
+        if self.bit_depth:
+            return (2**self.bit_depth - 1) * scale
+        return 1 if scale * min(full_scale(dtype), 65535) <= _MAX_REFLECTANCE else None
+
     def _white(self, dtype: np.dtype) -> float | None:
         if self.bit_depth:
             return 2**self.bit_depth - 1
         return full_scale(dtype) if dtype.kind == "f" or dtype.itemsize == 1 else None
 
 
-def infer_white(brightest: float, dtype: np.dtype) -> tuple[int, list[str]]:
+def infer_white(brightest: float, dtype: np.dtype, bands: Bands) -> tuple[float, list[str]]:
     """The white level of integers of unstated bit depth, and a notice. Sensors store 10 to 14 bits in 16."""
     bits = max(int(brightest).bit_length(), 8)
     full = int(full_scale(dtype))
+    if bands.color_scaling:
+        return 2**bits - 1, [f"its scaled values were taken to run from 0 to {2**bits - 1}"]
     if 2**bits > full or (bits == 15 and full == 65535):
         return full, []
     return 2**bits - 1, [f"treated as {bits}-bit data; use --bit-depth to override"]
+
+
+@dataclass
+class Outliers:
+    """Reflectance exceeds 1 in glints. But if many values are far outside, the scale is wrong."""
+
+    count: int = 0
+    far: int = 0
+    pixels: int = 0  # that are valid, and not 0
+    low: float = np.inf
+    high: float = -np.inf
+
+    def add(self, other: "Outliers") -> None:
+        self.count += other.count
+        self.far += other.far
+        self.pixels += other.pixels
+        self.low = min(self.low, other.low)
+        self.high = max(self.high, other.high)
+
+    def notices(self, white: float | None) -> list[str]:
+        """For a whole image. It raises if there are too many."""
+        if self.far > _MAX_FAR * self.pixels:
+            raise FileError(_out_of_range(self.low, self.high, white or 1))
+        return (
+            [f"{self.count:,} pixels below black or above white were left as they are"] if self.count else []
+        )
 
 
 class Samples:
@@ -94,14 +132,15 @@ class Samples:
         self.bands = bands
         self._channels = list(bands.color)
         self.file_mask = file_mask
-        self.outliers = 0
+        self.outliers = Outliers()
+        self._scaling = bands.color_scaling
         parts = [part for part in (mask, file_mask) if part is not None]
         if bands.alpha is not None:
             parts.append(pixels[..., bands.alpha] != 0)
         if bands.nodata is not None:
             parts.append(~self._is_nodata(bands.nodata))
         valid = np.logical_and.reduce(parts)
-        if pixels.dtype.kind == "f":
+        if pixels.dtype.kind == "f" or (self._scaling and bands.white):
             valid = self._without_outliers(valid & np.isfinite(self._color()).all(-1))
         self.valid: np.ndarray | None = None if valid.all() else valid
 
@@ -112,21 +151,32 @@ class Samples:
         return np.logical_and.reduce(empty) if nodata in (0, 255) else np.logical_or.reduce(empty)
 
     def _without_outliers(self, valid: np.ndarray) -> np.ndarray:
-        """Reflectance exceeds 1 in glints. But if many values are far outside, the scale is wrong."""
         white = self.bands.white or 1
-        low = self._color().min(-1)
-        high = self._color().max(-1)
-        far = valid & ((low < -0.5 * white) | (high > 2.5 * white))
-        if far.sum() > _MAX_FAR * (valid & ((low != 0) | (high != 0))).sum():
-            raise FileError(_out_of_range(low[valid].min(), high[valid].max(), white))
+        values = self._values()
+        low = values.min(-1)
+        high = values.max(-1)
         outliers = valid & ((low < -_OVERSHOOT * white) | (high > _ROUNDING * white))
-        self.outliers = int(outliers.sum())
+        self.outliers = Outliers(
+            int(outliers.sum()),
+            int((valid & ((low < -0.5 * white) | (high > 2.5 * white))).sum()),
+            int((valid & ((low != 0) | (high != 0))).sum()),
+            float(low.min(initial=np.inf, where=valid)),
+            float(high.max(initial=-np.inf, where=valid)),
+        )
         return valid & ~outliers
 
     def notices(self) -> list[str]:
+        """For a whole image. It raises if the values are not on the scale of an image."""
+        notices = self.outliers.notices(self.bands.white)
         if self.valid is not None and not self.valid.any():
             return ["every pixel is masked, transparent or nodata, so nothing was dehazed"]
-        return outlier_notices(self.outliers)
+        return notices
+
+    def _values(self) -> np.ndarray:
+        """The colour, with any scale and offset applied."""
+        if self._scaling is None:
+            return self._color()
+        return self._color().astype(np.float32) * self._scaling[0] + self._scaling[1]
 
     def _color(self) -> np.ndarray:
         if self._channels in ([0], [0, 1, 2]):
@@ -135,7 +185,7 @@ class Samples:
 
     def brightest(self) -> float:
         where = True if self.valid is None else self.valid[..., None]
-        return float(np.max(self._color(), initial=0, where=where))
+        return float(np.max(self._values(), initial=0, where=where))
 
     def _divisor(self) -> np.ndarray | np.float32 | None:
         """What scales the colour samples to [0, 1], or None if they can be used as they are."""
@@ -144,19 +194,21 @@ class Samples:
         white = np.float32(self.bands.white or full)
         if self.bands.premultiplied and self.bands.alpha is not None:
             return np.maximum(self.pixels[..., self.bands.alpha, None] * (white / full), 1e-6)
-        if not self.bands.linear and (dtype == np.uint8 or (dtype == np.float32 and white == 1)):
+        if not (self.bands.linear or self._scaling) and (
+            dtype == np.uint8 or (dtype == np.float32 and white == 1)
+        ):
             return None
         return white
 
     def to_image(self) -> tuple[Tensor, Mask]:
         """`(C, H, W)`, uint8 or float32, and its mask. Linear light is encoded as sRGB."""
-        color = self._color()
+        color = self._values()
         divisor = self._divisor()
         if divisor is not None:
             color = np.divide(color, divisor, dtype=np.float32)
             if self.bands.premultiplied:
                 color.clip(0, 1, out=color)
-            elif self.pixels.dtype.kind == "i":
+            elif self.pixels.dtype.kind == "i" or self._scaling:
                 color.clip(0, None, out=color)
         self._check_white()
         image = to_tensor(color)
@@ -165,7 +217,12 @@ class Samples:
 
     def _check_white(self) -> None:
         white = self.bands.white
-        if not white or self.pixels.dtype.kind == "f" or white >= full_scale(self.pixels.dtype):
+        if (
+            not white
+            or self._scaling
+            or self.pixels.dtype.kind == "f"
+            or white >= full_scale(self.pixels.dtype)
+        ):
             return
         if self.brightest() > (1 + _OVERSHOOT) * white:
             raise FileError(_out_of_range(0, self.brightest(), white))
@@ -173,7 +230,9 @@ class Samples:
     def with_image(self, result: Tensor) -> np.ndarray:
         """A copy of the samples, with `result` in the colour bands of valid pixels."""
         old = self._color()
-        color = _as_samples(_to_linear(result) if self.bands.linear else result, old, self._divisor())
+        result = _to_linear(result) if self.bands.linear else result
+        divisor = self._divisor()
+        color = to_array(result, old) if divisor is None else self._as_samples(result, divisor)
         _preserve_nodata(color, old, self.bands)
         if self.valid is not None:
             np.copyto(color, old, where=~self.valid[..., None])
@@ -183,9 +242,19 @@ class Samples:
         out[..., self._channels] = color
         return out
 
-
-def outlier_notices(count: int) -> list[str]:
-    return [f"{count:,} pixels below black or above white were left as they are"] if count else []
+    def _as_samples(self, result: Tensor, white: np.ndarray | np.float32) -> np.ndarray:
+        old = self._color()
+        color = to_array(result, np.broadcast_to(np.float32(0), old.shape)) * white
+        if self._scaling:
+            color = (color - self._scaling[1]) / self._scaling[0]
+        if old.dtype.kind != "f":
+            # The float32 nearest to the largest 32-bit integer lies above it, and would overflow.
+            highest = np.nextafter(np.float32(full_scale(old.dtype)), 0)
+            color = np.rint(color.clip(np.iinfo(old.dtype).min, highest, out=color), out=color)
+        color = color.astype(old.dtype)
+        if old.dtype.kind == "i" or self._scaling:
+            np.copyto(color, old, where=self._values() < 0)  # calibrated reflectance can be negative
+        return color
 
 
 def _out_of_range(low: float, high: float, white: float) -> str:
@@ -215,29 +284,15 @@ def share_white(images: Sequence[Samples]) -> list[str]:
     brightest = max((samples.brightest() for samples in unstated), default=0)
     notices: list[str] = []
     for samples in unstated:
-        white, notices = infer_white(brightest, samples.pixels.dtype)
+        white, notices = infer_white(brightest, samples.pixels.dtype, samples.bands)
         samples.bands = replace(samples.bands, white=white)
     return notices
-
-
-def _as_samples(result: Tensor, old: np.ndarray, scale: np.ndarray | np.float32 | None) -> np.ndarray:
-    if scale is None:
-        return to_array(result, old)
-    color = to_array(result, np.broadcast_to(np.float32(0), old.shape)) * scale
-    if old.dtype.kind == "f":
-        return color.astype(old.dtype)
-    # The float32 nearest to the largest 32-bit integer lies above it, and would overflow.
-    highest = np.nextafter(np.float32(full_scale(old.dtype)), 0)
-    color = np.rint(color.clip(None, highest, out=color), out=color).astype(old.dtype)
-    if old.dtype.kind == "i":
-        np.copyto(color, old, where=old < 0)  # calibrated reflectance can be negative
-    return color
 
 
 def _preserve_nodata(color: np.ndarray, old: np.ndarray, bands: Bands) -> None:
     """No valid sample may become nodata, and no nodata sample may become valid."""
     nodata = bands.nodata
-    white = bands.white or full_scale(old.dtype)
+    white = full_scale(old.dtype) if bands.color_scaling else bands.white or full_scale(old.dtype)
     if nodata is None or not abs(nodata) <= max(white, full_scale(old.dtype)):
         return
     step = 1e-4 if old.dtype.kind == "f" else 1

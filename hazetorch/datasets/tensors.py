@@ -20,7 +20,7 @@ from ..formats.picture import Picture
 from ..formats.preview import read_preview
 from ..formats.video import sample_frames
 from ..workers.processes import isolated, retry_after_crash
-from .samples import SampleOptions, Samples, outlier_notices, share_white
+from .samples import SampleOptions, Samples, share_white
 
 _SOTS_SIZE = (460, 620)
 _SOTS_BORDER = 10
@@ -79,7 +79,8 @@ class Reader:
                 files.append(
                     Samples(picture.pixels, self.options.bands_for(picture), file_mask=picture.valid)
                 )
-            for notice in outlier_notices(files[-1].outliers):
+                notices = files[-1].outliers.notices(files[-1].bands.white)
+            for notice in notices:
                 self.notify(f"{path}: {notice}")
         for notice in share_white(files):
             self.notify(f"{paths[0]}: {notice}")

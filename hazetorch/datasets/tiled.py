@@ -9,7 +9,7 @@ import numpy as np
 from ..formats.decode import read_tiff_blocks
 from ..formats.picture import Picture
 from ..workers.processes import isolated_items
-from .samples import SampleOptions, Samples, infer_white, outlier_notices
+from .samples import Outliers, SampleOptions, Samples, infer_white
 
 
 class TiledTiff:
@@ -30,24 +30,24 @@ class TiledTiff:
     def tiles(self) -> Iterator[tuple[int, Samples]]:
         """Each tile, after the number of the row below it."""
         top = 0
-        outliers = 0
+        outliers = Outliers()
         for pixels, valid in isolated_items(read_tiff_blocks, self._path):
             bottom = top + len(pixels)
             samples = Samples(
                 pixels, self.bands, None if self._mask is None else self._mask[top:bottom], valid
             )
-            outliers += samples.outliers
+            outliers.add(samples.outliers)
             if self._inferring:
                 self._update_white(samples)
             yield bottom, samples
             top = bottom
         self._inferring = False
-        if outliers:  # only floats have them, whose white is never inferred
-            self.notices = outlier_notices(outliers)
+        # An image has outliers only if its white is known, so this replaces no notice.
+        self.notices = outliers.notices(self.bands.white) or self.notices
 
     def _update_white(self, samples: Samples) -> None:
         brightest = max(self._brightest, samples.brightest())
-        white, self.notices = infer_white(brightest, samples.pixels.dtype)
+        white, self.notices = infer_white(brightest, samples.pixels.dtype, self.bands)
         if self._brightest and white != self.bands.white:
             self.white_was_raised = True
         self._brightest = brightest

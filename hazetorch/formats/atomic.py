@@ -34,10 +34,10 @@ def _try_lock(file: BinaryIO) -> bool | None:
     return True
 
 
-def _create_locked(folder: Path) -> tuple[Path, BinaryIO]:
+def create_locked(folder: Path) -> tuple[Path, BinaryIO]:
     while True:
         path = folder / f".{secrets.token_hex(8)}{_SUFFIX}"
-        file = path.open("xb")
+        file = path.open("xb", buffering=0)
         if _try_lock(file) is not False and path.exists():
             return path, file
         file.close()  # another job took it for abandoned before it was locked
@@ -47,7 +47,7 @@ def _create_locked(folder: Path) -> tuple[Path, BinaryIO]:
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a hidden path to write, and move it to `path` on success."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial, file = _create_locked(path.parent)
+    partial, file = create_locked(path.parent)
     try:
         yield partial
         os.fsync(file.fileno())  # otherwise a power cut could leave an empty file that a rerun would skip

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 
-def _identity(path: Path) -> object:
+def identity(path: Path) -> object:
     try:
         status = path.stat()
     except OSError:
@@ -18,9 +18,9 @@ def _identity(path: Path) -> object:
 
 def protect_inputs(inputs: Iterable[Path], outputs: Iterable[Path]) -> None:
     """Raise if an output is an input, under any name or link."""
-    taken = {_identity(path) for path in inputs} - {None}
+    taken = {identity(path) for path in inputs} - {None}
     for path in outputs:
-        if _identity(path) in taken:
+        if identity(path) in taken:
             raise ValueError(f"{path} is an input, and inputs are never overwritten; choose another output")
 
 

@@ -7,16 +7,15 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from ..defaults import MAX_PIXELS
 from .errors import FileError, is_system_error
 from .images import JPEG, TIFF, ImageFormat, identify, jpeg, pillow
 from .images.tiff import reader as tiff
-from .images.tiff.masks import MaskRows, sidecar_mask
-from .metadata import exif
+from .images.tiff.masks import MaskRows, mask_beside, sidecar_mask
+from .metadata import Metadata
 from .metadata.linear import is_linear
-from .picture import Picture, check_size, upright
+from .metadata.scaling import scaling_of
+from .picture import Picture, check_size
 from .unsupported import RAW, unsupported, unsupported_content
 
 # These libraries log what they tolerate, or what they then raise. Without a handler, Python would print it.
@@ -58,16 +57,9 @@ def _add_sidecar_mask(path: Path, picture: Picture) -> None:
             picture.valid = MaskRows(page).take(height)
 
 
-def _make_upright(picture: Picture) -> None:
-    orientation = picture.orientation or exif.orientation(picture.meta.exif)
-    if 1 < orientation <= 8:
-        picture.pixels = upright(picture.pixels, orientation)
-        picture.valid = None if picture.valid is None else upright(picture.valid, orientation)
-        if picture.chroma is not None:
-            picture.pixels = np.ascontiguousarray(picture.pixels)
-            picture.chroma = np.stack([upright(plane, orientation) for plane in picture.chroma])
-        picture.meta = picture.meta.rotated(orientation)
-        picture.rotated = True
+def _add_meaning(path: Path, picture: Picture) -> None:
+    scaling = scaling_of(path, picture.meta, picture.notices)
+    picture.stated = replace(picture.bands, linear=is_linear(picture.meta), scaling=scaling)
 
 
 def read_picture(
@@ -92,14 +84,17 @@ def read_picture(
 
     format = _format_of(path)
     with plain_errors(format):
-        if format is JPEG and not Path(f"{path}.msk").exists():
-            picture = jpeg.read(path, check, min_side, subsamplings)
+        if format is JPEG and mask_beside(path) is None:
+            is_scaled = bool(scaling_of(path, Metadata(), []))
+            picture = jpeg.read(path, check, min_side, () if is_scaled else subsamplings)
         else:
             picture = format.read(path, check)
             _add_sidecar_mask(path, picture)
         picture.meta.refuse_hdr()
-        picture.stated = replace(picture.bands, linear=is_linear(picture.meta))
-        _make_upright(picture)
+        _add_meaning(path, picture)
+        orientation = picture.orientation or picture.meta.orientation
+        if 1 < orientation <= 8:
+            picture.turn_upright(orientation)
     return picture
 
 
@@ -128,8 +123,13 @@ def read_tiff_header(path: Path) -> tiff.Header | None:
     with plain_errors(TIFF):
         header = tiff.read_header(path)
     if header:
-        header.picture.stated = replace(header.picture.bands, linear=is_linear(header.picture.meta))
+        _add_meaning(path, header.picture)
     return header
+
+
+def read_orientation(path: Path) -> int:
+    """That by which `read_picture` turns the pixels. A large TIFF is not decoded for it."""
+    return 1 if read_tiff_header(path) else read_picture(path, min_side=1).turned
 
 
 def read_tiff_blocks(path: Path) -> Iterator[tiff.Block]:

@@ -8,8 +8,9 @@ import numpy as np
 
 from ..contract.ycbcr import sample_rgb
 from .atomic import write_bytes
+from .decode import read_orientation, read_picture
 from .errors import FileError
-from .images import AVIF, FORMATS, JPEG_2000, PNG, ImageFormat
+from .images import AVIF, FORMATS, JPEG_2000, PNG, TIFF, ImageFormat
 from .images.tiff.tags import as_exif
 from .metadata import NAMES, Metadata
 from .metadata.exif import with_preview
@@ -42,14 +43,16 @@ def _bits_held(format: ImageFormat, meta: Metadata) -> int:
 def _bits_used(picture: Picture) -> int:
     if picture.bits:
         return picture.bits
-    if picture.bands.white and picture.pixels.dtype.kind != "f":
+    if picture.bands.white and picture.pixels.dtype.kind != "f" and not picture.bands.color_scaling:
         return int(picture.bands.white).bit_length()
     return 8 * picture.pixels.itemsize
 
 
 def _keeps_scale(picture: Picture, format: ImageFormat) -> bool:
     """Whether 12-bit samples in 16 keep their values."""
-    is_stated = format is JPEG_2000 and picture.bands.alpha is None and picture.valid is None
+    is_stated = format is JPEG_2000 and (
+        picture.bits is None or (picture.bands.alpha is None and picture.valid is None)
+    )
     return picture.pixels.dtype == np.uint16 and (format is PNG or is_stated)
 
 
@@ -73,14 +76,17 @@ def _plain_pixels(picture: Picture, format: ImageFormat, notices: list[str]) -> 
     full = full_scale(pixels.dtype)
     white = bands.white or full
     same_scale = pixels.dtype == dtype and (white == full or _keeps_scale(picture, format))
-    if same_scale and not bands.premultiplied:
+    scaling = bands.color_scaling
+    if same_scale and not bands.premultiplied and not scaling:
         order = [*bands.color, *alpha]
         return pixels if order == list(range(pixels.shape[-1])) else pixels[..., order]
 
     color = pixels[..., list(bands.color)]
+    if scaling:  # this format has no place for the scale and the offset
+        color = color * scaling[0] + scaling[1]
     if bands.premultiplied and bands.alpha is not None:
         color = color / np.maximum(pixels[..., bands.alpha, None] / full, 1e-6)
-    color = as_integers(color, full if same_scale else white, dtype)
+    color = as_integers(color, full if same_scale and not scaling else white, dtype)
     return np.dstack([color, as_integers(pixels[..., alpha], full, dtype)])
 
 
@@ -115,9 +121,15 @@ def _encode(picture: Picture, format: ImageFormat, quality: int | None) -> tuple
         return format.write(picture, quality or QUALITY)
 
     notices: list[str] = []
-    pixels = _with_internal_mask(_plain_pixels(picture, format, notices), picture, format, notices)
+    if format is JPEG_2000 and picture.meta.format_name == format.name:
+        pixels = picture.pixels
+        bands = picture.bands
+    else:
+        pixels = _with_internal_mask(_plain_pixels(picture, format, notices), picture, format, notices)
+        keeps_scale = _keeps_scale(picture, format) and not picture.bands.color_scaling
+        white = picture.bands.white if keeps_scale else None
+        bands = replace(Bands.usual(pixels.shape[-1], white), linear=picture.bands.linear)
     # Flattening also gives axes of length 1 their usual strides, which some encoders require.
-    count = pixels.shape[-1]
     pixels = pixels.ravel().reshape(pixels.shape)
     meta = replace(picture.meta)
     if meta.exif:
@@ -127,8 +139,6 @@ def _encode(picture: Picture, format: ImageFormat, quality: int | None) -> tuple
         meta.exif, lost = as_exif(meta, _MAX_EXIF_BYTES)
         notices += lost
 
-    white = picture.bands.white if _keeps_scale(picture, format) else None
-    bands = replace(Bands.usual(count, white), linear=picture.bands.linear)
     plain = replace(picture, pixels=pixels, meta=meta, stated=bands)
     if quality:
         plain.jpeg = None  # an explicit quality overrides the source's settings
@@ -162,6 +172,17 @@ def write_picture(path: Path, picture: Picture, *, quality: int | None = None) -
     data, notices = encode(picture, FORMATS[path.suffix.lower()], quality)
     write_bytes(path, data)
     return notices
+
+
+def write_upright_mask(source: Path, image: Path, path: Path) -> bool:
+    """Write the `.msk` file of an image, turned as the image is. False if that needs no turning."""
+    orientation = read_orientation(image)
+    if orientation == 1:
+        return False
+    mask = read_picture(source)
+    mask.turn_upright(orientation)
+    write_bytes(path, encode(mask, TIFF)[0])
+    return True
 
 
 def write_map(path: Path, values: np.ndarray) -> None:

@@ -13,6 +13,10 @@ class FileError(ValueError):
     """A problem with a file, already described for the user. Errors of libraries are converted to it."""
 
 
+class Damage(str):
+    """A notice about the source itself, which holds for a copy of it too."""
+
+
 def is_system_error(error: BaseException) -> TypeGuard[OSError]:
     """Whether the operating system raised it. Libraries also use `OSError`, without a valid number."""
     return isinstance(error, OSError) and error.errno in errno.errorcode

@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator
 from decimal import Decimal
 from pathlib import Path
 
+from .collisions import identity
 from .images import FORMATS
 
 _SIDECAR_FOLDERS = ("__MACOSX", "@eaDir", "$RECYCLE.BIN")
@@ -34,17 +35,16 @@ def naturally_sorted(paths: list[Path]) -> list[Path]:
 
 def walk(folder: Path, *, skip: Path | None = None) -> Iterator[Path]:
     """Every file under `folder` in sorted order, except hidden ones and the folder `skip`."""
-    seen = {skip.resolve()} if skip else set()
+    skipped = {identity(skip)} - {None} if skip else set()
+    ancestors = {str(folder): skipped | {identity(folder)}}  # a link to one of them would loop
     for parent, folders, names in os.walk(folder, onerror=_raise, followlinks=True):
         here = Path(parent)
-        ancestors = {above.resolve() for above in (here, *here.parents) if above.is_relative_to(folder)}
+        above = ancestors.pop(parent)
+        found = {name: identity(here / name) for name in folders if not name.startswith(".")}
         folders[:] = sorted(
-            name
-            for name in folders
-            if not name.startswith(".")
-            and name not in _SIDECAR_FOLDERS
-            and (here / name).resolve() not in seen | ancestors  # a link to an ancestor would loop
+            name for name in found if name not in _SIDECAR_FOLDERS and found[name] not in above
         )
+        ancestors |= {os.path.join(parent, name): above | {found[name]} for name in folders}
         yield from (here / name for name in sorted(names) if not name.startswith("."))
 
 

@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..contract.orientation import as_stored, upright
 from ..contract.ycbcr import Standard, YCbCr
 from .errors import FileError
 from .metadata import Metadata
+from .metadata.scaling import Scaling
 
 SizeCheck = Callable[[int, int], None]
 
@@ -28,6 +30,7 @@ class Bands:
     white: float | None = None  # None if the file does not state its bit depth
     premultiplied: bool = False
     linear: bool = False  # whether the samples are linear light
+    scaling: Scaling = field(default_factory=dict)  # if the colour has any, `white` is a scaled value
 
     @classmethod
     def usual(cls, count: int, white: float | None = None) -> "Bands":
@@ -35,6 +38,24 @@ class Bands:
         color = (0, 1, 2) if count > 2 else (0,)
         alpha = None if count % 2 else count - 1
         return cls(color, alpha, white=white)
+
+    @classmethod
+    def stating(cls, count: int, alpha: int | None, is_rgb: bool) -> "Bands":
+        """Multispectral files call themselves grey, with extra bands. So only one or three leave no doubt."""
+        others = tuple(band for band in range(count) if band != alpha)
+        if is_rgb:
+            return cls((0, 1, 2), alpha)
+        return cls(others if len(others) in (1, 3) else None, alpha)
+
+    @property
+    def color_scaling(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The scales and the offsets of the colour bands, if any has one."""
+        if not self.scaling.keys() & (self.color or ()):
+            return None
+        scales, offsets = np.array(
+            [self.scaling.get(band, (1, 0)) for band in self.color or ()], np.float32
+        ).T
+        return scales, offsets
 
 
 class JpegSettings(NamedTuple):
@@ -66,8 +87,9 @@ class Picture:
     palette: bool = False
     valid: np.ndarray | None = None  # bool (H, W), from an internal mask or a `.msk` file
     orientation: int | None = None  # if the format has its own, which overrides that of EXIF
-    rotated: bool = False  # whether it was rotated upright
-    bits: int | None = None  # the file's bit depth, if the samples were scaled to 16 bits
+    turned: int = 1  # the orientation by which its pixels were turned upright
+    meta_as_stored: Metadata | None = None  # from before that, if it holds the orientation
+    bits: int | None = None  # the file's bit depth, if it is not that of the samples' type
     notices: list[str] = field(default_factory=list)
     chroma: np.ndarray | None = None  # (2, h, w), of a JPEG that was left in YCbCr; `pixels` is then its luma
 
@@ -83,16 +105,26 @@ class Picture:
         self.pixels = planes.luma[0, ..., None]
         self.chroma = planes.chroma
 
+    def _turn(self, turn: Callable[..., np.ndarray], orientation: int) -> None:
+        self.pixels = turn(self.pixels, orientation, (0, 1))
+        self.valid = None if self.valid is None else turn(self.valid, orientation)
+        if self.chroma is not None:
+            self.pixels = np.ascontiguousarray(self.pixels)
+            self.chroma = np.ascontiguousarray(turn(self.chroma, orientation))
 
-def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
-    """Apply an EXIF orientation to `(H, W, ...)`."""
-    if orientation in (5, 6, 7, 8):
-        pixels = pixels.swapaxes(0, 1)
-    if orientation in (3, 4, 7, 8):
-        pixels = pixels[::-1]
-    if orientation in (2, 3, 6, 7):
-        pixels = pixels[:, ::-1]
-    return pixels
+    def turn_upright(self, orientation: int) -> None:
+        height, width, _ = self.pixels.shape
+        self._turn(upright, orientation)
+        self.turned = orientation
+        self.meta_as_stored = self.meta if self.meta.orientation == orientation else None
+        self.meta = self.meta.rotated(orientation, (width, height), self.notices)
+
+    def turn_back(self) -> None:
+        """To the pixels and the metadata as they were stored."""
+        assert self.meta_as_stored
+        self._turn(as_stored, self.turned)
+        self.meta = self.meta_as_stored
+        self.turned = 1
 
 
 def full_scale(dtype: np.dtype) -> float:
@@ -103,3 +135,14 @@ def as_integers(pixels: np.ndarray, white: float, dtype: type[np.uint8 | np.uint
     """Samples from 0 to `white` on the full scale of `dtype`."""
     clipped = np.nan_to_num(pixels).clip(0, white).astype(np.float32)
     return np.rint(clipped * (np.iinfo(dtype).max / white)).astype(dtype)
+
+
+def at_own_depth(picture: Picture) -> tuple[np.ndarray, int]:
+    """Its integer samples, for a format that states any precision; and that precision."""
+    pixels = picture.pixels
+    bits = min(picture.bits or 16, 8 * pixels.itemsize)
+    top = 2**bits - 1
+    full = full_scale(pixels.dtype)
+    if (picture.bands.white or full) == full != top:  # they were scaled up when they were read
+        pixels = np.rint(pixels * np.float32(top / full)).astype(pixels.dtype)
+    return pixels, max(bits, int(pixels.max()).bit_length())

@@ -32,10 +32,10 @@ class StandardInput:
         self._is_waiting = False
         self.was_ended = False
 
-    def end(self) -> None:
+    def end(self, abort: type[KeyboardInterrupt] = KeyboardInterrupt) -> None:
         """For a signal handler: end the stream, even if it has stalled. A second call aborts."""
         if self.was_ended:
-            raise KeyboardInterrupt
+            raise abort
         self.was_ended = True
         if self._is_waiting:
             raise _Ended  # otherwise Python would resume the read

@@ -13,6 +13,10 @@ class Terminated(KeyboardInterrupt):
     """SIGTERM, as `docker stop` and `systemctl stop` send it."""
 
 
+def error_for(number: int) -> type[KeyboardInterrupt]:
+    return Terminated if number == signal.SIGTERM else KeyboardInterrupt
+
+
 def _terminate(*_: object) -> None:
     raise Terminated
 

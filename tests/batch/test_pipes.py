@@ -226,6 +226,16 @@ def test_a_signal_finishes_a_recording(how, stalled):
         assert json.load(report)["done"] == 1 and len(decode("a.mp4")) >= 25
 
 
+@pytest.mark.parametrize(("how", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
+def test_a_second_signal_aborts_with_its_own_status(monkeypatch, how, status):
+    def signal_twice(*_):
+        signal.raise_signal(how)
+        signal.raise_signal(how)
+
+    monkeypatch.setattr("hazetorch.batch.pipe.transcode", signal_twice)
+    run("- -o a.mp4", encode(FRAMES, "nut", "rawvideo"), status)
+
+
 @pytest.mark.slow
 def test_a_killed_recording_plays():
     with start("-", "-o", "a.mp4", stdout=subprocess.DEVNULL) as process:

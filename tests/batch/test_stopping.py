@@ -10,14 +10,15 @@ import sys
 import time
 import warnings
 
+import numpy as np
 import pytest
 from PIL import Image
 
 from hazetorch.batch import dehaze_files
 from hazetorch.formats.atomic import atomic, remove_abandoned
 from tests import clips
-from tests.cli.test_commands import run
-from tests.images import contents, fill_folder, hazy_pair
+from tests.command import run
+from tests.images import contents, fill_folder
 
 
 @pytest.fixture(params=["attributes", "journal"])
@@ -33,8 +34,8 @@ def images(folder):
     return {name: data for name, data in contents(folder).items() if not name.startswith(".")}
 
 
-def replace(path):
-    Image.fromarray(hazy_pair((96, 64), 0.7)[0][::-1]).save(path)
+def edit(path):
+    Image.fromarray(np.array(Image.open(path)) // 8 * 7).save(path)
 
 
 def test_a_stopped_overwrite_says_what_is_stale_and_can_be_finished(photos, tmp_path):
@@ -79,7 +80,7 @@ def test_only_our_own_unedited_outputs_follow_their_sources(photos, tmp_path):
         edited.write(b"retouched")
     before = images(tmp_path / "out")
     for name in ("000.png", "001.png", "002.png"):
-        replace(photos / name)
+        edit(photos / name)
 
     report = dehaze_files("in", "out", save_depth=True, redo_stale=True)
     dehaze_files("in", "wanted", save_depth=True)
@@ -116,7 +117,7 @@ def test_moved_folders_are_not_done_again(photos, tmp_path):
 
 def test_a_changed_frame_renews_the_rest_of_its_sequence(photos, tmp_path):
     dehaze_files("in", "out", sequence=True)
-    replace(photos / "003.png")
+    edit(photos / "003.png")
     assert dehaze_files("in", "out", sequence=True).count("done") == 3
     dehaze_files("in", "wanted", sequence=True)
     assert images(tmp_path / "out") == images(tmp_path / "wanted")

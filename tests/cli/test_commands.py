@@ -2,18 +2,16 @@ import csv
 import io
 import json
 import os
-import shlex
 from pathlib import Path
 
 import numpy as np
 import pytest
 import tifffile
 from PIL import Image
-from typer.testing import CliRunner
 
 import hazetorch
 from benchmarks import reference as ref
-from hazetorch.cli import app
+from tests.command import run
 from tests.images import CLEAR, chw, contents, decibels, fill_folder, hazy_pair, hwc, photo
 
 
@@ -21,12 +19,6 @@ from tests.images import CLEAR, chw, contents, decibels, fill_folder, hazy_pair,
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     fill_folder(tmp_path / "in", 2)
-
-
-def run(line, *more, status=0):
-    result = CliRunner().invoke(app, [*shlex.split(line), *more], catch_exceptions=False)
-    assert result.exit_code == status, result.output
-    return result
 
 
 def mean_psnr(options):

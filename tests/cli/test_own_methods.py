@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 import hazetorch
-from tests.cli.test_commands import run
+from tests.command import run
 from tests.images import decibels, photo
 
 SOURCE = """

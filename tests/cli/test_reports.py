@@ -16,7 +16,7 @@ from PIL import Image
 from hazetorch.batch import Outcome, Report, dehaze_files
 from hazetorch.cli.work import html_report
 from tests import clips
-from tests.cli.test_commands import run
+from tests.command import run
 from tests.images import decibels, fill_folder, hazy_pair
 
 NASTY = "<img src=x onerror=alert(1)>\"'&.png"

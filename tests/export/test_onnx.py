@@ -11,7 +11,7 @@ import hazetorch
 from hazetorch.export import graphs
 from hazetorch.functional.grid import cell_means, whole_box
 from tests import clips
-from tests.cli.test_commands import run
+from tests.command import run
 from tests.images import chw, decibels, hazy_pair
 
 ROOT = Path(__file__).parents[2]

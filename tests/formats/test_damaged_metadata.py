@@ -14,7 +14,7 @@ from hazetorch.formats.decode import read_picture
 from hazetorch.formats.encode import write_picture
 from hazetorch.formats.metadata import Metadata
 from hazetorch.formats.picture import Picture
-from tests.formats.test_metadata import IPTC, XMP, exif_block, segment
+from tests.formats.metadata import IPTC, XMP, exif_block, segment
 from tests.images import hazy_pair
 
 HAZY = hazy_pair((48, 32))[0]

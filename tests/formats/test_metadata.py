@@ -11,13 +11,10 @@ import tifffile
 from PIL import Image, ImageCms, IptcImagePlugin, PngImagePlugin
 
 from hazetorch.batch import dehaze_files
+from tests.formats.metadata import IPTC, LENS, NOTE_AT, XMP, exif_block, segment
 from tests.images import decibels, hazy_pair
 
 HAZY = hazy_pair((96, 64))[0]
-XMP = b'<x:xmpmeta><rdf:Description drone:GimbalYawDegree="+45.0" tiff:Orientation="1"/></x:xmpmeta>'
-IPTC = b"\x1c\x02\x78\x00\x07Caption"
-NOTE_AT = 300
-LENS = b"Lens 10-20mm\0"
 
 
 def run(source, suffix=None, **options):
@@ -25,31 +22,6 @@ def run(source, suffix=None, **options):
     (outcome,) = dehaze_files(source, target, **options).files
     assert outcome.error is None
     return target, " ".join(outcome.notices)
-
-
-def exif_block(orientation=1, preview=b""):
-    """Its maker note points to the lens by an offset from the start of the block, as most do."""
-
-    def directory(entries, following=0):
-        return (
-            struct.pack("<H", len(entries))
-            + b"".join(struct.pack("<HHII", *e) for e in entries)
-            + struct.pack("<I", following)
-        )
-
-    parts = {
-        0: b"II*\0\x08\0\0\0"
-        + directory([(274, 3, 1, orientation), (34665, 4, 1, 100)], 200 * bool(preview)),
-        100: directory([(37500, 7, 4 + len(LENS), NOTE_AT), (40962, 3, 1, 96), (40963, 4, 1, 64)]),
-        200: directory([(513, 4, 1, 400), (514, 4, 1, len(preview))]),
-        NOTE_AT: struct.pack("<I", NOTE_AT + 4) + LENS,
-        400: preview,
-    }
-    return b"".join(part.ljust(100, b"\0") for part in parts.values())
-
-
-def segment(marker, content):
-    return bytes((0xFF, marker)) + (len(content) + 2).to_bytes(2) + content
 
 
 def jpeg(path, *segments, tail=b"", **options):

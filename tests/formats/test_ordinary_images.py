@@ -21,7 +21,7 @@ from hazetorch.formats.images import FORMATS
 from hazetorch.formats.images.boxes import boxes, pack
 from hazetorch.formats.images.jpegxl import _codestream
 from hazetorch.formats.images.jpegxl_header import read_header, with_transfer
-from tests.cli.test_commands import run
+from tests.command import run
 from tests.images import decibels, hazy_pair
 
 HAZY = hazy_pair((192, 128))[0]

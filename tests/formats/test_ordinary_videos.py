@@ -10,8 +10,8 @@ import pytest
 
 from hazetorch.formats.video.frames import Scaler
 from hazetorch.formats.video.tracks import _content_of
-from tests.cli.test_commands import run
 from tests.clips import decode, encode, pictures
+from tests.command import run
 from tests.images import decibels
 
 GREY = np.full((48, 64), 128, np.uint8)

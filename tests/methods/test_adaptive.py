@@ -184,9 +184,7 @@ def test_a_pan_changes_little():
     assert max(np.abs(a[:, 2:] - b[:, :-2]).mean() for a, b in pairwise(results)) < 2
 
 
-PALE_SKY = pytest.mark.xfail(
-    reason="the default takes much of this haze for a pale sky", strict=True
-)
+PALE_SKY = pytest.mark.xfail(reason="the default takes much of this haze for a pale sky", strict=True)
 
 
 @pytest.mark.parametrize("top", [pytest.param(0, marks=PALE_SKY, id="sky"), pytest.param(160, id="land")])

@@ -15,7 +15,7 @@ import hazetorch
 from benchmarks import reference as ref
 from hazetorch.datasets.attenuation import read_betas
 from hazetorch.transforms import RandomHaze
-from tests.cli.test_commands import run
+from tests.command import run
 from tests.images import chw, hazy_pair
 
 CLEAR = chw(hazy_pair((40, 30))[1] / 255)

@@ -10,7 +10,7 @@ from hazetorch.datasets.tensors import DEFAULT_READER
 from hazetorch.metrics import haze_removal
 from hazetorch.training import fit_hazy, veil_loss
 from tests import clips
-from tests.cli.test_commands import run
+from tests.command import run
 from tests.images import CLEAR, chw, photo
 
 WHOLE = photo(CLEAR, (480, 400))[160:]

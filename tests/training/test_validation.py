@@ -11,7 +11,7 @@ from benchmarks import reference as ref
 from hazetorch.functional.attenuation import depth_moments, explained
 from hazetorch.training import synthesize
 from hazetorch.training.validation import group_scenes, hold_out, keep_best, signature
-from tests.cli.test_commands import run
+from tests.command import run
 from tests.images import CLEAR, chw, hwc, photo
 
 WHOLE = photo(CLEAR, (300, 160))

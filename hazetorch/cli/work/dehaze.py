@@ -1,12 +1,14 @@
 """The work of `hazetorch dehaze`."""
 
 import inspect
+from pathlib import Path
 
 import typer
 
 from ...batch import dehaze_files
 from ...datasets.samples import SampleOptions
 from ...defaults import PIPE
+from ...formats.filetypes import MEDIA
 from ..dehaze import Dehaze
 from ..options import parse_bands, parse_value
 from .common import make_layer
@@ -14,10 +16,10 @@ from .progress import showing_progress
 from .report_files import check_report_path
 
 
-def _how_to_continue(has_pipe: bool, overwrite: bool) -> str:
-    if has_pipe:
+def _how_to_continue(flags: Dehaze) -> str:
+    if PIPE in (*flags.inputs, flags.output):
         return ""
-    if overwrite:
+    if flags.overwrite and Path(flags.output).suffix.lower() not in MEDIA:
         return "; to continue, run the same command with --redo-stale in place of --overwrite"
     return "; run the same command to continue"
 
@@ -31,7 +33,7 @@ def run(flags: Dehaze) -> None:
     layer = make_layer(flags.method, flags.model, flags.settings, **options)
     reports = flags.report or []
     for path in reports:
-        check_report_path(path, flags.overwrite)
+        check_report_path(path, flags)
     samples = SampleOptions(parse_bands(flags.bands), flags.bit_depth, flags.linear)
     # Most flags have the name of an argument.
     job = {
@@ -40,7 +42,7 @@ def run(flags: Dehaze) -> None:
         if given.get(name) is not None
     }
     job |= {"method": layer, "bands": samples.bands, "encoder_preset": flags.preset}
-    continuing = _how_to_continue(PIPE in (*flags.inputs, flags.output), flags.overwrite)
+    continuing = _how_to_continue(flags)
     with showing_progress(reports, samples, piped=flags.output == PIPE, continuing=continuing) as display:
         report = dehaze_files(**job, progress=display.show, file_progress=display.show_share)
-    raise typer.Exit(0 if report.ok else 1)
+    raise typer.Exit(0 if report.ok and display.has_all_reports else 1)

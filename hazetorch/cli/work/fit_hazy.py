@@ -30,10 +30,13 @@ def find_hazy(folder: Path) -> list[Path]:
 def _images(paths: list[Path], reader: Reader) -> Iterator[Tensor]:
     frames = min(_MAX_FRAMES, -(-_MAX_IMAGES // max(len(paths), 1)))
     for path in track(paths):
-        if path.suffix.lower() in CONTAINERS:
-            yield from reader.frames(path, frames, SIDE)
-        else:
-            yield reader.filled(path, SIDE)
+        try:
+            is_video = path.suffix.lower() in CONTAINERS
+            yield from reader.frames(path, frames, SIDE) if is_video else [reader.filled(path, SIDE)]
+        except ValueError as error:
+            if len(paths) == 1:
+                raise
+            warn(f"left out: {error}")
 
 
 def _say_measures(fit: HazyFit) -> None:

@@ -10,6 +10,7 @@ from ...batch import Outcome, Report
 from ...batch.outputs import NOTICES, State
 from ...batch.pipe import CLOSED
 from ...datasets.samples import SampleOptions
+from ...formats.errors import describe
 from ..terminal import progress_bar, say, warn
 from .report_files import write_report
 
@@ -19,6 +20,7 @@ _NAMED = 10  # of the ignored files
 class ProgressDisplay:
     def __init__(self, bar: Progress) -> None:
         self.report: Report | None = None
+        self.has_all_reports = True
         self._bar = bar
         self._line = bar.add_task("", total=None)
 
@@ -29,10 +31,7 @@ class ProgressDisplay:
             for outcome in report.files:
                 _show_notices(outcome)
         elif not _was_closed(report):
-            last = report.files[-1]
-            if last.error:
-                warn(f"{last.source}: failed: {last.error}")
-            _show_notices(last)
+            _show_notices(report.files[-1])
         self.report = report
         self._bar.update(self._line, total=report.total, completed=len(report.files))
 
@@ -42,6 +41,8 @@ class ProgressDisplay:
 
 
 def _show_notices(outcome: Outcome) -> None:
+    if outcome.error:
+        warn(f"{outcome.source}: failed: {outcome.error}")
     for line in outcome.notices:
         if line != NOTICES[State.STALE]:  # one warning counts those
             warn(f"{outcome.source}: {line}")
@@ -90,6 +91,10 @@ def showing_progress(
         report = display.report if display else None
         if report and not _was_closed(report):
             (warn if piped else say)(_summary(report, continuing))
-        if report:
-            for path in report_paths:
+        for path in report_paths if report else ():
+            assert display and report
+            try:
                 write_report(report, path, options)
+            except OSError as error:  # another report may be on another disk
+                warn(f"{path}: failed: {describe(error)}")
+                display.has_all_reports = False

@@ -1,7 +1,9 @@
 """Writing the files that `--report` names."""
 
 import json
+import os
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
@@ -17,8 +19,11 @@ from ...datasets.samples import SampleOptions
 from ...datasets.tensors import Reader
 from ...defaults import PIPE
 from ...formats.atomic import write_bytes
+from ...formats.collisions import protect_inputs
+from ...formats.folders import walk
 from ...formats.images import pillow
 from ...formats.video import CONTAINERS
+from ..dehaze import Dehaze
 from . import html_report
 
 _STARTS = {".json": b'{\n "format": 1,\n "done"', ".html": html_report.START.encode()}
@@ -27,12 +32,34 @@ _QUALITY = 60
 _SECONDS_IF_STOPPED = 3  # for previews; `docker stop` kills after ten
 
 
-def check_report_path(path: Path, overwrite: bool) -> None:
+def _copy_to(path: Path, flags: Dehaze) -> Path | None:
+    """The input that `--copy-others` would copy there. With several folders, each gets one of its name."""
+    output = Path(flags.output).resolve()
+    if not flags.copy_others or not path.resolve().is_relative_to(output):
+        return None
+    folders = [folder for folder in map(Path, flags.inputs) if folder.is_dir()]
+    places = {folder: output / (folder.resolve().name if len(folders) > 1 else "") for folder in folders}
+    own = (
+        folder / path.resolve().relative_to(x)
+        for folder, x in places.items()
+        if path.resolve().is_relative_to(x)
+    )
+    return next(filter(Path.is_file, own), None)
+
+
+def check_report_path(path: Path, flags: Dehaze) -> None:
     start = _STARTS.get(path.suffix.lower())
     if start is None or path.is_dir():
         raise ValueError(f"--report must name a .json or .html file, not {path}")
+    if source := _copy_to(path, flags):
+        raise ValueError(f"{source} and the report would both be written to {path}; choose another --report")
     # A rerun of the same command must be able to replace its own report.
-    if path.exists() and not overwrite and not path.read_bytes().startswith(start):
+    if not path.exists() or path.read_bytes().startswith(start):
+        return
+    named = [*map(Path, flags.inputs), *(flags.model or []), *filter(None, [flags.mask])]
+    found = (file for folder in named if folder.is_dir() for file in walk(folder, skip=Path(flags.output)))
+    protect_inputs([*named, *found], [path])
+    if not flags.overwrite:
         raise FileExistsError(f"{path} exists and is not an earlier report; pass --overwrite to replace it")
 
 
@@ -72,6 +99,15 @@ def _preview(outcome: Outcome, options: SampleOptions) -> tuple[bytes, bytes]:
     return _jpeg(_small(source, options)), _jpeg(_small(target, after))
 
 
+def _shortener(paths: list[str]) -> Callable[[str], str]:
+    """A page may be passed on, so it names each file from within the folder that holds them all."""
+    try:
+        root = os.path.commonpath([os.path.dirname(os.path.abspath(path)) for path in paths])
+    except ValueError:  # there are none, or they are on several drives
+        return str
+    return lambda path: os.path.relpath(path, root)
+
+
 def _as_html(report: Report, options: SampleOptions) -> str:
     outcomes = html_report.shown(report)
     deadline = time.monotonic() + _SECONDS_IF_STOPPED
@@ -85,7 +121,13 @@ def _as_html(report: Report, options: SampleOptions) -> str:
 
     with ThreadPoolExecutor(usable_cores()) as pool:
         list(pool.map(add, outcomes))
-    return html_report.render(report, outcomes, previews)
+    name = _shortener([*(outcome.source for outcome in report.files), *report.ignored_files])
+
+    def renamed(files: list[Outcome]) -> list[Outcome]:
+        return [replace(file, source=name(file.source)) for file in files]
+
+    shown = replace(report, files=renamed(report.files), ignored_files=list(map(name, report.ignored_files)))
+    return html_report.render(shown, renamed(outcomes), {name(source): x for source, x in previews.items()})
 
 
 def write_report(report: Report, path: Path, options: SampleOptions) -> None:

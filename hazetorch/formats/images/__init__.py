@@ -22,6 +22,7 @@ class ImageFormat:
     bits: int | None = 8  # per channel that we write; None if any samples and bands are stored as they are
     alpha: bool = True
     longest_side: int | None = None
+    holds_orientation: bool = True  # whether viewers follow the one in its EXIF
     check_fits: Callable[[Picture], None] | None = None  # for other limits
     any_suffix: bool = False  # whether a folder job recognises it under an unknown extension
     is_followed: concatenated.IsFollowed | None = None  # by another image, in a stream
@@ -55,6 +56,7 @@ HEIF = ImageFormat(
     _HEIF_HEADER,
     heif.read,
     heif.write_heic,
+    holds_orientation=False,
     bits=10,
     longest_side=262_144,
     check_fits=heif.check_heic_fits,
@@ -73,7 +75,14 @@ WEBP = ImageFormat(
     is_followed=concatenated.webp,
 )
 BMP = ImageFormat(
-    "BMP", (".bmp",), b"BM", pillow.read_bmp, pillow.write_bmp, alpha=False, is_followed=concatenated.bmp
+    "BMP",
+    (".bmp",),
+    b"BM",
+    pillow.read_bmp,
+    pillow.write_bmp,
+    alpha=False,
+    holds_orientation=False,
+    is_followed=concatenated.bmp,
 )
 AVIF = ImageFormat(
     "AVIF",
@@ -81,6 +90,7 @@ AVIF = ImageFormat(
     _AVIF_HEADER,
     heif.read,
     heif.write_avif,
+    holds_orientation=False,
     bits=10,
     longest_side=65_536,
     is_followed=concatenated.repeating(_AVIF_HEADER),
@@ -91,6 +101,7 @@ JPEG_XL = ImageFormat(
     b"|".join(map(re.escape, (jpegxl.MAGIC, jpegxl.CODESTREAM))),
     jpegxl.read,
     jpegxl.write,
+    holds_orientation=False,
     bits=16,
     is_followed=concatenated.jpeg_xl,
 )

@@ -1,4 +1,4 @@
-"""The box structure that JPEG 2000 and JPEG XL share."""
+"""The box structure that JPEG 2000, JPEG XL, HEIF and MP4 share."""
 
 import struct
 from collections.abc import Iterator
@@ -20,3 +20,9 @@ def boxes(data: bytes) -> Iterator[tuple[bytes, bytes]]:
 
 def pack(kind: bytes, content: bytes) -> bytes:
     return struct.pack(">I4s", len(content) + 8, kind) + content
+
+
+def box_name(kind: bytes, noun: str = "box") -> str:
+    """For a notice."""
+    name = kind.decode("latin-1").strip()
+    return f"{name} {noun}" if name.isascii() and name.isprintable() and name else "unknown data"

@@ -13,10 +13,12 @@ from ..errors import FileError
 from ..metadata import Cicp, exif
 from ..picture import Bands, Picture, SizeCheck
 from . import pillow
+from .boxes import box_name, boxes
 
 _COLOR_BOX = b"colrnclx"
 _EXIF_ITEM = re.compile(rb"(infe.{8,10}?)Exif", re.DOTALL)
 _NCLX = ("color_primaries", "transfer_characteristics", "matrix_coefficients")  # pillow-heif's names
+_STRUCTURE = (b"ftyp", b"meta", b"mdat", b"moov", b"free", b"skip")
 _HELD = ("icc", "exif", "xmp", "cicp")
 _AV1_SPEED = 6  # Pillow's; libavif's own default takes fifty times as long
 # The limits of HEVC's highest level. Larger images are stored as grids of tiles.
@@ -50,6 +52,7 @@ def _read_heic(image: Any, data: bytes) -> Picture:
     bits = info.get("bit_depth", 8)
     deep = np.array(pillow_heif.open_heif(io.BytesIO(data), convert_hdr_to_8bit=False)) if bits > 8 else None
     picture = _picture(image, deep, bits)
+    picture.turned = info.get("original_orientation") or 1  # by the decoder
     if tags := info.get("nclx_profile"):
         picture.meta.cicp = Cicp(*(tags[name] for name in _NCLX))
     others = {
@@ -97,7 +100,8 @@ def read(path: Path, check: SizeCheck) -> Picture:
         notices.append("EXIF dropped: it is damaged")
     check(*image.size)
     picture = _read_avif(image, data) if image.format == "AVIF" else _read_heic(image, data)
-    picture.notices += notices
+    kinds = dict.fromkeys(kind for kind, _ in boxes(data))
+    picture.notices += notices + [f"{box_name(kind)} dropped" for kind in kinds if kind not in _STRUCTURE]
     return picture
 
 

@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 
 import imagecodecs
 import numpy as np
+import simplejpeg
 from PIL import JpegImagePlugin
 
+from ..errors import Damage
 from ..metadata import Extra, Metadata, exif
 from ..metadata.linear import is_linear
 from ..metadata.xmp import is_full_panorama, without_attachments
@@ -43,6 +45,7 @@ _REBUILT = (b"JFXX\0", _ADOBE, _ICC, _FURTHER_IMAGES, _GAIN_MAP)
 _IPTC = b"\x04\x04"  # Photoshop's numbers for the record and its digest
 _IPTC_DIGEST = b"\x04\x25"
 _SUBSAMPLINGS = {0: "444", 1: "422", 2: "420"}
+_MAX_PADDING = 16  # bytes before a marker, which some cameras write
 _MIN_PLANES_SIDE = 16  # below one block, the sizes of the planes may not tell the subsampling
 
 
@@ -172,14 +175,23 @@ def _settings(image: Any) -> JpegSettings | None:
     return JpegSettings(quality, _SUBSAMPLINGS.get(JpegImagePlugin.get_sampling(image)))
 
 
-def _decode_quickly(image: Any, data: bytes, segments: list[_Segment]) -> np.ndarray | None:
+def _decode_quickly(
+    image: Any, data: bytes, segments: list[_Segment], notices: list[str]
+) -> np.ndarray | None:
     """Decode without Pillow's two copies. None leaves it to Pillow, which detects truncated files."""
-    if image.mode == "CMYK" or segments[-1].marker != _END:
+    if segments[-1].marker != _END:
         return None
     try:
-        return imagecodecs.jpeg8_decode(data, outcolorspace="RGB" if image.mode == "RGB" else "GRAYSCALE")
-    except imagecodecs.Jpeg8Error:
+        pixels = simplejpeg.decode_jpeg(
+            data, {"L": "GRAY", "CMYK": "CMYK"}.get(image.mode, "RGB"), strict=True
+        )
+    except ValueError as error:
+        spare = re.search(r"(\d+) extraneous bytes", str(error))
+        is_corrupt = "Corrupt" in str(error) or "Premature" in str(error)
+        if is_corrupt and not (spare and int(spare[1]) <= _MAX_PADDING):
+            notices.append(Damage("its compressed data is corrupt, so parts of it may be wrong or shifted"))
         return None
+    return None if image.mode == "CMYK" else pixels
 
 
 def _may_stay_in_ycbcr(image: Any, meta: Metadata, subsampling: str) -> bool:
@@ -227,7 +239,9 @@ def read(
         _decode_planes(image, data, segments, meta, subsamplings) if segments[-1].marker == _END else None
     )
     if picture is None:
-        picture = pillow.decode(image, meta, None if min_side else _decode_quickly(image, bare, segments))
+        picture = pillow.decode(
+            image, meta, None if min_side else _decode_quickly(image, bare, segments, notices)
+        )
     picture.jpeg = _settings(image)
     picture.notices += notices
     return picture

@@ -1,13 +1,16 @@
 """JPEG XL. EXIF and XMP are boxes, which are copied. imagecodecs neither reads nor writes its ICC profile."""
 
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import imagecodecs
+import numpy as np
 
 from ..metadata import Extra, Metadata
-from ..picture import Bands, Picture, SizeCheck, as_integers, full_scale
-from .boxes import boxes, pack
-from .jpegxl_header import read_header, with_transfer
+from ..picture import Bands, Picture, SizeCheck, as_integers, at_own_depth, full_scale
+from .boxes import box_name, boxes, pack
+from .jpegxl_header import ALPHA, read_header, with_transfer
 
 MAGIC = b"\0\0\0\x0cJXL \r\n\x87\n"
 CODESTREAM = b"\xff\x0a"
@@ -32,7 +35,7 @@ def _metadata(top: list[tuple[bytes, bytes]], notices: list[str]) -> Metadata:
         elif kind in _DROPPED:
             notices.append(_DROPPED[kind])
         elif kind not in _STRUCTURE:
-            meta.extras.append(Extra(f"{kind.decode('latin-1').strip()} box", pack(kind, content)))
+            meta.extras.append(Extra(box_name(kind), pack(kind, content)))
     return meta
 
 
@@ -55,14 +58,22 @@ def read(path: Path, check: SizeCheck) -> Picture:
     if header.is_animated:
         notices.append("only the first frame was read")
     pixels = imagecodecs.jpegxl_decode(data, 0, keeporientation=True)
+    if header.extras not in ((), (ALPHA,)):  # then the decoder gives planes
+        pixels = np.moveaxis(pixels.reshape(-1, header.height, header.width), 0, -1)
     pixels = pixels.reshape(header.height, header.width, -1)
     white = None
     if pixels.dtype.kind == "u" and header.bits not in (8, 16):
         pixels = as_integers(pixels, 2**header.bits - 1, pixels.dtype.type)
         white = full_scale(pixels.dtype)
     is_lossless = not header.is_xyb and all(kind != b"jbrd" for kind, _ in top)
-    stated = Bands.usual(pixels.shape[-1], white)
-    return Picture(pixels, meta, stated, is_lossless, notices=notices, orientation=header.orientation)
+    colors = pixels.shape[-1] - len(header.extras)
+    alpha = colors + header.extras.index(ALPHA) if ALPHA in header.extras else None
+    stated = Bands.stating(pixels.shape[-1], alpha, is_rgb=colors == 3)
+    stated = replace(stated, white=white, premultiplied=header.premultiplied)
+    bits = header.bits if white else None
+    return Picture(
+        pixels, meta, stated, is_lossless, notices=notices, orientation=header.orientation, bits=bits
+    )
 
 
 def write(picture: Picture, quality: int) -> tuple[bytes, list[str]]:
@@ -70,7 +81,10 @@ def write(picture: Picture, quality: int) -> tuple[bytes, list[str]]:
     pixels = picture.pixels
     # imagecodecs takes all 16-bit samples for linear light. Only a lossless file can be tagged otherwise.
     is_deep = pixels.itemsize > 1
-    settings = {"lossless": True} if picture.lossless or is_deep else {"level": min(quality, 99)}
+    settings: dict[str, Any] = {"level": min(quality, 99)}
+    if picture.lossless or is_deep:
+        pixels, bits = at_own_depth(picture)
+        settings = {"lossless": True, "bitspersample": bits}
     encoded = imagecodecs.jpegxl_encode(pixels[None], effort=4, usecontainer=True, **settings)
     top = list(boxes(bytes(encoded)))
     codestream = _codestream(top)

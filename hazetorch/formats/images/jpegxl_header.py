@@ -10,7 +10,7 @@ _SRGB = Cicp(1, 13, 6)
 _D65 = 1
 _GREY = 1
 _PRIMARIES = {1: 1, 9: 9, 11: 12}  # sRGB, BT.2100 and P3, to their codes in CICP
-_ALPHA = 0
+ALPHA = 0
 _SPOT_COLOR = 2
 _FILTER_ARRAY = 5
 
@@ -22,6 +22,8 @@ class Header(NamedTuple):
     is_animated: bool = False
     bits: int = 8
     is_xyb: bool = True  # the colour space of lossy coding
+    extras: tuple[int, ...] = ()  # the kinds of the channels after the colour
+    premultiplied: bool = False
     cicp: Cicp | None = _SRGB  # None for an ICC profile, or a colour space that CICP does not have
 
 
@@ -80,16 +82,18 @@ def _bit_depth(bits: _Bits) -> int:
     return depth
 
 
-def _skip_extra_channel(bits: _Bits) -> None:
+def _extra_channel(bits: _Bits) -> tuple[int, bool]:
+    """Its kind, and whether it is alpha that the colour was multiplied by."""
     if bits.read():  # all defaults
-        return
+        return ALPHA, False
     kind = bits.enum()
     _bit_depth(bits)
     bits.choice((0, 0), (3, 0), (4, 0), (1, 3))  # subsampling
     bits.read(8 * bits.choice((0, 0), (0, 4), (16, 5), (48, 10)))  # the name
-    bits.read({_ALPHA: 1, _SPOT_COLOR: 64}.get(kind, 0))
+    extra = bits.read({ALPHA: 1, _SPOT_COLOR: 64}.get(kind, 0))
     if kind == _FILTER_ARRAY:
         bits.choice((1, 0), (0, 2), (3, 4), (19, 8))
+    return kind, kind == ALPHA and extra == 1
 
 
 def _color_encoding(bits: _Bits) -> Cicp | None:
@@ -121,8 +125,10 @@ def _header(bits: _Bits) -> Header:
             header = header._replace(is_animated=True)
     depth = _bit_depth(bits)
     bits.read()
-    for _ in range(bits.choice((0, 0), (1, 0), (2, 4), (1, 12))):
-        _skip_extra_channel(bits)
+    extras = [_extra_channel(bits) for _ in range(bits.choice((0, 0), (1, 0), (2, 4), (1, 12)))]
+    header = header._replace(
+        extras=tuple(kind for kind, _ in extras), premultiplied=any(x for _, x in extras)
+    )
     is_xyb = bool(bits.read())
     return header._replace(bits=depth, is_xyb=is_xyb, cicp=_color_encoding(bits))
 

@@ -13,9 +13,11 @@ from ...contract.pil import pil_pixels
 from ..errors import FileError
 from ..metadata import Metadata
 from ..picture import Picture, SizeCheck
+from .boxes import box_name
 
 EXIF_MARK = b"Exif\0\0"
 UNKNOWN = "not a supported image, or its header is damaged"
+_WEBP_CHUNKS = (b"VP8 ", b"VP8L", b"VP8X", b"ALPH", b"ANIM", b"ANMF", b"ICCP", b"EXIF", b"XMP ")
 _PROFILE_DATE = slice(24, 36)
 _PROFILE_SPACE = slice(16, 20)
 
@@ -104,17 +106,28 @@ def read_netpbm(path: Path, check: SizeCheck) -> Picture:
     return _read(path.read_bytes(), check, "PPM", lossless=True)
 
 
-def _first_bitstream(webp: bytes) -> bytes:
+def _chunks(webp: bytes) -> list[bytes]:
+    """Their kinds, with those within each frame."""
+    kinds = []
     at = 12
-    while at < len(webp) and (kind := webp[at : at + 4]) not in (b"VP8 ", b"VP8L"):
+    while at + 8 <= min(len(webp), 8 + int.from_bytes(webp[4:8], "little")):
+        kinds.append(webp[at : at + 4])
         size = int.from_bytes(webp[at + 4 : at + 8], "little")
-        at += 24 if kind == b"ANMF" else 8 + size + size % 2  # enter a frame, and skip any other chunk
-    return webp[at : at + 4]
+        at += 24 if kinds[-1] == b"ANMF" else 8 + size + size % 2
+    return kinds
 
 
 def read_webp(path: Path, check: SizeCheck) -> Picture:
     data = path.read_bytes()
-    return _read(data, check, "WEBP", lossless=_first_bitstream(data) == b"VP8L")
+    kinds = _chunks(data)
+    first_bitstream = next((kind for kind in kinds if kind in (b"VP8 ", b"VP8L")), None)
+    picture = _read(data, check, "WEBP", lossless=first_bitstream == b"VP8L")
+    picture.notices += [
+        f"{box_name(x, 'chunk')} dropped" for x in dict.fromkeys(kinds) if x not in _WEBP_CHUNKS
+    ]
+    if data[8 + int.from_bytes(data[4:8], "little") :].strip(b"\0"):
+        picture.notices.append("data after the image dropped")
+    return picture
 
 
 def options(meta: Metadata) -> dict[str, Any]:

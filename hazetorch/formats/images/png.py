@@ -129,6 +129,9 @@ def read(path: Path, check: SizeCheck) -> Picture:
         except (ValueError, struct.error, zlib.error):
             notices.append(f"{chunk.kind.decode('latin-1')} chunk dropped: it is damaged")
 
+    if data[len(MAGIC) + sum(len(chunk.whole) for chunk in _chunks(data)) :].strip(b"\0\r\n"):
+        notices.append("data after the image dropped")
+
     bare = b"".join([MAGIC, *needed])
     image = pillow.open_image(bare, check, "PNG")
     bits = bare[_BIT_DEPTH]

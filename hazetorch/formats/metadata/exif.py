@@ -7,11 +7,15 @@ from copy import deepcopy
 import numpy as np
 from PIL import Image
 
+from ...contract.orientation import is_transposed, upright_point
 from . import ifd
 from .ifd import Directory
 
 ORIENTATION = 274
 _SIDES = ((256, 257), (282, 283), (40962, 40963), (41486, 41487))  # pairs of horizontal and vertical tags
+_SUBJECT = (37396, 41492)
+_EXIF = 34665
+_CAPTURE = (36867, 37521)
 _ENTRY = 12  # bytes
 _PREVIEW = 513
 _PREVIEW_SIZE = 514
@@ -61,6 +65,28 @@ def rotated(block: bytes, swap: bool) -> bytes:
     return bytes(out)
 
 
+def with_subject_upright(block: bytes, orientation: int, size: tuple[int, int]) -> bytes:
+    """The subject is a centre, and then perhaps a diameter, or a width and a height."""
+    first = parse(block)
+    out = bytearray(block)
+    for directory in first.children.values() if first else ():
+        for entry in filter(None, map(directory.entries.get, _SUBJECT)):
+            if entry.kind == ifd.SHORT and len(entry.data) >= 4:
+                layout = f"{directory.order}{len(entry.data) // 2}H"
+                x, y, *sides = struct.unpack(layout, entry.data)
+                centre = (max(round(value), 0) for value in upright_point(x, y, orientation, size))
+                sides = sides[::-1] if is_transposed(orientation) else sides
+                struct.pack_into(layout, out, entry.offset, *(min(n, 65535) for n in centre), *sides)
+    return bytes(out)
+
+
+def capture_time(first: Directory | None) -> bytes | None:
+    """With its fraction of a second. A camera whose clock was never set writes zeros or blanks."""
+    entries = first.children[_EXIF].entries if first and _EXIF in first.children else {}
+    time = b".".join(entries[tag].data.strip(b"\0 ") for tag in _CAPTURE if tag in entries)
+    return time if time.strip(b"0: .") else None
+
+
 def rotated_tags(tags: Directory, swap: bool) -> Directory:
     """`rotated` for the tags of a TIFF."""
     tags = deepcopy(tags)
@@ -108,7 +134,7 @@ def with_preview(block: bytes, pixels: np.ndarray) -> tuple[bytes, list[str]]:
         return bytes(out), ["EXIF thumbnail dropped: it showed the hazy image, and a new one does not fit"]
     out[start : start + room] = preview.ljust(room, b"\0")
     if entry := second.entries.get(ORIENTATION):
-        struct.pack_into(first.order + "H", out, entry.offset, 1)
+        struct.pack_into(first.order + "H", out, entry.offset, first.number(ORIENTATION, 1) % 65536)
     return bytes(out), []
 
 

@@ -25,6 +25,10 @@ class Container:
     playable_audio: tuple[str, ...] | None = None  # if the muxer accepts codecs that players cannot find
     shared_suffix: tuple[str, bytes] | None = None  # an extension that other files use too, and our signature
 
+    @property
+    def holds_rotation(self) -> bool:
+        return self.name in ("mp4", "mov", "matroska", "webm")
+
     def accepts(self, suffix: str, first_bytes: Callable[[], bytes]) -> bool:
         """Whether a file with one of its extensions is a video, and not TypeScript or Squirrel source."""
         if self.shared_suffix is None or suffix != self.shared_suffix[0]:
@@ -79,6 +83,14 @@ class Decoding(NamedTuple):
     threaded: bool = False  # several frames at a time; a damaged one then raises `DamagedOnThreads`
 
 
+class Frames(NamedTuple):
+    """Consecutive frames, turned upright."""
+
+    pixels: list[Any]
+    orientation: int = 1  # by which they were turned
+    is_panorama: bool = False
+
+
 class DamagedOnThreads(FileError):
     """The video must be decoded on one thread, because threads conceal damage differently in each run."""
 
@@ -106,6 +118,14 @@ def sample_frames(*args: Any) -> Any:
     from .sampling import sample_frames
 
     return sample_frames(*args)
+
+
+def creation_time(*args: Any) -> Any:
+    """`sampling.creation_time`."""
+    _need_extra()
+    from .sampling import creation_time
+
+    return creation_time(*args)
 
 
 def check_encoder(*args: Any) -> None:

@@ -1,5 +1,7 @@
 """Colour matrices and ranges of frames, and which of them an output can signal."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import av
@@ -11,8 +13,10 @@ from ...contract.ycbcr import Standard
 _RGB = 0
 _BT709 = 1
 UNSTATED = 2
+YCGCO = 8
+_UNSUPPORTED = {10: "BT.2020 with constant luminance", 14: "ICtCp"}
 _BT601 = (UNSTATED, 5, 6)
-_MATRIX_NAMES = {_BT709: "bt709", 4: "fcc", 7: "smpte240m", 9: "bt2020", 10: "bt2020"}
+_MATRIX_NAMES = {_BT709: "bt709", 4: "fcc", 7: "smpte240m", 9: "bt2020"}
 _RED_AND_BLUE = {
     "bt601": (0.299, 0.114),
     "bt709": (0.2126, 0.0722),
@@ -65,6 +69,11 @@ def colors_of(frame: Any) -> Colors:
         return Colors(UNSTATED, _FULL)
     if is_grey(frame.format):
         return Colors(UNSTATED, frame.color_range or _FULL)
+    if frame.colorspace > max(_MATRIX_NAMES):
+        name = _UNSUPPORTED.get(frame.colorspace, f"number {frame.colorspace}")
+        raise ValueError(
+            f"its colour matrix, {name}, is not supported; convert it to BT.709 with FFmpeg's zscale"
+        )
     matrix = UNSTATED if frame.colorspace == _RGB else frame.colorspace
     return Colors(matrix, _FULL if frame.format.name.startswith("yuvj") else frame.color_range)
 
@@ -79,7 +88,7 @@ def colors_for(first: Any, format: Any, codec: str, container: str, notices: lis
         return Colors(UNSTATED, _FULL)
 
     wanted = colors_of(first)
-    if is_rgb(first.format) or is_grey(first.format):
+    if is_rgb(first.format) or is_grey(first.format) or wanted.matrix == YCGCO:
         wanted = Colors(_BT709, _LIMITED)
     if codec in _CODECS_WITH_BOTH:
         return wanted
@@ -93,13 +102,25 @@ def colors_for(first: Any, format: Any, codec: str, container: str, notices: lis
     return Colors(UNSTATED, wanted.levels if container == "yuv4mpegpipe" else _LIMITED)
 
 
+@contextmanager
+def without_matrix(frame: Any) -> Iterator[None]:
+    """swscale refuses a frame with a matrix that it lacks, even to resample it."""
+    matrix = frame.colorspace
+    frame.colorspace = UNSTATED
+    try:
+        yield
+    finally:
+        frame.colorspace = matrix
+
+
 def chroma_location_of(first: Any) -> str:
     """PyAV hides it, but swscale obeys it. So this upsamples a ramp with the frame's properties."""
     if is_rgb(first.format) or is_grey(first.format):
         return "left"
-    probe = first.reformat(16, 16, "yuv420p")
-    if probe is first:
-        probe = first.reformat(32, 32).reformat(16, 16)
+    with without_matrix(first):
+        probe = first.reformat(16, 16, "yuv420p")
+        if probe is first:
+            probe = first.reformat(32, 32).reformat(16, 16)
     ramp = np.arange(8, dtype=np.uint8) * 32
     for plane, values in zip(probe.planes[1:], (ramp, ramp[:, None]), strict=True):
         np.frombuffer(plane, np.uint8).reshape(8, -1)[:, :8] = values

@@ -9,6 +9,7 @@ import numpy as np
 
 from . import MUXERS, Encoding
 from .colors import chroma_location_for, colors_for, is_grey, is_rgb
+from .side_data import orientation_of, side_data_of
 
 _LOSSLESS = ("ffv1", "rawvideo")
 _PLANAR = ("yuv420p", "yuv422p", "yuv444p")
@@ -188,8 +189,10 @@ def add_stream(
     stream.pix_fmt = format.name
     stream.bit_rate = 0
     stream.metadata.update(source.metadata)
-    if (matrix := first.side_data.get("DISPLAYMATRIX")) is not None:  # rotation and mirroring
-        stream.set_display_matrix(np.frombuffer(bytes(matrix), np.int32).tolist())
+    if matrix := side_data_of(first).get("DISPLAYMATRIX"):  # rotation and mirroring
+        stream.set_display_matrix(np.frombuffer(matrix, np.int32).tolist())
+        if not MUXERS[container].holds_rotation and orientation_of(side_data_of(first)) != 1:
+            notices.append(f"rotation dropped: {container} cannot hold it, so it will play as it is stored")
 
     context = stream.codec_context
     context.field_order = order

@@ -6,10 +6,21 @@ from typing import Any
 import av
 import numpy as np
 
-from ...contract.ycbcr import Frame, YCbCr
+from ...contract.orientation import as_stored, upright
+from ...contract.ycbcr import Frame, YCbCr, map_planes
 from . import planes
-from .colors import Colors, chroma_location_for, chroma_location_of, colors_of, is_grey
+from .colors import (
+    YCGCO,
+    Colors,
+    chroma_location_for,
+    chroma_location_of,
+    colors_of,
+    is_grey,
+    is_rgb,
+    without_matrix,
+)
 from .encoder import TOP_FIRST, bits_of
+from .side_data import orientation_of, side_data_of
 
 # swscale's fast default rounds down, which would darken every frame by a level. Its bilinear mode garbles
 # 16-bit output. With `interl=-1`, the fields of an interlaced frame are converted separately.
@@ -52,6 +63,8 @@ class Scaler:
 
     def to_array(self, frame: Any, width: int, height: int, format: str) -> np.ndarray:
         """Full-range `(C, H, W)`, in a planar RGB or grey format."""
+        if frame.colorspace == YCGCO and not is_rgb(frame.format):
+            return self._from_ycgco(frame, width, height, format)
         colors = colors_of(frame)
         # swscale takes all grey for full range.
         is_limited_grey = is_grey(frame.format) and colors.levels_name == "limited"
@@ -67,6 +80,19 @@ class Scaler:
         black, used = _limited_range(pixels.dtype)
         stretched = (pixels.astype(np.float32) - black) / used
         return np.rint(stretched.clip(0, np.iinfo(pixels.dtype).max)).astype(pixels.dtype)
+
+    def _from_ycgco(self, frame: Any, width: int, height: int, format: str) -> np.ndarray:
+        """swscale lacks this matrix, so it only resamples the planes."""
+        with without_matrix(frame):
+            levels = colors_of(frame).levels_name
+            options = f"{width}:{height}:in_range={levels}:out_range={levels}:{_EXACT}"
+            scaled = self.run(frame, ("scale", options), ("format", "yuv444p16le"))
+        cr, y, cb = (plane / np.float32(256) for plane in _planes(scaled))
+        y = y / 255 if levels == "full" else (y - 16) / 219
+        green, orange = ((plane - 128) / (255 if levels == "full" else 224) for plane in (cb, cr))
+        rgb = np.stack([y - green + orange, y + green, y - green - orange]).clip(0, 1)
+        dtype = np.uint8 if format == "gbrp" else np.uint16
+        return np.rint(rgb * np.iinfo(dtype).max).astype(dtype)
 
 
 class Converter:
@@ -87,6 +113,10 @@ class Converter:
         self._layout = planes.layout_of(self.context.format)
         keeps_chroma = self._chroma_location == chroma_location_of(first)
         self._ycbcr = ycbcr and self._layout in planes.FORMATS and keeps_chroma
+        self.orientation = orientation_of(side_data_of(first))
+        # Turning must keep each chroma sample on the same pixels, and the subsampling what it was.
+        can_turn = self._layout == "yuv420p" and not (first.width % 2 or first.height % 2)
+        self._ycbcr &= self.orientation == 1 or can_turn
         self._notices = notices
         self._has_changed_size = False
         self._inward = Scaler()
@@ -96,9 +126,15 @@ class Converter:
         # The rows of an interlaced frame's chroma belong to its fields in turn, not to pairs of rows.
         if not self._ycbcr or frame.interlaced_frame or planes.layout_of(frame.format) != self._layout:
             return False
-        return colors_of(frame).standard == self.colors.standard
+        return frame.colorspace != YCGCO and colors_of(frame).standard == self.colors.standard
 
     def to_array(self, frame: Any) -> Frame:
+        """Upright."""
+        return map_planes(
+            lambda x: np.ascontiguousarray(upright(x, self.orientation)), self._as_stored(frame)
+        )
+
+    def _as_stored(self, frame: Any) -> Frame:
         """A frame of another size is scaled to fit, between black bars."""
         width = self.context.width
         height = self.context.height
@@ -141,6 +177,7 @@ class Converter:
 
     def to_frame(self, pixels: Frame, original: Any) -> Any:
         """A frame for the encoder, with the timestamp and field order of `original`."""
+        pixels = map_planes(lambda plane: as_stored(plane, self.orientation), pixels)
         if isinstance(pixels, YCbCr):
             frame = planes.to_frame(pixels, self.context.format.name)
         else:

@@ -6,7 +6,9 @@ from pathlib import Path
 import av
 import numpy as np
 
+from ...contract.orientation import upright
 from .frames import Scaler
+from .side_data import orientation_of, side_data_of
 from .source import contents, open_video
 
 _KEYFRAMES_FROM = 120  # seconds; a longer video has enough keyframes, and decoding the rest takes long
@@ -15,7 +17,7 @@ _KEYFRAMES_FROM = 120  # seconds; a longer video has enough keyframes, and decod
 def _reduced(frame: av.VideoFrame, max_side: int, scaler: Scaler) -> np.ndarray:
     scale = min(max_side / max(frame.width, frame.height), 1)
     width, height = (max(round(side * scale), 1) for side in (frame.width, frame.height))
-    return np.rot90(scaler.to_array(frame, width, height, "gbrp"), round(frame.rotation / 90), (1, 2)).copy()
+    return upright(scaler.to_array(frame, width, height, "gbrp"), orientation_of(side_data_of(frame))).copy()
 
 
 def sample_frames(path: Path, count: int, max_side: int) -> tuple[list[np.ndarray], list[str]]:
@@ -39,3 +41,10 @@ def sample_frames(path: Path, count: int, max_side: int) -> tuple[list[np.ndarra
     if not kept:
         raise ValueError("the video has no frames, or is cut short before the first")
     return kept, notices
+
+
+def creation_time(path: Path) -> str | None:
+    with open_video(path) as reader:
+        return next(
+            (text[:19] for tag, text in reader.metadata.items() if tag.lower() == "creation_time"), None
+        )

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from fractions import Fraction
-from itertools import chain, islice
+from itertools import chain, count, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,18 +14,21 @@ from ..atomic import atomic
 from ..errors import is_system_error
 from ..picture import check_size
 from ..pipes import StandardInput, StandardOutput
-from . import CONTAINERS, MUXERS, Decoding, Encoding
+from . import CONTAINERS, MUXERS, Decoding, Encoding, Frames
 from .encoder import add_stream
 from .frames import Converter
+from .mp4 import Boxes, add_mapping, read_boxes
 from .pipeline import run_pipeline
 from .recording import Recording
-from .source import ANY_BYTES, contents, open_video
+from .side_data import MAPPING, STEREO, is_panorama, lost_names, side_data_of
+from .source import ANY_BYTES, contents, open_video, start_of
 from .tracks import add_tracks
 
 Target = Path | Recording | StandardOutput
 
 _OWN_TAGS = {"major_brand", "minor_version", "compatible_brands", "encoder", "software"}
 _PACKETS_BEFORE_A_FRAME = 100_000  # audio packets, which wait in memory
+_SIDE_DATA_EVERY = 61  # frames
 # The output container of a pipe without `--format`, by demuxer. Unknown ones become Matroska.
 _CONTAINER_OF_DEMUXER = {"mov": "mp4", "jpeg_pipe": "mjpeg"}
 _LIVE_OPTIONS = {
@@ -55,8 +58,9 @@ class _Chunk(NamedTuple):
 class _VideoTrack:
     """Encodes frames. None flushes it."""
 
-    def __init__(self, stream: Any) -> None:
+    def __init__(self, stream: Any, target: Target) -> None:
         self.stream = stream
+        self._target = target
         # Encoders drop durations, and the last one decides the length of the video.
         self._durations: dict[int, Fraction] = {}
         self._last: int | None = None
@@ -69,6 +73,8 @@ class _VideoTrack:
             seconds = self._durations.pop(round(packet.pts * packet.time_base / tick), 0)
             packet.duration = round(seconds / packet.time_base) or packet.duration
             self.stream.container.mux(packet)
+            if isinstance(self._target, Recording):
+                self._target.has_frames = True
 
     def _place(self, frame: Any) -> None:
         """Convert the timestamp to the encoder's time base, which may be coarser. No two frames get the same
@@ -109,8 +115,14 @@ def _muxer_options(target: Target, container: str, tags: dict[str, str]) -> dict
     return {name: value for name, value in options.items() if value}
 
 
+def _keeps_mapping(target: Target, reader: Any, boxes: Boxes) -> bool:
+    return (
+        bool(boxes.mapping) and isinstance(target, Path) and _container_for(target, reader) in ("mp4", "mov")
+    )
+
+
 @contextmanager
-def _writing(target: Target, reader: Any, notices: list[str]) -> Iterator[Any]:
+def _writing(target: Target, reader: Any, boxes: Boxes, notices: list[str]) -> Iterator[Any]:
     """The output, with the tags and the chapters of `reader`."""
     container = _container_for(target, reader)
     tags = {tag: text for tag, text in reader.metadata.items() if tag.lower() not in _OWN_TAGS}
@@ -133,8 +145,11 @@ def _writing(target: Target, reader: Any, notices: list[str]) -> Iterator[Any]:
         with target, opened(target) as writer:
             yield writer
         return
-    with atomic(target) as partial, opened(f"file:{partial}") as writer:
-        yield writer
+    with atomic(target) as partial:
+        with opened(f"file:{partial}") as writer:
+            yield writer
+        if _keeps_mapping(target, reader, boxes):
+            add_mapping(partial, boxes)
     if tags:
         with open_video(target) as written:
             lost = {tag.lower() for tag in tags} - {tag.lower() for tag in written.metadata}
@@ -149,7 +164,9 @@ def _plain_errors() -> Iterator[None]:
     except av.FFmpegError as error:
         if is_system_error(error):
             raise OSError(error.errno, error.strerror) from error
-        raise ValueError("it is damaged, or FFmpeg cannot store it in this container; try .mkv") from error
+        raise ValueError(
+            f"it is damaged, or FFmpeg cannot store it in this container ({error.strerror})"
+        ) from error
 
 
 def _up_to_first_frame(items: Iterator[Any]) -> list[Any]:
@@ -159,6 +176,15 @@ def _up_to_first_frame(items: Iterator[Any]) -> list[Any]:
         if isinstance(item, av.VideoFrame):
             return early
     raise ValueError("the video has no frames, or is cut short before the first")
+
+
+def _noting_side_data(items: Iterable[Any], lost: dict[str, None]) -> Iterator[Any]:
+    """Only of some frames: PyAV frees a frame late once its side data was read."""
+    numbers = count()
+    for item in items:
+        if isinstance(item, av.VideoFrame) and next(numbers) % _SIDE_DATA_EVERY < 2:
+            lost.update(dict.fromkeys(lost_names(item)))
+        yield item
 
 
 def _chunks(items: Iterable[Any], converter: Converter, at_once: int) -> Iterator[_Chunk]:
@@ -178,29 +204,36 @@ def transcode(
     target: Target,
     encoding: Encoding,
     decoding: Decoding,
-    function: Callable[[list[Frame]], list[Frame]],
+    function: Callable[[Frames], list[Frame]],
 ) -> list[str]:
     """Write `source` to `target`, with its frames through `function`, and return the notices."""
     max_pixels, at_once, ycbcr, threaded = decoding
     notices: list[str] = []
-    with _plain_errors(), open_video(source) as reader:
+    is_live = isinstance(source, StandardInput) and isinstance(target, StandardOutput)
+    with _plain_errors(), open_video(source, hurry=is_live) as reader:
         if not reader.streams.video:
             raise ValueError("the file has no video stream")
         video = reader.streams.video[0]
         check_size(video.width, video.height, max_pixels)
-        items = contents(reader, notices, threaded)
+        start = start_of(reader, _container_for(target, reader), isinstance(target, Recording))
+        items = contents(reader, notices, threaded, start)
         early = _up_to_first_frame(items)
         first = early[-1]
         check_size(first.width, first.height, max_pixels)  # a live stream may not have stated its size before
 
-        with _writing(target, reader, notices) as writer:
+        is_mp4 = isinstance(source, Path) and reader.format.name.startswith("mov")
+        boxes = read_boxes(source) if is_mp4 else Boxes()  # type: ignore[arg-type]
+        lost = dict.fromkeys([*boxes.unknown, *([MAPPING] if boxes.mapping else [])])
+        wraps = is_panorama(side_data_of(first))
+
+        with _writing(target, reader, boxes, notices) as writer:
             stream = add_stream(writer, video, first, encoding, isinstance(target, StandardOutput), notices)
-            picture = _VideoTrack(stream)
+            picture = _VideoTrack(stream, target)
             converter = Converter(stream, first, ycbcr, notices)
             tracks = add_tracks(writer, reader, video, notices)
 
             def process(chunk: _Chunk) -> _Chunk:
-                return chunk._replace(pixels=function(chunk.pixels))
+                return chunk._replace(pixels=function(Frames(chunk.pixels, converter.orientation, wraps)))
 
             def write(chunk: _Chunk) -> None:
                 pixels = iter(chunk.pixels)
@@ -213,7 +246,9 @@ def transcode(
                         target.checkpoint()
 
             try:
-                run_pipeline(_chunks(chain(early, items), converter, at_once), process, write)
+                run_pipeline(
+                    _chunks(_noting_side_data(chain(early, items), lost), converter, at_once), process, write
+                )
             except BaseException:
                 if isinstance(target, Recording):  # the encoder holds some seconds of it
                     with suppress(Exception):
@@ -221,4 +256,5 @@ def transcode(
                 raise
             for finish in (picture.write, *tracks.values()):
                 finish(None)
-    return notices
+        kept = (MAPPING, STEREO) if _keeps_mapping(target, reader, boxes) else ()
+    return notices + [f"{name} dropped" for name in lost if name not in kept]

@@ -1,5 +1,6 @@
 """GDAL's validity masks: a further page of a TIFF, or a TIFF named `IMAGE.msk` beside any image."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -22,10 +23,15 @@ def internal_mask(tiff: Any) -> Any:
     return None
 
 
+def mask_beside(image: Path) -> Path | None:
+    # Unlike `Path.is_file`, this does not raise for a name that is too long.
+    return next(filter(os.path.isfile, (Path(f"{image}.msk"), Path(f"{image}.MSK"))), None)
+
+
 @contextmanager
 def sidecar_mask(image: Path, height: int, width: int) -> Iterator[Any]:
     """The page of the mask file beside an image, or None."""
-    path = next(filter(Path.is_file, (Path(f"{image}.msk"), Path(f"{image}.MSK"))), None)
+    path = mask_beside(image)
     if path is None:
         yield None
         return

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -66,11 +67,8 @@ def _bands(page: Any, nodata: float | None) -> Bands:
     count = page.samplesperpixel
     extras = dict(enumerate(page.extrasamples, count - len(page.extrasamples)))
     alpha = next((band for band, kind in extras.items() if kind != EXTRASAMPLE.UNSPECIFIED), None)
-    others = tuple(band for band in range(count) if band != alpha)
-    color = others if len(others) in (1, 3) else None
-    if page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR):
-        color = (0, 1, 2)
-    return Bands(color, alpha, nodata, premultiplied=EXTRASAMPLE.ASSOCALPHA in extras.values())
+    bands = Bands.stating(count, alpha, is_rgb=page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR))
+    return replace(bands, nodata=nodata, premultiplied=EXTRASAMPLE.ASSOCALPHA in extras.values())
 
 
 def _storage(page: Any) -> Storage:

@@ -113,7 +113,8 @@ def as_exif(meta: Metadata, most: int) -> tuple[bytes | None, list[str]]:
     assert meta.tags
     tags = deepcopy(meta.tags)
     tags.entries = {tag: entry for tag, entry in tags.entries.items() if tag in _FOR_EXIF}
-    return exif.block_from(tags, most) if tags.entries.keys() - _GEOMETRY else (None, [])
+    is_needed = tags.entries.keys() - _GEOMETRY or meta.orientation != 1
+    return exif.block_from(tags, most) if is_needed else (None, [])
 
 
 def tags_for(meta: Metadata) -> tuple[Directory, list[str]]:
