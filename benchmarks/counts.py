@@ -73,8 +73,8 @@ def of_fit() -> list[Launch]:
     """One batch of `ColorAttenuation.fit`."""
     layer = hazetorch.ColorAttenuation().to("meta")
     batch = image(), torch.empty(1, 1, HEIGHT, WIDTH, device="meta")
-    total = torch.empty(4, 4, dtype=torch.float64, device="meta")
-    return record(lambda: total.add_(batch_moments(layer, batch, "depth")))
+    total = torch.empty(2, 4, 4, dtype=torch.float64, device="meta")
+    return record(lambda: total.add_(batch_moments(layer, batch, "depth", 3.0)))
 
 
 def of_frames(frames: int) -> list[Launch]:

@@ -12,7 +12,15 @@ import numpy as np
 import onnxruntime
 
 SMOOTHING = 0.9  # weight of the past in the moving average of the maps
+KNEE = 0.8  # the level above which the gain of the light correction falls off
 CUT = 15  # the median change of the thumbnail at a cut, in levels
+
+
+def light_table(gains: np.ndarray) -> np.ndarray:
+    linear = np.linspace(0, 1, 256)[:, None, None] * gains
+    over = np.maximum(linear - KNEE, 0)
+    bend = (gains - 1) / ((1 - KNEE) * (gains - KNEE))
+    return np.rint(255 * (linear - over + over / (1 + over * bend))).astype(np.uint8)
 
 
 class Dehazer:
@@ -27,23 +35,25 @@ class Dehazer:
         self.t0 = json.loads(self.session.get_modelmeta().custom_metadata_map["hazetorch"])["t0"]
         self.smoothing = smoothing
         self.thumbnail = None
-        self.maps = None
+        self.outputs = None
 
-    def estimate(self, frame: np.ndarray) -> np.ndarray:
+    def estimate(self, frame: np.ndarray) -> list[np.ndarray]:
+        """The maps, and the gains if the model corrects the light."""
         # Area averaging is fast only by whole factors.
         large = cv2.resize(frame, (512, 512), interpolation=cv2.INTER_LINEAR)
         thumbnail = cv2.cvtColor(
             cv2.resize(large, (128, 128), interpolation=cv2.INTER_AREA), cv2.COLOR_BGR2RGB
         )
-        maps = self.session.run(None, {"thumbnail": thumbnail[None]})[0][0]
-        if self.maps is not None and np.median(cv2.absdiff(thumbnail, self.thumbnail)) < CUT:
-            maps += (self.maps - maps) * self.smoothing
+        outputs = [values[0] for values in self.session.run(None, {"thumbnail": thumbnail[None]})]
+        if self.outputs is not None and np.median(cv2.absdiff(thumbnail, self.thumbnail)) < CUT:
+            for values, past in zip(outputs, self.outputs, strict=True):
+                values += (past - values) * self.smoothing
         self.thumbnail = thumbnail
-        self.maps = maps
-        return maps
+        self.outputs = outputs
+        return outputs
 
     def __call__(self, frame: np.ndarray) -> np.ndarray:
-        slope, offset, red, green, blue = self.estimate(frame)
+        (slope, offset, red, green, blue), *gains = self.estimate(frame)
         size = frame.shape[1::-1]
         grey = cv2.cvtColor(frame, cv2.COLOR_BGR2GRAY)
         t = cv2.multiply(grey, cv2.resize(slope, size), dtype=cv2.CV_32F)
@@ -55,7 +65,8 @@ class Dehazer:
         airlight = cv2.resize(np.rint(np.dstack([blue, green, red]) * 255).astype(np.uint8), size)
         brighter = cv2.multiply(cv2.subtract(frame, airlight), boost, scale=step)
         darker = cv2.multiply(cv2.subtract(airlight, frame), boost, scale=step)
-        return cv2.subtract(cv2.add(frame, brighter), darker)
+        radiance = cv2.subtract(cv2.add(frame, brighter), darker)
+        return cv2.LUT(radiance, light_table(gains[0][::-1])) if gains else radiance
 
 
 def main(model: str, source: str, target: str) -> None:

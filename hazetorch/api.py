@@ -1,6 +1,7 @@
 """`dehaze` and `VideoDehazer`, which take tensors, arrays and PIL images, and check their values."""
 
 import copy
+import warnings
 from functools import lru_cache
 from typing import Any, Self, TypeVar
 
@@ -14,7 +15,10 @@ from .contract.arrays import AnyMask, apply, on_upright
 from .contract.checks import check_image, check_values
 from .contract.masks import Mask, each_with_mask, fill_masked, mask_for
 from .contract.modules import in_evaluation_mode
+from .contract.orientation import upright
+from .contract.pil import pil_orientation
 from .defaults import DEFAULT_METHOD, SMOOTHING
+from .functional.depth import depth_problems, with_holes
 from .kernels.tracing import can_read, traced
 from .layer.base import Dehazer
 from .layer.calls import call_layer
@@ -22,7 +26,8 @@ from .layer.context import Context
 from .layer.haze import Haze
 from .layer.temporal import TemporalSmoother, TemporalState
 from .layer.tunable import weights_of
-from .methods import METHODS, Adaptive, Visibility, build
+from .methods import METHODS, REGISTERED, Adaptive, Visibility, build, build_for_depth
+from .methods.known_depth import UNDETERMINED, MeasuredHaze
 
 AnyImage = TypeVar("AnyImage", Tensor, np.ndarray, Image.Image, list[Any])
 
@@ -45,8 +50,49 @@ def _reads_channels_last(method: str | Dehazer) -> bool:
     return kind in (Adaptive, Visibility)
 
 
+def _depth_for(image: Any, depth: Tensor | np.ndarray | Image.Image) -> Tensor:
+    """As `(..., 1, H, W)`, and upright. The depth of a PIL image is stored like it."""
+    if not isinstance(depth, Tensor | np.ndarray | Image.Image):
+        raise TypeError(f"depth must be a tensor or an array, not {type(depth).__name__}; open files first")
+    if not isinstance(depth, Tensor):
+        values = np.array(depth)
+        depth = torch.from_numpy(values[..., 0] if values.ndim > 2 and values.shape[-1] == 1 else values)
+    depth = with_holes(depth if depth.ndim > 2 and depth.shape[-3] == 1 else depth.unsqueeze(-3))
+    return upright(depth, pil_orientation(image)) if isinstance(image, Image.Image) else depth
+
+
+def _from_depth(image: Any, depth: Any, layer: Dehazer, mask: AnyMask) -> Any:
+    if isinstance(image, (list, tuple)):
+        depths = depth if isinstance(depth, (list, tuple)) else [depth] * len(image)
+        if len(depths) != len(image):
+            raise ValueError(f"there are {len(image)} images, but {len(depths)} depth maps")
+        pairs = zip(each_with_mask(image, mask), depths, strict=True)
+        return [_from_depth(one, own, layer, valid) for (one, valid), own in pairs]
+    measured = _depth_for(image, depth)
+    if measured.isnan().flatten(-3).all(-1).any():
+        raise ValueError("a depth map has no valid depth: every value is zero, negative or NaN")
+    problems = depth_problems(measured)
+
+    def run(tensor: Tensor, valid: Mask) -> Tensor:
+        context = Context(depth=measured.to(tensor.device))
+        result, haze = call_layer(layer.to(tensor.device), _checked(tensor, valid), valid, context)
+        if isinstance(haze, MeasuredHaze) and haze.visibility.isnan().any():
+            problems.append(UNDETERMINED)
+        return result
+
+    result = apply(on_upright(run, image), image, mask)
+    for problem in problems:
+        warnings.warn(problem, stacklevel=3)
+    return result
+
+
 def dehaze(
-    image: AnyImage, method: str | Dehazer = DEFAULT_METHOD, *, mask: AnyMask = None, **options: Any
+    image: AnyImage,
+    method: str | Dehazer = DEFAULT_METHOD,
+    *,
+    mask: AnyMask = None,
+    depth: Any = None,
+    **options: Any,
 ) -> AnyImage:
     """Remove the haze from an image.
 
@@ -58,7 +104,10 @@ def dehaze(
         method: The name of a method, or a layer. A layer runs in evaluation mode, and keeps its own mode.
         mask: True at valid pixels: a bool `(..., 1, H, W)` tensor, a bool `(H, W)` array or a PIL image.
             Other pixels, and pixels whose alpha is 0, are returned unchanged and influence nothing.
-        **options: Arguments for the class of the named method.
+        depth: Measured depth to restore from, in place of a method: `(..., 1, H, W)` or `(H, W)`, with 0 or
+            NaN in holes. `HF.estimate_attenuation` measures the haze, and there is a warning if it cannot.
+        **options: Arguments for the class of the named method. With `depth`: `t0`, and `beta` or `airlight`
+            if they are known.
 
     Returns:
         The dehazed image, with the type, size and dtype of the input.
@@ -68,6 +117,10 @@ def dehaze(
         >>> hazetorch.dehaze(hazy, "dark_channel", omega=0.9).shape
         torch.Size([3, 48, 64])
     """
+    if depth is not None and method in REGISTERED:  # an option of a user's own method
+        options["depth"] = depth
+    elif depth is not None:
+        return _from_depth(image, depth, build_for_depth(method, **options), mask)
     if isinstance(image, Proxy):
         tracer: Any = image.tracer
         return tracer.create_proxy("call_function", dehaze, (image, method), {"mask": mask, **options})

@@ -16,11 +16,13 @@ from .api import dehaze
 from .contract.arrays import AnyMask, apply
 from .contract.checks import check_positive, check_values
 from .defaults import DEFAULT_METHOD, TINT
+from .functional.depth import as_depth, depth_problems, with_holes
 from .layer.base import Dehazer
 from .methods import build
-from .training.synthesis import AIRLIGHT, BETA, Range, as_depth, bounds, synthesize
+from .training.synthesis import AIRLIGHT, BETA, Range, bounds, parse_beta, parse_severity, synthesize
 
 __all__ = ["Dehaze", "RandomHaze"]
+_METRES = (1.5, 5000)  # where the median of a depth in metres lies
 _OPAQUE = 4.0  # an optical depth; it leaves 2% of the contrast
 
 
@@ -115,10 +117,17 @@ class RandomHaze(_OnPictures):
     torch's global generator.
 
     Args:
-        p: The probability of adding haze. It is drawn once per call, so once for a whole batch.
-        beta: The attenuation coefficient per unit of depth, or a range to draw it from.
-        airlight: The level of the atmospheric light in [0, 1], or a range to draw it from.
-        tint: Each channel of the airlight is dimmed by a random fraction up to this.
+        preset: "fog", "smog", "aerial" or "night". It keeps the sample's `tv_tensors.BoundingBoxes` visible.
+            None is an even, bright veil.
+        severity: The density of a preset from 1 to 5, or a range to draw it from. None is `(1, 5)`.
+        p: The probability of adding haze.
+        per_image: Draw `p` for each image of a batch, and not once for the call.
+        beta: The attenuation coefficient per unit of depth, a range to draw it from, or three values for red,
+            green and blue. None is that of the severity, or else `(0.5, 2)`.
+        airlight: The level of the atmospheric light in [0, 1], or a range to draw it from. None is the
+            preset's, or else `(0.7, 1)`.
+        tint: Each channel of the airlight is dimmed by a random fraction up to this. None is the preset's
+            colour, or else 0.05.
         depth_key: The key of the depth map in any dict of the sample, as in `(image, target)`.
             Without one, depth is synthesised. Wrap the map in `tv_tensors.Mask`, so that earlier transforms
             flip and crop it with its image. Zero, negative and NaN values are holes, which are filled.
@@ -135,23 +144,40 @@ class RandomHaze(_OnPictures):
         torch.Size([3, 48, 64])
     """
 
-    depth_scale = 1.0  # the default for instances that were pickled without it
+    # The defaults for instances that were pickled without them.
+    depth_scale = 1.0
+    preset: str | None = None
+    severity: Range | None = None
+    per_image = False
 
     def __init__(
         self,
         *,
+        preset: str | None = None,
+        severity: Range | None = None,
         p: float = 1.0,
-        beta: Range = BETA,
-        airlight: Range = AIRLIGHT,
-        tint: float = TINT,
+        per_image: bool = False,
+        beta: Range | tuple[float, float, float] | None = None,
+        airlight: Range | None = None,
+        tint: float | None = None,
         depth_key: str = "depth",
         depth_scale: float = 1.0,
     ) -> None:
         super().__init__()
+        parse_severity(preset, severity, beta)
+        self.preset = preset
+        self.severity = severity
         self.p = bounds(p, "p", 1)[0]
-        self.tint = bounds(tint, "tint", 1)[0]
-        self.beta = bounds(beta, "beta")
-        self.airlight = bounds(airlight, "airlight", 1)
+        self.per_image = per_image
+        self.tint = None if preset else TINT
+        self.beta: Any = None if preset else BETA
+        self.airlight = None if preset else AIRLIGHT
+        if tint is not None:
+            self.tint = bounds(tint, "tint", 1)[0]
+        if beta is not None:
+            self.beta = parse_beta(beta)
+        if airlight is not None:
+            self.airlight = bounds(airlight, "airlight", 1)
         self.depth_key = depth_key
         check_positive(depth_scale, "depth_scale")
         self.depth_scale = float(depth_scale)
@@ -181,41 +207,52 @@ class RandomHaze(_OnPictures):
 
     def _needs_transform_list(self, flat_inputs: list[Any]) -> list[bool]:
         wanted = super()._needs_transform_list(flat_inputs)
-        return [needed or isinstance(x, _Depth) for needed, x in zip(wanted, flat_inputs, strict=True)]
+        return [needed or isinstance(x, _Context) for needed, x in zip(wanted, flat_inputs, strict=True)]
 
     def make_params(self, flat_inputs: list[Any]) -> dict[str, Any]:
         depths = (self._measured(x.values) for x in flat_inputs if isinstance(x, _Depth))
+        boxes = [_corners(x) for x in flat_inputs if isinstance(x, tv_tensors.BoundingBoxes)]
         return {
-            "apply": float(torch.rand(())) < self.p,
+            "apply": self.per_image or float(torch.rand(())) < self.p,
             "seed": int(torch.randint(2**62, ())),
             "depth": next(depths, None),
+            "boxes": torch.cat(boxes) if boxes else None,
         }
 
     def _measured(self, values: Tensor | np.ndarray) -> Tensor:
         """The depth in the unit of `beta`, with NaN in its holes."""
         given = values.as_subclass(Tensor) if isinstance(values, Tensor) else torch.from_numpy(values.copy())
-        depth = as_depth(given[None])[0] * self.depth_scale
+        depth = with_holes(as_depth(given[None]) * self.depth_scale)
         valid = depth[depth > 0]
-        if not valid.numel():
-            warnings.warn("a depth map has only holes, so its image gets no haze", stacklevel=2)
-        elif valid.isfinite().any() and valid[valid.isfinite()].median() * sum(self.beta) / 2 > _OPAQUE:
-            warnings.warn(
+        problems = (
+            depth_problems(depth) if valid.numel() else ["a depth map has only holes, so it adds no haze"]
+        )
+        finite = valid[valid.isfinite()]
+        if self.beta and finite.numel() and finite.median() * sum(self.beta) / len(self.beta) > _OPAQUE:
+            problems.append(
                 f"with this depth, beta={self.beta} makes the image blank: t = exp(−beta · depth), so "
                 "beta is per unit of depth. For metres try beta=(0.005, 0.05), and for millimetres also "
-                "depth_scale=0.001",
-                stacklevel=2,
+                "depth_scale=0.001"
             )
-        return depth.where(depth > 0, torch.nan)
+        if not self.beta and finite.numel() and not _METRES[0] < finite.median() < _METRES[1]:
+            problems.append("a preset takes the depth for metres, which it seems not to be; give depth_scale")
+        for problem in problems:
+            warnings.warn(problem, stacklevel=2)
+        return depth[0]
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
-        if not params["apply"] or isinstance(inpt, _Depth):
+        if not params["apply"] or isinstance(inpt, _Context):
             return inpt
+        names = "preset", "severity", "beta", "airlight", "tint"
+        options = {name: getattr(self, name) for name in names} | {"boxes": params["boxes"]}
 
         def haze(clear: Tensor, depth: Tensor | None) -> Tensor:
             generator = torch.Generator().manual_seed(params["seed"])
-            return synthesize(
-                clear, depth, beta=self.beta, airlight=self.airlight, tint=self.tint, generator=generator
-            ).hazy
+            hazy = synthesize(clear, depth, generator=generator, **options).hazy
+            if not self.per_image:
+                return hazy
+            is_chosen = torch.rand(*clear.shape[:-3], 1, 1, 1, generator=generator) < self.p
+            return hazy.where(is_chosen.to(clear.device), clear)
 
         def run(clear: Tensor, _: object) -> Tensor:
             check_values(clear)
@@ -226,6 +263,17 @@ class RandomHaze(_OnPictures):
             return torch.stack([haze(*frame) for frame in zip(clear.unbind(-4), depths, strict=True)], -4)
 
         return _on_picture(lambda image: apply(run, image), inpt)
+
+
+def _corners(boxes: tv_tensors.BoundingBoxes) -> Tensor:
+    """Left, top, right and bottom. Those of a rotated box enclose it."""
+    is_rotated = tv_tensors.is_rotated_bounding_format(boxes.format)
+    new_format = tv_tensors.BoundingBoxFormat["XYXYXYXY" if is_rotated else "XYXY"]
+    values = v2.functional.convert_bounding_box_format(
+        boxes.as_subclass(Tensor).float(), boxes.format, new_format
+    )
+    points = values.unflatten(-1, (-1, 2))
+    return torch.cat([points.amin(-2), points.amax(-2)], -1)
 
 
 def _depth_for(clear: Tensor, depth: Tensor | None) -> Tensor | None:
@@ -241,6 +289,9 @@ def _depth_for(clear: Tensor, depth: Tensor | None) -> Tensor | None:
 class _Depth:
     def __init__(self, values: Tensor) -> None:
         self.values = values
+
+
+_Context = (_Depth, tv_tensors.BoundingBoxes)  # what `RandomHaze` reads, and leaves as it is
 
 
 def _unwrap(depth: _Depth) -> Any:

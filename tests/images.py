@@ -59,3 +59,29 @@ def contents(folder):
     return {
         path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()
     }
+
+
+def road(size=(192, 128), seed=0):
+    """A textured ground plane under a sky, floats (3, H, W), and its depth in metres, (1, H, W)."""
+    width, height = size
+    generator = torch.Generator().manual_seed(seed)
+    clear = (
+        torch.rand(3, height, width, generator=generator)
+        * torch.rand(3, 1, 1, generator=generator).add(1)
+        / 2
+    )
+    below_horizon = (torch.arange(height) + 0.5) / height - 0.25
+    depth = (3 / below_horizon.relu())[:, None].expand(1, height, width)
+    return clear.where(depth.isfinite(), 0.9), depth.clone()
+
+
+def in_fog(clear, depth, visibility, airlight=0.8):
+    t = 20 ** (-depth / visibility)
+    return clear * t + torch.tensor(airlight).view(-1, 1, 1) * (1 - t)
+
+
+def as_lidar(depth):
+    """Every third row and second column within 120 m. The rest is 0."""
+    sparse = torch.zeros_like(depth)
+    sparse[..., ::3, ::2] = depth[..., ::3, ::2]
+    return sparse.where(sparse < 120, 0)

@@ -17,12 +17,14 @@ import torch
 from torch import Tensor
 
 from ..contract.arrays import AnyMask, to_mask
+from ..datasets.depth import DepthFormat
 from ..datasets.samples import SampleOptions
 from ..datasets.tensors import read_mask
-from ..defaults import DEFAULT_METHOD, MAX_PIXELS, MAX_STREAMED_PIXELS, PIPE
+from ..defaults import DEFAULT_METHOD, MAX_PIXELS, MAX_STREAMED_PIXELS, PIPE, Unit
 from ..formats.collisions import protect_inputs
 from ..layer.base import Dehazer
-from ..methods import build
+from ..methods import REGISTERED, build, build_for_depth
+from .depth import with_depth_maps
 from .job import FileJob, check_machine, follow
 from .pipe import PipeJob
 from .plan import plan
@@ -44,6 +46,9 @@ def dehaze_files(
     encoder_preset: str | None = None,
     sequence: bool = False,
     mask: AnyPath | AnyMask = None,
+    depth: AnyPath | None = None,
+    depth_unit: Unit | None = None,
+    depth_scale: float = 1.0,
     bands: Sequence[int] | None = None,
     bit_depth: int | None = None,
     linear: bool = False,
@@ -81,6 +86,10 @@ def dehaze_files(
         encoder_preset: A preset of that encoder, such as "veryfast".
         sequence: Treat the images of each folder as the frames of a video, with temporal smoothing.
         mask: One mask for all inputs: an image file that is white at valid pixels, or a bool `(H, W)` map.
+        depth: Measured depth to restore from, in place of a method: a folder of maps that are named like the
+            images, or one map for a fixed camera. The options are then those of `hazetorch.dehaze`.
+        depth_unit: That of the maps: "m", "mm", "kitti", "cityscapes", "disparity", "relative", "inverse".
+        depth_scale: Multiplies the depth.
         bands: The bands that hold red, green and blue, or the one that holds grey, numbered from 1.
         bit_depth: The bits in use in 16-bit files. None infers them from each file.
         linear: The images hold linear light, although no profile says so.
@@ -113,8 +122,13 @@ def dehaze_files(
         >>> batch.dehaze_files("hazy.png", "clear.jpg", strength=1.2).ok
         True
     """
+    if depth is not None and method in REGISTERED:  # an option of a user's own method
+        options["depth"] = depth
+        depth = None
+    maps = None if depth is None else Path(depth)
     settings = Settings(
-        layer=build(method, **options),
+        layer=build_for_depth(method, **options) if maps else build(method, **options),
+        depth_format=DepthFormat(depth_unit, depth_scale) if maps else None,  # type: ignore[arg-type]
         mask=_fixed_mask(mask),
         sample_options=SampleOptions(None if bands is None else tuple(bands), bit_depth, linear),
         quality=quality,
@@ -137,7 +151,15 @@ def dehaze_files(
             raise ValueError(
                 "a pipe takes one input, and none of --ray, --include, --exclude and --copy-others"
             )
-        pipe = PipeJob(sources[0], output, format, settings, transmission=save_transmission, depth=save_depth)
+        pipe = PipeJob(
+            sources[0],
+            output,
+            format,
+            settings,
+            transmission=save_transmission,
+            depth=save_depth,
+            measured_depth=maps,
+        )
         return follow(pipe.run(), Report(1), notify)
 
     tasks, ignored, unsupported = plan(
@@ -151,6 +173,8 @@ def dehaze_files(
         copy_others=copy_others,
         sequence=sequence,
     )
+    if maps:
+        tasks = with_depth_maps(tasks, [Path(source) for source in sources], maps)
     if isinstance(mask, str | PathLike):
         protect_inputs([Path(mask)], (path for task in tasks for path in task.outputs))
     if not ray:  # Ray's nodes may have devices and encoders that this machine lacks

@@ -24,6 +24,7 @@ from ..layer.coarse import is_plain
 from ..layer.context import Context
 from ..layer.haze import Haze, scene_for
 from ..layer.temporal import TemporalSmoother, TemporalState
+from ..methods.known_depth import MeasuredHaze
 from .devices import is_out_of_memory
 from .transfers import transfers_for
 
@@ -37,12 +38,14 @@ class Extras(NamedTuple):
     score: bool = False  # whether to return that of `metrics.haze`
     maps: bool = False  # whether to return the transmission and the depth
     panorama: bool = False
+    is_measured: bool = False
 
 
 class Request(NamedTuple):
     image: Any  # `(C, H, W)`, as a source made it
     mask: Mask = None
     extras: Extras = Extras()
+    depth: Tensor | None = None  # measured
 
 
 class Result(NamedTuple):
@@ -50,6 +53,7 @@ class Result(NamedTuple):
     score: Tensor | None = None
     transmission: Tensor | None = None
     depth: Tensor | None = None
+    visibility: Tensor | None = None  # from measured depth
 
 
 @dataclass
@@ -95,7 +99,7 @@ class Engine:
         """Independent images share batches with those of other threads."""
         is_shared = video is None and not self.unbatched
         waiting = self._waiting if is_shared else []
-        own: Waiting = [(Request(*self.upload(x.image, x.mask), x.extras), Future()) for x in requests]
+        own: Waiting = [(self._uploaded(request), Future()) for request in requests]
         waiting += own
         for _, future in own:
             while not future.done():
@@ -105,6 +109,10 @@ class Engine:
                     if not future.done():
                         self._run_oldest(waiting, video)
         return [self.download(*future.result()) for _, future in own]
+
+    def _uploaded(self, request: Request) -> Request:
+        depth = None if request.depth is None else self.transfers.upload(request.depth)
+        return Request(*self.upload(request.image, request.mask), request.extras, depth)
 
     def upload(self, image: Any, mask: Mask) -> Masked:
         return map_planes(self.transfers.upload, image), None if mask is None else self.transfers.upload(mask)
@@ -149,7 +157,9 @@ class Engine:
         extras = requests[0].extras
         batches = [_batch_of(list(alike)) for _, alike in groupby(requests, _form)]
         smoother = video and TemporalSmoother(*batches[0], video.state, SMOOTHING, len(requests))
-        context = Context(smoother or NO_SMOOTHING, extras.panorama, extras.score)
+        depths = [request.depth for request in requests if request.depth is not None]
+        depth = _stack(*depths) if depths else None
+        context = Context(smoother or NO_SMOOTHING, extras.panorama, extras.score, extras.is_measured, depth)
         results = []
         for batch, called in zip(batches, call_on_batches(self.layer, batches, context), strict=True):
             results += self._results(batch, *called, extras)
@@ -159,7 +169,7 @@ class Engine:
 
     def _results(self, batch: Masked, radiance: Any, haze: Haze | None, extras: Extras) -> list[Result]:
         images, masks = batch
-        whole = Result(radiance)
+        whole = Result(radiance, visibility=haze.visibility if isinstance(haze, MeasuredHaze) else None)
         if extras.score:
             score = getattr(haze, "score", None)
             whole = whole._replace(score=metrics.haze(images, mask=masks) if score is None else score)

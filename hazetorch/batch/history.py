@@ -9,14 +9,13 @@ from typing import Any
 
 from ..formats.atomic import write_bytes
 from ..formats.records import ATTRIBUTE
-from .settings import Settings
+from .settings import UNSTATED, Settings
 
 _FILE = ".hazetorch.json"
 _KEPT = 4  # sets of settings; an extended attribute holds about 4 kB
 _RELEASED = "0.3.0"  # the key for outputs without a record; that release stored only the folder's settings
 
 History = dict[str, dict[str, str]]  # `Settings.describe`, by its digest
-_UNSTATED = {"keep_orientation": "False"}
 
 
 def _history_of(stored: dict[str, Any]) -> History:
@@ -59,7 +58,7 @@ def add_to_history(folder: Path, settings: Settings, overwriting: dict[str, floa
 
 
 def _changes(before: dict[str, str], now: dict[str, str]) -> str:
-    before, now = (_UNSTATED | values for values in (before, now))
+    before, now = (UNSTATED | values for values in (before, now))
     names = [name for name in now if before.get(name, now[name]) != now[name]]
     if "method" in names:
         names = ["method"]  # its options all differ too

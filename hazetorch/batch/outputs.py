@@ -45,6 +45,8 @@ def with_source_states(tasks: list[Task]) -> list[Task]:
         state = fingerprint(task.source)
         if state and not task.copy and (mask := mask_beside(task.source)):
             state = digest(state, fingerprint(mask))
+        if state and task.measured_depth:
+            state = digest(state, fingerprint(task.measured_depth))
         previous = result[-1] if result else None
         if task.is_frame and previous and previous.is_frame and previous.source.parent == task.source.parent:
             state = digest(previous.source_state, state)  # a frame's result depends on all earlier frames

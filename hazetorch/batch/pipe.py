@@ -54,9 +54,12 @@ class PipeJob:
         *,
         transmission: bool,
         depth: bool,
+        measured_depth: Path | None = None,
     ) -> None:
         self.settings = settings
-        self.names = Task(Path(source), Path(target))
+        self.names = Task(Path(source), Path(target), measured_depth=measured_depth)
+        if measured_depth and measured_depth.is_dir():
+            raise ValueError("a pipe has no name to find a depth map by; give --depth one file")
         self.maps = {"transmission": transmission, "depth": depth}
         suffix = suffix_for(format, MEDIA)
         if target == PIPE and (transmission or depth):
@@ -88,7 +91,7 @@ class PipeJob:
         if suffix not in FORMATS:
             raise ValueError(f"it is one image, and {suffix} is for videos")
         path = self.target if isinstance(self.target, Path) else folder / f"output{suffix}"
-        task = with_maps(Task(self._saved(folder), path), **self.maps)
+        task = with_maps(self.names._replace(source=self._saved(folder), target=path), **self.maps)
         outcome = Worker(replace(self.settings, small_job=is_small_job([task], self.settings.layer)))(task)
         assert outcome
         if isinstance(self.target, StandardOutput) and outcome.status == "done":
@@ -100,9 +103,8 @@ class PipeJob:
             raise ValueError(f"it is a video or no known image, and {self.target.suffix} is for images")
         settings = self.settings
         engine = Worker(settings).engine
-        frames = VideoFrames(
-            choose_route(self.names._replace(is_stream=True), settings, engine), settings, engine
-        )
+        route = choose_route(self.names._replace(is_stream=True), settings, engine)
+        frames = VideoFrames(self.names, route, settings, engine)
         decoding = frames.decoding(settings.batch_size or 1)  # a live frame must not wait for the next
         if isinstance(self.source, Path) or self.source.needs_seeking():
             notices = transcode(self._saved(folder), self.target, settings.encoding, decoding, frames)

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Literal
 
 Status = Literal["done", "skipped", "failed"]
-MEASURES = ("haze", "change", "black", "white")  # fields of `Outcome`
+MEASURES = ("haze", "change", "black", "white", "visibility")  # fields of `Outcome`
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,6 +29,8 @@ class Outcome:
             three are measured on a grid of about 12,000 pixels per image.
         route: How the file was processed: "copy", "image", "sequence", "tiles" or "video", followed by
             "_ycbcr" if it was not converted to RGB.
+        visibility: In metres, if it was restored from metric depth and that determines it. For a video, the
+            median over its frames.
 
     Returns:
         An immutable record.
@@ -52,6 +54,7 @@ class Outcome:
     black: float | None = None
     white: float | None = None
     route: str | None = None
+    visibility: float | None = None
 
 
 @dataclass

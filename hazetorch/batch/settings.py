@@ -10,11 +10,21 @@ import numpy as np
 from torch import Tensor
 
 from ..contract.checks import check_count
+from ..contract.orientation import is_transposed, upright
+from ..datasets.depth import DepthFormat
 from ..datasets.samples import SampleOptions
 from ..formats.records import digest
 from ..formats.video import Encoding
 from ..layer.base import Dehazer
 from ..layer.tunable import Tunable, weights_of
+
+# Later settings are left out at these defaults, so that earlier outputs do not become stale.
+UNSTATED = {
+    "keep_orientation": "False",
+    "depth_format": "None",
+    "assume_haze": "False",
+    "light_correction": "None",
+}
 
 
 @dataclass(frozen=True)
@@ -34,6 +44,7 @@ class Settings:
     batch_size: int | None
     workers: int | None
     keep_orientation: bool = False
+    depth_format: DepthFormat | None = None  # if images are restored from measured depth
     overwriting_since: float = 0  # the start of an `overwrite` that was stopped, and that this job finishes
     small_job: bool = False  # see `small_jobs`
     run: str = field(default_factory=lambda: secrets.token_hex(4))  # identifies this job in records
@@ -51,11 +62,8 @@ class Settings:
     def encoding(self) -> Encoding:
         return Encoding(self.codec, self.encoder_preset, self.quality)
 
-    def mask_for(self, height: int, width: int) -> np.ndarray | None:
-        if self.mask is not None and self.mask.shape != (height, width):
-            tall, wide = self.mask.shape
-            raise ValueError(f"it is {width}×{height}, but the mask is {wide}×{tall}")
-        return self.mask
+    def mask_for(self, height: int, width: int, orientation: int = 1) -> np.ndarray | None:
+        return None if self.mask is None else fitted(self.mask, "mask", height, width, orientation)
 
     def describe(self) -> dict[str, str]:
         """Every setting that affects the output pixels."""
@@ -69,9 +77,19 @@ class Settings:
         values |= {"mask": self.mask, **asdict(self.sample_options)}
         for name in ("quality", "codec", "encoder_preset", "sequence"):
             values[name] = getattr(self, name)
-        if self.keep_orientation:  # only then, so that earlier outputs do not become stale
-            values["keep_orientation"] = True
-        return {name: _summary(value) for name, value in values.items()}
+        values |= {"keep_orientation": self.keep_orientation, "depth_format": self.depth_format}
+        summaries = {name: _summary(value) for name, value in values.items()}
+        return {name: text for name, text in summaries.items() if UNSTATED.get(name) != text}
+
+
+def fitted(values: np.ndarray, name: str, height: int, width: int, orientation: int) -> np.ndarray:
+    """A map for an upright picture of this size. It is upright too, unless it fits only the stored pixels."""
+    if values.shape == (height, width):
+        return values
+    if is_transposed(orientation) and values.shape == (width, height):
+        return np.ascontiguousarray(upright(values, orientation))
+    tall, wide = values.shape
+    raise ValueError(f"it is {width}×{height}, but the {name} is {wide}×{tall}")
 
 
 def _array_digest(*values: Tensor | np.ndarray) -> str:

@@ -72,9 +72,7 @@ def with_sidecars(tasks: list[Task]) -> list[Task]:
     for task in tasks:
         own = list(sidecars(task))
         is_referenced = any(sidecar.target.suffix.lower() not in (".msk", ".srt") for sidecar in own)
-        result.append(task._replace(keeps_orientation=is_referenced))
+        result.append(task._replace(is_referenced=is_referenced))
         for sidecar in own:
-            found.setdefault(
-                (sidecar.source, sidecar.target), sidecar._replace(keeps_orientation=is_referenced)
-            )
+            found.setdefault((sidecar.source, sidecar.target), sidecar._replace(is_referenced=is_referenced))
     return [*result, *found.values()]

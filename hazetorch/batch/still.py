@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..contract.orientation import as_stored
-from ..datasets.labels import is_label_map
+from ..datasets.labels import is_label_map, is_measured
 from ..datasets.samples import Samples, frame_to_image, image_to_frame, share_white
 from ..formats.atomic import copy_file, write_bytes
 from ..formats.decode import read_picture
@@ -22,6 +22,7 @@ from ..layer.base import Dehazer
 from ..layer.coarse import CoarseDehazer
 from ..metrics.changes import Changes
 from ..workers.processes import isolated
+from .depth import MeasuredDepth
 from .engine import Engine, Extras, Request, Result, Video
 from .outputs import LABEL_MAP, may_write, remember
 from .report import Outcome
@@ -36,6 +37,7 @@ class Dehazed(NamedTuple):
     result: Result  # without its radiance, which is in the picture
     unchanged: bool
     changes: Changes
+    measured: MeasuredDepth
 
 
 def read(
@@ -52,9 +54,7 @@ def read(
 def _keeps_orientation(task: Task, settings: Settings, output: Path) -> bool:
     format = FORMATS.get(output.suffix.lower())
     return (
-        (settings.keep_orientation or task.keeps_orientation)
-        and format is not None
-        and format.holds_orientation
+        (settings.keep_orientation or task.is_referenced) and format is not None and format.holds_orientation
     )
 
 
@@ -117,13 +117,17 @@ def dehaze(
     chroma = picture.chroma
     height, width, _ = pixels.shape
     bands = settings.sample_options.bands_for(picture)
-    samples = Samples(pixels, bands, settings.mask_for(height, width), picture.valid)
+    samples = Samples(pixels, bands, settings.mask_for(height, width, picture.turned), picture.valid)
     picture.notices += share_white([samples]) + samples.notices()
     panorama = is_full_panorama(picture.meta.xmp, width, height)
     if panorama:
         picture.notices += seam_notices(engine.layer)
     image, mask = samples.to_image() if picture.planes is None else (frame_to_image(picture.planes), None)
-    (result,) = engine([Request(image, mask, Extras(True, len(task.outputs) > 1, panorama))], video)
+    measured = MeasuredDepth(task, settings)
+    depth = measured.for_frame(height, width, picture.turned)
+    extras = Extras(True, len(task.outputs) > 1, panorama, task.is_referenced or is_measured(picture, bands))
+    (result,) = engine([Request(image, mask, extras, depth)], video)
+    measured.add(result)
     changes = Changes()
     changes.add(image, result.radiance, mask)
     del image  # so that it is freed before the result is copied
@@ -133,7 +137,7 @@ def dehaze(
     else:
         picture.set_planes(image_to_frame(result.radiance))
     unchanged = _is_same(picture.pixels, pixels) and np.array_equal(picture.chroma, chroma)  # type: ignore[arg-type]
-    return Dehazed(result._replace(radiance=None), unchanged, changes)
+    return Dehazed(result._replace(radiance=None), unchanged, changes, measured)
 
 
 def _is_same(new: np.ndarray, old: np.ndarray) -> bool:
@@ -142,12 +146,12 @@ def _is_same(new: np.ndarray, old: np.ndarray) -> bool:
 
 
 def write(task: Task, route: Route, settings: Settings, picture: Picture, found: Dehazed) -> Outcome:
-    _, score, transmission, depth = found.result
+    _, score, transmission, depth, _ = found.result
     turned_back = 1
     if picture.meta_as_stored and _keeps_orientation(task, settings, task.target):
         turned_back = picture.turned
         picture.turn_back()
-    elif picture.turned != 1 and (settings.keep_orientation or task.keeps_orientation):
+    elif picture.turned != 1 and (settings.keep_orientation or task.is_referenced):
         picture.notices.append(
             "turned upright: its orientation cannot be kept in this format; JPEG and TIFF keep it"
         )
@@ -159,6 +163,7 @@ def write(task: Task, route: Route, settings: Settings, picture: Picture, found:
     assert score is not None
     used = route.name(picture.chroma is not None)
     facts = {"haze": float(score), "unchanged": found.unchanged, "route": used, **found.changes.measures()}
+    facts |= found.measured.measures()
     if not may_write(task, task.target, settings):
         return task.done(["its output existed and was kept"], **facts)
     same_form = picture.meta.format_name == FORMATS[task.target.suffix.lower()].name and picture.turned == 1
@@ -168,6 +173,6 @@ def write(task: Task, route: Route, settings: Settings, picture: Picture, found:
         notices: list[str] = [notice for notice in picture.notices if isinstance(notice, Damage)]
     else:
         notices = picture.notices + write_picture(task.target, picture, quality=settings.quality)
-    outcome = task.done(notices + found.changes.notices(), **facts)
+    outcome = task.done(notices + found.measured.notices() + found.changes.notices(), **facts)
     remember(task, task.target, settings, outcome)
     return outcome

@@ -18,9 +18,10 @@ class Task(NamedTuple):
     depth: Path | None = None
     name: str | None = None  # within its folder, if it was found and not named by the user
     copy: bool = False
+    measured_depth: Path | None = None  # the map that it is restored from
     is_frame: bool = False  # whether its folder is a sequence
     belongs_to: Path | None = None  # for a sidecar, the source of its image or video
-    keeps_orientation: bool = False
+    is_referenced: bool = False  # whether a sidecar has its georeferencing, which is of the stored pixels
     is_stream: bool = False  # whether it is a video in a pipe
     source_state: str = ""  # the fingerprint of the source when the job started
     notices: tuple[str, ...] = ()  # those known before the file is read

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import torch
 
+from ..datasets.labels import is_measured
 from ..datasets.samples import Samples
 from ..datasets.tiled import TiledTiff
 from ..formats.atomic import atomic
@@ -54,7 +55,10 @@ def dehaze_in_tiles(
     thumbnail = thumbnail_of_tiles(read, (height, width))
     if source.white_was_raised:
         thumbnail = thumbnail_of_tiles(read, (height, width))
-    context = Context(panorama=is_full_panorama(picture.meta.xmp, width, height), score=True)
+    panorama = is_full_panorama(picture.meta.xmp, width, height)
+    context = Context(
+        panorama=panorama, score=True, is_measured=task.is_referenced or is_measured(picture, source.bands)
+    )
     (haze,) = estimate_from_thumbnails(layer, [thumbnail], context)
     assert haze.score is not None
     with (

@@ -2,16 +2,15 @@
 
 from itertools import count
 
-import numpy as np
 import torch
 
-from ..contract.orientation import is_transposed, upright
 from ..contract.ycbcr import Frame, YCbCr
 from ..datasets.samples import frame_to_image, image_to_frame
 from ..formats.atomic import remove_abandoned
 from ..formats.video import DamagedOnThreads, Decoding, Frames, transcode
 from ..metrics.changes import Changes
 from ..workers.processes import isolated
+from .depth import MeasuredDepth
 from .devices import torch_threads
 from .engine import Engine, Extras, Request, Video
 from .outputs import remember
@@ -27,7 +26,8 @@ _MEASURED = 8  # one frame in this many
 class VideoFrames:
     """Takes the frames of one video in order, a few at a time, and returns them dehazed."""
 
-    def __init__(self, route: Route, settings: Settings, engine: Engine) -> None:
+    def __init__(self, task: Task, route: Route, settings: Settings, engine: Engine) -> None:
+        self._measured = MeasuredDepth(task, settings)
         self._route = route
         self._settings = settings
         self._engine = engine
@@ -40,27 +40,20 @@ class VideoFrames:
     def decoding(self, at_once: int, threaded: bool = False) -> Decoding:
         return Decoding(self._settings.max_pixels, at_once, bool(self._route.subsamplings), threaded)
 
-    def _mask(self, height: int, width: int, orientation: int) -> np.ndarray | None:
-        """It is upright, unless it fits only the frames as they are stored."""
-        given = self._settings.mask
-        if (
-            given is not None
-            and is_transposed(orientation)
-            and given.shape == (width, height) != (height, width)
-        ):
-            return np.ascontiguousarray(upright(given, orientation))
-        return self._settings.mask_for(height, width)
-
     def _request(self, frame: Frame, frames: Frames) -> Request:
         height, width = frame.shape[-2:]
-        mask = self._mask(height, width, frames.orientation)
+        mask = self._settings.mask_for(height, width, frames.orientation)
         valid = None if mask is None else torch.from_numpy(mask)[None]
-        return Request(frame_to_image(frame), valid, Extras(panorama=frames.is_panorama))
+        depth = self._measured.for_frame(height, width, frames.orientation)
+        return Request(frame_to_image(frame), valid, Extras(panorama=frames.is_panorama), depth)
 
     def __call__(self, frames: Frames) -> list[Frame]:
         requests = [self._request(frame, frames) for frame in frames.pixels]
         self._is_panorama = frames.is_panorama
-        results = [image_to_frame(result.radiance) for result in self._engine(requests, self._video)]
+        results = []
+        for found in self._engine(requests, self._video):
+            self._measured.add(found)
+            results.append(image_to_frame(found.radiance))
         for frame, result, request in zip(frames.pixels, results, requests, strict=True):
             self._had_ycbcr |= isinstance(frame, YCbCr)
             if next(self._numbers) % _MEASURED == 0:
@@ -73,7 +66,10 @@ class VideoFrames:
         if self._is_panorama:
             notices = [*notices, *seam_notices(self._engine.layer)]
         route = self._route.name(self._had_ycbcr)
-        return task.done(notices + self._changes.notices(), route=route, **self._changes.measures())
+        measures = self._changes.measures() | self._measured.measures()
+        return task.done(
+            notices + self._measured.notices() + self._changes.notices(), route=route, **measures
+        )
 
 
 def _transcode(task: Task, frames: VideoFrames, settings: Settings, decoding: Decoding) -> Outcome:
@@ -92,7 +88,7 @@ def _transcode(task: Task, frames: VideoFrames, settings: Settings, decoding: De
 
 def dehaze_video(task: Task, route: Route, settings: Settings, engine: Engine) -> Outcome:
     def attempt(threaded: bool) -> Outcome:
-        frames = VideoFrames(route, settings, engine)
+        frames = VideoFrames(task, route, settings, engine)
         return _transcode(task, frames, settings, frames.decoding(engine.batch_size, threaded))
 
     try:

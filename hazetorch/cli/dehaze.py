@@ -13,6 +13,8 @@ from .options import (
     METHOD_HELP,
     Bands,
     BitDepth,
+    DepthScale,
+    DepthUnit,
     Device,
     Imports,
     Linear,
@@ -47,6 +49,13 @@ class Dehaze:
         float | None,
         Option(help="adaptive, visibility: 0 changes nothing; above 1 also removes undetected haze."),
     ] = None
+    assume_haze: Annotated[
+        bool, Option("--assume-haze", help="adaptive, visibility: do not ask whether there is haze.")
+    ] = False
+    light_correction: Annotated[
+        float | None,
+        Option(help="adaptive: exposure and white balance, 0 to 1. Default: 1, or 0 for measured data."),
+    ] = None
     denoise: Annotated[
         float | None,
         Option(help="adaptive, visibility: keeps noise from being amplified. 0 is off. Default: 1."),
@@ -62,6 +71,12 @@ class Dehaze:
     ] = None
     exposure: Annotated[str | None, Option(help="adaptive, dark_channel: a gain, or auto.")] = None
     settings: Settings = None
+    depth: Annotated[
+        Path | None,
+        Option(help="Restore from measured depth: maps named like the images, or one for a fixed camera."),
+    ] = None
+    depth_unit: DepthUnit = None
+    depth_scale: DepthScale = 1.0
     save_transmission: Annotated[
         bool, Option("--save-transmission", help="Also write NAME_transmission.png.")
     ] = False

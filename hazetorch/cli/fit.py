@@ -33,7 +33,10 @@ class Fit:
     ] = None
     clear: Annotated[
         Path | None,
-        Option(help="The ground truth for --hazy; or alone, photographs to add synthetic haze to."),
+        Option(
+            help="The ground truth for --hazy, which with maps only validates; "
+            "or alone, photographs to add synthetic haze to."
+        ),
     ] = None
     transmission: Annotated[Path | None, Option(help="Transmission maps named like the images.")] = None
     depth: Depth = None
@@ -42,8 +45,8 @@ class Fit:
     beta: Annotated[
         str | None,
         Option(
-            help="Attenuation per unit of depth; or a CSV file with the columns image, and beta or "
-            "visibility in metres. Needed with --depth."
+            help="Attenuation per unit of depth; auto, to measure it in each image; or a CSV file with the "
+            "columns image, and beta or visibility in metres. Needed with --depth."
         ),
     ] = None
     method: Annotated[
@@ -54,6 +57,10 @@ class Fit:
     ] = None
     model: Models = None
     imports: Imports = None
+    plot: Annotated[
+        Path | None,
+        Option(help="Draw predicted against true depth, and each scene's residuals, to this image."),
+    ] = None
     holdout: Annotated[
         float, Option(min=0, max=0.9, help="Fraction of the scenes held out for validation.")
     ] = 0.2

@@ -32,7 +32,7 @@ DepthUnit = Annotated[Unit | None, typer.Option(help="What the maps hold. Needed
 DepthScale = Annotated[
     float,
     typer.Option(
-        help="Multiplies depth. For disparity, focal length × baseline; for relative, the farthest depth."
+        help="Multiplies depth. For disparity, focal length × baseline; for relative ones, the farthest."
     ),
 ]
 
@@ -55,14 +55,3 @@ def parse_bands(text: str | None) -> tuple[int, ...] | None:
     if not all(band.strip().isdecimal() for band in text.split(",")):
         raise ValueError(f"--bands takes numbers, as in 3,2,1, not {text!r}")
     return tuple(int(band) for band in text.split(","))
-
-
-def check_depth_options(unit: Unit | None, scale: float, beta: object) -> Unit:
-    """Transmission is exp(−beta · depth), so the unit and beta must both be given."""
-    if unit is None:
-        raise ValueError("--depth needs --depth-unit: m, mm, disparity or relative")
-    if beta is None:
-        raise ValueError("--depth needs --beta, the attenuation per unit of depth (per metre for m and mm)")
-    if not scale > 0:
-        raise ValueError(f"--depth-scale must be positive, not {scale}")
-    return unit

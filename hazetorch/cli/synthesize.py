@@ -22,13 +22,26 @@ class Synthesize:
     depth: Depth = None
     depth_unit: DepthUnit = None
     depth_scale: DepthScale = 1.0
-    beta: Annotated[
-        str | None, Option(help="Attenuation per unit of depth, or LOW,HIGH. Default without --depth: 0.5,2.")
+    preset: Annotated[
+        str | None, Option(help="fog, smog, aerial or night. Default: the scattering model alone.")
     ] = None
-    airlight: Annotated[str, Option(help="Level of the atmospheric light, or LOW,HIGH.")] = "0.7,1"
+    severity: Annotated[str | None, Option(help="Density of the preset from 1 to 5, or LOW,HIGH.")] = None
+    beta: Annotated[
+        str | None,
+        Option(help="Attenuation per unit of depth, LOW,HIGH or R,G,B. Default without --depth: 0.5,2."),
+    ] = None
+    airlight: Annotated[
+        str | None,
+        Option(help="Level of the atmospheric light, or LOW,HIGH. Default without --preset: 0.7,1."),
+    ] = None
     tint: Annotated[
-        float, Option(min=0, max=1, help="Dim each channel of the haze by up to this fraction.")
-    ] = TINT
+        float | None,
+        Option(
+            min=0,
+            max=1,
+            help=f"Dim each channel of the haze by up to this. Default without --preset: {TINT}.",
+        ),
+    ] = None
     count: Annotated[int, Option(min=1, help="Hazy images per photograph.")] = 1
     seed: Seed = 0
     bands: Bands = None

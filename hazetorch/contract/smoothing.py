@@ -18,6 +18,10 @@ class Smoother:
         """Smooth a map wherever `guide`, the image at the map's size, is static."""
         return values
 
+    def hold(self, name: str, value: Tensor, may_fall: Tensor) -> Tensor:
+        """A whole-image value in [0, 1] that rises at once. It falls slowly, and only while it `may_fall`."""
+        return value
+
     def has_averaged(self, value: object) -> bool:
         """Whether this is a result of `average`, or the layer has smoothed values of its own."""
         return True

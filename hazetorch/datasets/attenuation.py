@@ -11,18 +11,24 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
+from ..defaults import VISIBLE_DEPTH
 from ..formats.images import FORMATS
 
-# The meteorological optical range, which visibility sensors report, is where contrast falls to 5%.
-_LN_CONTRAST = math.log(20)
-_METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "mi": 1609.344}
-_UNIT_WORDS = {
-    **{unit: unit for unit in _METRES},
-    **dict.fromkeys(("metres", "meters", "metre", "meter"), "m"),
-    **dict.fromkeys(("kilometres", "kilometers"), "km"),
-    "feet": "ft",
-    "miles": "mi",
+_UNITS = {  # in metres, by their names
+    1.0: "m metre metres meter meters",
+    1e3: "km kilometre kilometres kilometer kilometers kms",
+    1e6: "megametre megametres megameter megameters",
+    0.3048: "ft foot feet",
+    0.9144: "yd yard yards",
+    1609.344: "mi mile miles sm statute",
+    1852.0: "nm nmi nautical",
 }
+_METRES = {name: metres for metres, names in _UNITS.items() for name in names.split()}
+# Words of a header that name no unit.
+_PLAIN_WORDS = """
+in per 1 inv inverse of the coefficient coeff coef distance range value reading measured estimated mean avg
+average median min max horizontal meteorological optical prevailing road sensor fog true gt b ext bext
+""".split()  # noqa: SIM905
 _NAME_WORDS = {"image", "file", "filename", "name", "path", "frame", "picture", "photo"}
 _BETA_WORDS = {"beta", "β", "attenuation", "extinction"}
 _VISIBILITY_WORDS = {"visibility", "vis", "mor"}
@@ -50,11 +56,29 @@ def _clean(cell: str) -> str:
     return unicodedata.normalize("NFKC", cell).replace("\u200b", "").strip(" \t\"'\x1a")
 
 
+def _words(cell: str) -> set[str]:
+    """Air quality gives extinction per megametre, as Mm-1, which only its capital tells from millimetres."""
+    cell = re.sub(r"(?<![A-Za-z])Mm(?![a-z])", " megametre ", cell)
+    return set(re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cell).casefold()))
+
+
+def _unit(header: str) -> float:
+    """In metres. Without one it is 1."""
+    words = _words(header) - _BETA_WORDS - _VISIBILITY_WORDS - set(_PLAIN_WORDS)
+    if "nautical" in words:
+        words -= {"mile", "miles"}
+    units = {_METRES.get(word) for word in words}
+    if None in units or len(units) > 1:
+        raise ValueError(
+            f"the unit of the column {header!r} is unknown; name it 'visibility' or 'beta', with one of "
+            "m, km, ft, yd, mi, SM and NM"
+        )
+    return next(iter(units), None) or 1.0
+
+
 def _columns(row: list[str]) -> _Columns | None:
     """The columns, if this row is the header."""
-    words = [
-        set(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cell).casefold())) for cell in row
-    ]
+    words = list(map(_words, row))
     values = [i for i, own in enumerate(words) if own & (_BETA_WORDS | _VISIBILITY_WORDS)]
     names = [i for i, own in enumerate(words) if own & _NAME_WORDS and i not in values]
     if not (values and names):
@@ -62,9 +86,7 @@ def _columns(row: list[str]) -> _Columns | None:
     if len(values) > 1:
         raise ValueError(f"it has both {row[values[0]]!r} and {row[values[1]]!r}; keep one of these columns")
     name = min(names, key=lambda i: len(words[i] - _NAME_WORDS))  # "image", and not "station name"
-    own = words[values[0]]
-    unit = next((_UNIT_WORDS[word] for word in sorted(own) if word in _UNIT_WORDS), "m")
-    return _Columns(name, values[0], not own & _BETA_WORDS, _METRES[unit])
+    return _Columns(name, values[0], not words[values[0]] & _BETA_WORDS, _unit(row[values[0]]))
 
 
 def _rows(text: str) -> Iterator[tuple[int, list[str], _Columns]]:
@@ -88,10 +110,10 @@ def _rows(text: str) -> Iterator[tuple[int, list[str], _Columns]]:
 def _value(cell: str, columns: _Columns) -> float:
     """β per metre, or per unit of depth."""
     found = _NUMBER.fullmatch(cell.casefold())
-    if not found or (found[2] and not (columns.is_visibility and found[2] in _UNIT_WORDS)):
+    if not found or (found[2] and not (columns.is_visibility and found[2] in _METRES)):
         raise ValueError(f"{cell!r} is not a number")
     digits = re.sub("[' ]", "", found[1])
-    metres = _METRES[_UNIT_WORDS[found[2]]] if found[2] else columns.metres
+    metres = _METRES[found[2]] if found[2] else columns.metres
     is_large = columns.is_visibility and metres <= 1
     if re.fullmatch(r"[1-9][0-9]{0,2}[.,][0-9]{3}" if is_large else r"[1-9][0-9]{0,2},[0-9]{3}", digits):
         raise ValueError(f"{cell!r} may have a thousands separator or a decimal one; write it without")
@@ -101,7 +123,7 @@ def _value(cell: str, columns: _Columns) -> float:
     number = float(f"{whole}.{fraction}" if fraction else whole)
     if not 0 < number < math.inf:
         raise ValueError(f"{cell!r} is not positive; leave the cell empty if there is no reading")
-    return _LN_CONTRAST / (number * metres) if columns.is_visibility else number / metres
+    return VISIBLE_DEPTH / (number * metres) if columns.is_visibility else number / metres
 
 
 def _key(name: str) -> tuple[str, ...]:

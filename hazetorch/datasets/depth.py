@@ -1,13 +1,22 @@
 """Reading depth and transmission maps."""
 
+from dataclasses import dataclass
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
+import torch
 
 from ..defaults import Unit
+from ..functional.depth import depth_problems
 from .tensors import read_isolated
 
 SUFFIXES = (".png", ".tif", ".tiff", ".pfm", ".npy", ".pgm")
+_DIVISORS = {"m": 1, "mm": 1000, "kitti": 256}
+_CITYSCAPES = np.float32(
+    2262.52 * 0.209313
+)  # the focal length in pixels times the baseline, of its usual rig
+_INVERSE_RANGE = 20  # the farthest depth over the nearest, which relative inverse depth does not tell
 
 
 def _read_pfm(path: Path) -> np.ndarray:
@@ -43,20 +52,54 @@ def _read_values(path: Path) -> np.ndarray:
     return values
 
 
-def read_depth(path: Path, unit: Unit, scale: float = 1.0) -> np.ndarray:
-    """Depth as float32 `(H, W)`, with NaN in holes: zero, negative or non-finite values.
+@dataclass(frozen=True)
+class DepthFormat:
+    """What the values of a depth map mean. The manual has the formulas."""
 
-    "m" gives `scale · value` and "mm" a thousandth of that; "disparity" gives `scale / value`; "relative"
-    gives `scale` at the map's largest value.
-    """
-    values = _read_values(path).astype(np.float32)
-    values[~(np.isfinite(values) & (values > 0))] = np.nan
-    if np.isnan(values).all():
-        raise ValueError(f"{path} has no valid depth: every value is zero, negative or not finite")
-    if unit == "disparity":
-        return np.float32(scale) / values
-    divisors = {"m": 1, "mm": 1000, "relative": float(np.nanmax(values))}
-    return values * np.float32(scale / divisors[unit])
+    unit: Unit
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        if self.unit not in get_args(Unit):
+            raise ValueError(f"--depth needs --depth-unit: one of {', '.join(get_args(Unit))}")
+        if not 0 < self.scale < np.inf:
+            raise ValueError(f"--depth-scale must be positive, not {self.scale}")
+
+    @property
+    def is_metric(self) -> bool:
+        return self.unit not in ("relative", "inverse")
+
+    def read(self, path: Path) -> np.ndarray:
+        """Depth as float32 `(H, W)`, with NaN in holes. It may be infinite."""
+        stored = _read_values(path)
+        if self.unit in ("kitti", "cityscapes") and stored.dtype != np.uint16:
+            raise ValueError(
+                f"{path} holds {stored.dtype}, but {self.unit} has 16-bit PNG; check --depth-unit"
+            )
+        values = stored.astype(np.float32)
+        is_valid = values >= 0 if self.unit == "inverse" else values > 0
+        if self.unit not in ("m", "mm"):  # Middlebury marks a disparity's holes with infinity
+            is_valid &= np.isfinite(values)
+        values[~is_valid] = np.nan
+        if not (values > 0).any():
+            raise ValueError(f"{path} has no valid depth: every value is zero, negative or not finite")
+        with np.errstate(divide="ignore"):
+            return self._converted(values)
+
+    def _converted(self, values: np.ndarray) -> np.ndarray:
+        scale = np.float32(self.scale)
+        if self.unit == "disparity":
+            return scale / values
+        if self.unit == "cityscapes":
+            return scale * _CITYSCAPES * 256 / (values - 1)
+        if self.unit == "inverse":
+            return scale / (1 + (_INVERSE_RANGE - 1) * values / np.nanmax(values))
+        divisor = _DIVISORS.get(self.unit) or float(np.nanmax(values))
+        return values * np.float32(self.scale / divisor)
+
+
+def problems_of(depth: np.ndarray) -> list[str]:
+    return depth_problems(torch.from_numpy(depth)[None])
 
 
 def read_transmission(path: Path) -> np.ndarray:

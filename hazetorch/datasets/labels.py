@@ -1,11 +1,12 @@
-"""Recognising segmentation masks and depth maps, which must not be dehazed."""
+"""Recognising what is no ordinary photograph: label maps, which are not dehazed, and measured data."""
 
 import re
 from pathlib import Path
 
 import numpy as np
 
-from ..formats.picture import Picture
+from ..formats.images.tiff.tags import GEOREFERENCING
+from ..formats.picture import Bands, Picture
 
 _WORDS = re.compile(
     r"mask|label|annot|segm|\bseg\b|gtfine|gtcoarse|instance|panoptic|trimap|depth|disparit|transmi|\btrans\b"
@@ -30,3 +31,14 @@ def is_label_map(picture: Picture, name: Path) -> bool:
         return False
     colors = np.unique(np.concatenate([rows[:, 0], rows[:, 1:][steps]]), axis=0)
     return len(colors) <= (256 if named else 24)
+
+
+def is_measured(picture: Picture, bands: Bands) -> bool:
+    """Whether its values are quantities, which exposure and white balance would falsify."""
+    meta = picture.meta
+    is_georeferenced = bool(meta.tags and GEOREFERENCING & meta.tags.entries.keys()) or any(
+        extra.name == "georeferencing" for extra in meta.extras
+    )
+    has_extra_bands = picture.pixels.shape[-1] > 3 + (bands.alpha is not None)
+    is_physical = bands.linear or bool(bands.scaling) or picture.pixels.dtype.kind != "u"
+    return is_georeferenced or has_extra_bands or is_physical

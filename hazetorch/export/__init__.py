@@ -79,9 +79,12 @@ def _check(data: bytes, layer: Dehazer, images: Tensor, estimator: bool, floats:
     options.log_severity_level = 3
     session = onnxruntime.InferenceSession(data, options, providers=["CPUExecutionProvider"])
     feed = {session.get_inputs()[0].name: _as_input(images, floats).numpy()}
-    found = torch.from_numpy(session.run(None, feed)[0])
+    outputs = [torch.from_numpy(values) for values in session.run(None, feed)]
+    found = outputs[0]
     if isinstance(layer, Adaptive) and estimator:
-        wanted = Estimator(layer)(images / 255)
+        found, wanted = (
+            torch.cat([x.flatten() for x in own]) for own in (outputs, Estimator(layer)(images / 255))
+        )
     elif floats:
         wanted = layer(images / 255)
     else:
@@ -129,7 +132,8 @@ def export_onnx(
         size: `(height, width)` for a model of one image of that size. None takes any size and any batch.
         floats: Take and return float32 RGB `(N, 3, H, W)` in [0, 1], in place of uint8 RGB `(N, H, W, 3)`.
         estimator: Write only the first half of `Adaptive` or `Visibility`: one 128×128 thumbnail in, and
-            float32 maps `(1, 5, 32, 32)` out, or `(1, 8, 32, 32)` for `Visibility`.
+            float32 maps `(1, 5, 32, 32)` out, or `(1, 8, 32, 32)` for `Visibility`. A light correction adds
+            the output `gains`, `(1, 3)`.
         **options: Arguments for the class of the named method.
 
     Example:
@@ -146,8 +150,12 @@ def export_onnx(
     batches = [_hazy_images(*one)[int(is_fixed) :] for one in sizes]
     axes = (0, 2, 3) if floats else (0, 1, 2)
     dynamic = {} if is_fixed else dict(zip(axes, ("batch", "height", "width"), strict=True))
-    names = ("thumbnail", "maps") if estimator else ("image", "dehazed")
-    model = convert(module, _as_input(batches[0], floats), dynamic, names)
+    example = _as_input(batches[0], floats)
+    names: tuple[str, ...] = ("image", "dehazed")
+    if estimator:
+        with torch.no_grad(), fused_here(False):
+            names = ("thumbnail", "maps", "gains")[: 1 + len(module(example))]
+    model = convert(module, example, dynamic, names)
     description = {"method": type(layer).__name__, **layer.options()}
     model.metadata_props.add(key="hazetorch", value=json.dumps(description, default=repr))
     data = model.SerializeToString()

@@ -90,9 +90,9 @@ def _quietly() -> Iterator[None]:
 
 
 def convert(
-    module: nn.Module, example: Tensor, dynamic: dict[int, str], names: tuple[str, str]
+    module: nn.Module, example: Tensor, dynamic: dict[int, str], names: tuple[str, ...]
 ) -> onnx.ModelProto:
-    """`dynamic` names the input's axes that may vary. `names` are those of the input and the output."""
+    """`dynamic` names the input's axes that may vary. `names` are those of the input and the outputs."""
     aten = torch.ops.aten
     translations: dict[Any, Any] = {
         aten.lerp.Tensor: _lerp,
@@ -108,7 +108,7 @@ def convert(
             (example,),
             dynamic_shapes=(dynamic,) if dynamic else None,
             input_names=[names[0]],
-            output_names=[names[1]],
+            output_names=list(names[1:]),
             opset_version=_OPSET,
             custom_translation_table=translations,
             verbose=False,

@@ -13,7 +13,7 @@ from ..functional.denoising import HALO
 from ..functional.grid import whole_box
 from ..functional.restoration import Maps, affine_in_luma
 from ..functional.thumbnail import THUMBNAIL_SIDE
-from ..kernels.geometry import BT601
+from ..kernels.geometry import BT601, KNEE
 from ..layer.coarse import Thumbnail, estimate_from_thumbnails
 from ..layer.coarse_haze import CoarseHaze, NoiseFilter
 from ..layer.context import Context
@@ -48,15 +48,20 @@ def _estimate(layer: Adaptive, means: Tensor) -> CoarseHaze:
 
 
 class Estimator(nn.Module):
-    """From a thumbnail to the maps: the slope and offset of t in luma, the airlight, and any tone curve."""
+    """From a thumbnail to the maps: the slope and offset of t in luma, the airlight, and any tone curve.
+
+    With a light correction, its gains are a second output.
+    """
 
     def __init__(self, layer: Adaptive) -> None:
         super().__init__()
         self.layer = layer
 
-    def forward(self, thumbnail: Tensor) -> Tensor:
-        maps = Maps.unpack(_estimate(self.layer, thumbnail).maps, 3)
-        return maps._replace(affine=affine_in_luma(maps.affine)).packed()
+    def forward(self, thumbnail: Tensor) -> tuple[Tensor, ...]:
+        found = _estimate(self.layer, thumbnail)
+        maps = Maps.unpack(found.maps, 3)
+        packed = maps._replace(affine=affine_in_luma(maps.affine)).packed()
+        return (packed,) if found.light is None else (packed, found.light.flatten(1))
 
 
 def _luma(image: Tensor) -> Tensor:
@@ -97,6 +102,15 @@ def _with_tone_curves(radiance: Tensor, curves: Tensor, white: float) -> Tensor:
     return (radiance + change * white).clamp(0.0, white)
 
 
+def _with_light(radiance: Tensor, gains: Tensor, white: float) -> Tensor:
+    """`correct_light`: below the knee the second term is 0, and above it the first is constant."""
+    bend = (gains - 1) / ((1 - KNEE) * white * (gains - KNEE))
+    linear = radiance * gains
+    below = linear.clamp(max=KNEE * white)
+    over = linear - below
+    return below + over / (1 + over * bend)
+
+
 class Restorer(nn.Module):
     """A whole `Adaptive` or `Visibility`, on floats from 0 to `white`."""
 
@@ -126,6 +140,8 @@ class Restorer(nn.Module):
             result = _with_tone_curves(result, enlarged(curves), white)
         if share:
             result = (result + (image - smooth)).clamp(0.0, white)
+        if found.light is not None:
+            result = _with_light(result, found.light, white)
         if self.layer.exposure is None:
             return result
         gain = float(self.layer.exposure) if found.gain is None else found.gain

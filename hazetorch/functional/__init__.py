@@ -11,9 +11,11 @@ from .histogram import first_trough
 from .matting import matting_energy, soft_matting
 from .priors import bright_channel, dark_channel, estimate_transmission
 from .scattering import add_haze, depth_from_transmission, recover_radiance, transmission_from_depth
+from .visibility import Attenuation, estimate_attenuation
 from .windows import max_pool, min_pool
 
 __all__ = [
+    "Attenuation",
     "add_haze",
     "attenuation_depth",
     "box_mean",
@@ -23,6 +25,7 @@ __all__ = [
     "depth_from_transmission",
     "enhance_transmission",
     "estimate_airlight",
+    "estimate_attenuation",
     "estimate_transmission",
     "first_trough",
     "fuse_transmission",

@@ -1,6 +1,7 @@
 """The colour attenuation prior: depth as a linear function of brightness and saturation, and its fit."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -11,16 +12,23 @@ from ..contract.precision import as_float, cast_like, working_dtype
 from ..kernels import accelerated
 
 _VALUE_FLOOR = 1e-4  # black has no saturation
+Interval = tuple[tuple[float, float], ...]  # the lower and the upper end, for each coefficient
+_RESAMPLINGS = 200
+_MIN_GROUPS = 3
 _MIN_VARIANCE = 1e-8  # along any mix of v and s; a single 8-bit step of spread gives 1e-6
 
 
-class FitReport(NamedTuple):
-    """A least-squares fit of depth."""
-
+class _Fit(NamedTuple):
     theta: tuple[float, float, float]
     sigma: float  # root mean square of the residual, in the unit of depth
     r2: float
     pixels: int
+
+
+class FitReport(_Fit):
+    """A least-squares fit of depth. It unpacks to four values, without its `interval`."""
+
+    interval: Interval | None = None
 
 
 def _value_saturation(image: Tensor, floor: float) -> tuple[Tensor, Tensor]:
@@ -70,16 +78,13 @@ def moments_device(device: torch.device) -> torch.device:
     return torch.device("cpu") if device.type == "mps" else device
 
 
-@accelerated
-def sum_moments(image: Tensor, depth: Tensor, floor: float) -> Tensor:
-    rows = torch.stack([x.flatten() for x in (*_value_saturation(image, floor), depth)])
-    valid = rows.isfinite().all(0)
+def _moments_of(rows: Tensor, valid: Tensor) -> Tensor:
     count = valid.sum()
     # Centred sums keep their accuracy in float32. The centring is then undone in float64.
     centre = torch.where(valid, rows, 0).sum(1) / count.clamp(min=1)
     rows = torch.where(valid, rows - centre[:, None], 0)
     sums = torch.stack([centre, rows.sum(1), *((rows * row).sum(1) for row in rows)])
-    sums = sums.to(moments_device(image.device)).double()
+    sums = sums.to(moments_device(rows.device)).double()
     centred = sums.new_zeros(4, 4)
     shift = torch.eye(4, dtype=sums.dtype, device=sums.device)
     centred[0, 0] = count.to(sums.device)
@@ -90,12 +95,23 @@ def sum_moments(image: Tensor, depth: Tensor, floor: float) -> Tensor:
     return shift @ centred @ shift.T
 
 
+@accelerated
+def sum_moments(image: Tensor, depth: Tensor, floor: float, limit: float) -> Tensor:
+    rows = torch.stack([x.flatten() for x in (*_value_saturation(image, floor), depth)])
+    valid = rows.isfinite().all(0)
+    is_near = rows[2] <= limit
+    return torch.stack([_moments_of(rows, valid & is_near), _moments_of(rows, valid & ~is_near)])
+
+
 @torch.no_grad()
-def depth_moments(image: Tensor, depth: Tensor) -> Tensor:
-    """`ZᵀZ` for rows `(1, value, saturation, depth)` that are finite: 4×4 float64 on `moments_device`."""
+def depth_moments(image: Tensor, depth: Tensor, limit: float = 1e30) -> Tensor:
+    """`ZᵀZ` for the finite rows `(1, value, saturation, depth)` up to the depth `limit`, and for the rest.
+
+    It is `(2, 4, 4)`, in float64 on `moments_device`.
+    """
     check_image(image)
     check_aligned(image, depth, "depth", channels=1)
-    return sum_moments(image, as_float(depth), _VALUE_FLOOR)
+    return sum_moments(image, as_float(depth), _VALUE_FLOOR, float(limit))
 
 
 def explained(moments: Tensor, theta: Sequence[float]) -> float | None:
@@ -124,3 +140,27 @@ def solve_moments(moments: Tensor) -> FitReport:
     unexplained = max(total - float(slopes @ covariance[:2, 2]), 0)
     theta = (float(mean[2] - slopes @ mean[:2]), float(slopes[0]), float(slopes[1]))
     return FitReport(theta, unexplained**0.5, 1 - unexplained / total if total > 0 else 1.0, pixels)
+
+
+def _interval(theta: Sequence[float], groups: Tensor) -> Interval | None:
+    """By the bootstrap. None if the groups are too few."""
+    count = len(groups)
+    if count < _MIN_GROUPS:
+        return None
+    generator = torch.Generator().manual_seed(0)
+    thetas = []
+    for drawn in torch.randint(count, (_RESAMPLINGS, count), generator=generator, device="cpu"):
+        with suppress(ValueError):  # only grey scenes were drawn
+            thetas.append(solve_moments(groups[drawn].sum(0)).theta)
+    # Percentiles would be too narrow for few groups. This is Student's quantile, as a series.
+    freedom = count - 1
+    quantile = sum(term / freedom**power for power, term in enumerate((1.96, 2.37, 2.82, 2.56, 1.59)))
+    margins = torch.tensor(thetas, device="cpu").std(0) * quantile * (count / freedom) ** 0.5
+    return tuple((x - margin, x + margin) for x, margin in zip(theta, margins.tolist(), strict=True))
+
+
+def solve_groups(groups: Tensor) -> FitReport:
+    """`solve_moments` of the sum of independent groups of pixels, `(N, 4, 4)`, with its 95% interval."""
+    report = solve_moments(groups.sum(0))
+    report.interval = _interval(report.theta, groups[groups[:, 0, 0] > 0])
+    return report

@@ -59,3 +59,14 @@ def moving_average_where_static(
         past = torch.lerp(value, past, weight).where(continues, value)
         averages.append(past)
     return _stack(averages), past_grey
+
+
+def running_peak(values: Tensor, past: Tensor, keep: Tensor, may_fall: Tensor, rate: float) -> Tensor:
+    """The largest of a shot's `values` so far, less `rate` for each frame since that `may_fall`.
+
+    All are `(T, S)`, with values in [0, 1]. `past` is the result before the first frame.
+    """
+    # Each cut lowers the earlier values by more than their range.
+    fallen = may_fall.long().cumsum(0) * rate + (~keep).long().cumsum(0) * 2
+    peaks = torch.cat([past[None], values.nan_to_num() + fallen]).cummax(0).values[1:] - fallen
+    return torch.maximum(peaks.clamp(max=1), values)

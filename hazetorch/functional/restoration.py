@@ -13,6 +13,7 @@ from ..kernels.geometry import BT601
 from .denoising import denoise_image
 from .grid import upsample_maps
 from .guided import evaluate_affine
+from .light import correct_light
 from .scattering import invert_scattering
 from .tone import apply_tone_curves
 
@@ -61,9 +62,17 @@ def restore_from_maps(image: Tensor, maps: Tensor, box: Tensor, t0: Scalar) -> T
 
 @accelerated
 def restore_keeping_noise(
-    image: Tensor, maps: Tensor, box: Tensor, t0: Scalar, mask: Mask, eps: float, share: float
+    image: Tensor,
+    maps: Tensor,
+    box: Tensor,
+    t0: Scalar,
+    mask: Mask,
+    eps: float,
+    share: float,
+    gains: Tensor | None,
 ) -> Tensor:
-    """Restore the denoised image, and add the noise back without amplifying it."""
+    """Restore the denoised image, add the noise back without amplifying it, and `correct_light`."""
     smooth = denoise_image(image, mask, box, eps, share)
     change = restore_from_maps(smooth, maps, box, t0) - smooth
-    return as_dtype((as_float(image) + change).clamp(0, 1), image.dtype)
+    radiance = (as_float(image) + change).clamp(0, 1)
+    return as_dtype(radiance if gains is None else correct_light(radiance, gains), image.dtype)

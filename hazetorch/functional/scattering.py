@@ -122,7 +122,7 @@ def transmission_from_depth(depth: Tensor, *, beta: Scalar = 1.0) -> Tensor:
     """Transmission from depth: `exp(−beta · depth)`.
 
     Args:
-        depth: `(..., 1, H, W)`, in any unit.
+        depth: `(..., 1, H, W)`, in any unit. It may be infinite.
         beta: The attenuation coefficient, per unit of depth.
 
     Returns:
@@ -132,4 +132,5 @@ def transmission_from_depth(depth: Tensor, *, beta: Scalar = 1.0) -> Tensor:
         >>> HF.transmission_from_depth(torch.full((1, 1, 1), 100.0), beta=0.01)
         tensor([[[0.3679]]])
     """
-    return cast_like(torch.exp(as_float(depth) * -per_image(beta, depth, "beta")), depth)
+    finite = as_float(depth).clamp(max=1e30)  # infinity would make the gradient of beta NaN
+    return cast_like(torch.exp(finite * -per_image(beta, depth, "beta")), depth)

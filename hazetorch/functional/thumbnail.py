@@ -96,3 +96,16 @@ def fit_grey_guide(color: Tensor, source: Tensor, eps: float) -> Tensor:
         return model
     slope, offset = model.chunk(2, 1)
     return torch.cat([slope * weight for weight in BT601] + [offset], 1)
+
+
+@accelerated
+def median_of_three(values: Tensor) -> Tensor:
+    """Across and then down, which removes lines of one cell. The outermost cells count twice."""
+    for dim in (-1, -2):
+        length = values.shape[dim]
+        before = torch.cat([values.narrow(dim, 0, 1), values.narrow(dim, 0, length - 1)], dim)
+        after = torch.cat([values.narrow(dim, 1, length - 1), values.narrow(dim, length - 1, 1)], dim)
+        values = torch.maximum(
+            torch.minimum(before, after), torch.minimum(torch.maximum(before, after), values)
+        )
+    return values

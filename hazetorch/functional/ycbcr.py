@@ -18,6 +18,7 @@ from ..kernels import accelerated
 from ..kernels.geometry import CHROMA_PER_LUMA
 from .denoising import HALO, denoise_image
 from .grid import box_inside_bars, cell_means, upsample_maps, whole_box
+from .light import correct_light
 from .restoration import Maps, affine_in_luma
 from .scattering import clamp_transmission
 from .tone import apply_tone_curves
@@ -30,6 +31,13 @@ def _normalised(luma: Tensor, standard: Standard) -> Tensor:
 def _factors(luma: Tensor, chroma: Tensor) -> list[int]:
     """How many luma samples share one of chroma, down and across."""
     return [1 + (chroma.shape[dim] != luma.shape[dim]) for dim in (-2, -1)]
+
+
+def _enlarge_chroma(values: Tensor, luma: Tensor) -> Tensor:
+    """Each sample is repeated for the pixels that it covers."""
+    for dim, factor in zip((-2, -1), _factors(luma, values), strict=True):
+        values = values.repeat_interleave(factor, dim).narrow(dim, 0, luma.shape[dim])
+    return values
 
 
 def _chroma_box(box: Tensor, factors: list[int]) -> Tensor:
@@ -81,10 +89,7 @@ def ycbcr_maps(maps: Tensor, standard: Standard) -> Tensor:
 def _to_bt601(chroma: Tensor, luma: Tensor, standard: Standard) -> Tensor:
     """What each pixel's chroma adds to its luma to give BT.601 luma, of which the maps are functions."""
     weights = torch.tensor(standard.bt601_offset).view(2, 1, 1)
-    offset = ((chroma.float() - 128) * weights).sum(-3, keepdim=True)
-    for dim, factor in zip((-2, -1), _factors(luma, chroma), strict=True):
-        offset = offset.repeat_interleave(factor, dim).narrow(dim, 0, luma.shape[dim])
-    return offset
+    return _enlarge_chroma(((chroma.float() - 128) * weights).sum(-3, keepdim=True), luma)
 
 
 def _denoised_chroma(chroma: Tensor, luma: Tensor, factors: list[int], eps: float, share: float) -> Tensor:
@@ -136,3 +141,26 @@ def restore_ycbcr(
     limit = excess * (CHROMA_PER_LUMA * 255)
     color = (color - color.clamp(-limit, limit) + 128).clamp(0, 255)
     return levels.round().to(torch.uint8), color.round().to(torch.uint8).reshape(chroma.shape)
+
+
+@accelerated
+def correct_light_ycbcr(
+    luma: Tensor, chroma: Tensor, gains: Tensor, to_rgb: Tensor, from_rgb: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`correct_light` for uint8 planes. Only the change is converted back, so a gain of 1 changes nothing."""
+
+    def change(y: Tensor, color: Tensor) -> Tensor:
+        rgb = _transformed(torch.cat([y, color], -3), to_rgb).clamp(0, 1)
+        return _transformed(correct_light(rgb, gains) - rgb, from_rgb) - from_rgb[:, 3:, None]
+
+    y = luma.float()
+    color = chroma.float()
+    coarse = avg_pool2d(flatten_batch(y), _factors(luma, chroma), ceil_mode=True)
+    new_luma = y + change(y, _enlarge_chroma(color, luma))[..., :1, :, :]
+    new_chroma = color + change(coarse.reshape(color[..., :1, :, :].shape), color)[..., 1:, :, :]
+    return new_luma.clamp(0, 255).round().to(torch.uint8), new_chroma.clamp(0, 255).round().to(torch.uint8)
+
+
+def light_ycbcr(image: YCbCr, gains: Tensor) -> YCbCr:
+    matrices = (torch.from_numpy(convert(image.standard)) for convert in (to_rgb, from_rgb))
+    return YCbCr(*correct_light_ycbcr(image.luma, image.chroma, gains, *matrices), image.standard)

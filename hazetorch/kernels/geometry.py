@@ -7,6 +7,7 @@ from torch import Tensor
 
 BT601 = (0.299, 0.587, 0.114)  # luma weights of red, green and blue
 CHROMA_PER_LUMA = 0.65  # about the change of chroma that moves one RGB channel as far as a unit of luma
+KNEE = 0.8  # the level above which the gain of the light correction falls off
 _COARSEST = 256  # beyond this spacing of soft matting's levels, lam outweighs L
 
 

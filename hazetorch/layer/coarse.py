@@ -38,6 +38,7 @@ class CoarseMaps(NamedTuple):
     maps: Tensor
     gain: Tensor | None
     score: Tensor | None
+    light: Tensor | None
 
 
 def flat(option: Scalar, values: Tensor) -> Scalar:
@@ -157,5 +158,6 @@ def _as_haze(found: CoarseMaps, thumbnail: Thumbnail) -> CoarseHaze:
         box=thumbnail.box,
         size=thumbnail.size,
         gain=None if found.gain is None else unflatten(found.gain),
+        light=None if found.light is None else unflatten(found.light),
         score=None if found.score is None else unflatten(found.score),
     )

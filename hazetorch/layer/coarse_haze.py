@@ -15,7 +15,7 @@ from ..contract.ycbcr import YCbCr, map_planes, planes_of, rows_of
 from ..functional.denoising import HALO
 from ..functional.grid import scale_box
 from ..functional.restoration import Maps, restore_from_maps, restore_keeping_noise, upsample_transmission
-from ..functional.ycbcr import restore_ycbcr, ycbcr_maps
+from ..functional.ycbcr import light_ycbcr, restore_ycbcr, ycbcr_maps
 from ..kernels import has_kernel, traced
 from ..kernels.geometry import is_channels_last
 from .haze import Haze
@@ -59,6 +59,7 @@ class CoarseHaze(Haze):
     size: tuple[int, ...]
     gain: Tensor | None  # for the exposure "auto"
     score: Tensor | None
+    light: Tensor | None = None  # the gains of `correct_light`
     denoise: Scalar = 0.0
 
     def restore(self, image: Any, *, mask: Mask = None) -> Any:
@@ -69,10 +70,11 @@ class CoarseHaze(Haze):
         maps = ycbcr_maps(self.maps, image.standard)
         options = image.standard, self.t0, *NoiseFilter.of(self.denoise)
         luma, chroma = restore_ycbcr(image.luma, image.chroma, maps, self.box, *options)
-        return YCbCr(luma, chroma, image.standard)
+        radiance = YCbCr(luma, chroma, image.standard)
+        return radiance if self.light is None else light_ycbcr(radiance, self.light)
 
     def _needs_grad(self) -> bool:
-        values = self.maps, self.t0, self.denoise, self.exposure
+        values = self.maps, self.light, self.t0, self.denoise, self.exposure
         return any(isinstance(value, Tensor) and needs_grad(value) for value in values)
 
     def _rows_per_tile(self, image: Image) -> int | None:
@@ -120,10 +122,18 @@ class CoarseHaze(Haze):
     def _invert(self, image: Tensor, mask: Mask) -> Tensor:
         maps, box = self._aligned_with(image)
         t0 = per_image(self.t0, image, "t0")
-        if not isinstance(self.denoise, Tensor) and self.denoise == 0:
+        if not isinstance(self.denoise, Tensor) and self.denoise == 0 and self.light is None:
             return restore_from_maps(image, maps, box, t0)
         noise = NoiseFilter.of(per_image(self.denoise, image, "denoise"))
-        return restore_keeping_noise(image, maps, box, t0, mask, *noise)
+        return restore_keeping_noise(image, maps, box, t0, mask, *noise, self._light_for(image))
+
+    def _light_for(self, image: Tensor) -> Tensor | None:
+        if self.light is None:
+            return None
+        light = self.light.to(image.device, working_dtype(image))
+        if light.shape[:-3] == image.shape[:-3]:
+            return light
+        return light.reshape(light.shape[-3:]).expand(*image.shape[:-2], 1, 1)
 
     def _gain(self, image: Tensor, radiance: Tensor, mask: Mask) -> Scalar:
         if not isinstance(self.exposure, str):

@@ -6,7 +6,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from torch import nn
+from torch import Tensor, nn
 
 from ..contract.smoothing import NO_SMOOTHING, Smoother
 
@@ -24,6 +24,8 @@ class Context:
     smoother: Smoother = NO_SMOOTHING
     panorama: bool = False  # whether the left and right edges of the image meet
     score: bool = False  # whether a coarse estimate is to hold the score of `metrics.haze`
+    is_measured: bool = False  # whether the image is measured data, whose light is left as it is by default
+    depth: Tensor | None = None  # from a sensor, for the method that restores from it
     layer: nn.Module | None = None  # the above are for this layer and its submodules
     estimates: list[Any] | None = None  # receives each outermost estimate, with the shape of its image
     options: tuple[

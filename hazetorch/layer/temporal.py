@@ -13,7 +13,14 @@ from ..contract.smoothing import NO_SMOOTHING, Smoother
 from ..contract.ycbcr import YCbCr
 from ..functional.color import float_luma
 from ..functional.grid import cell_means, whole_box
-from ..functional.motion import CUT_SIDE, STATIC, is_same_shot, moving_average, moving_average_where_static
+from ..functional.motion import (
+    CUT_SIDE,
+    STATIC,
+    is_same_shot,
+    moving_average,
+    moving_average_where_static,
+    running_peak,
+)
 from ..functional.ycbcr import ycbcr_cell_means
 
 
@@ -98,6 +105,14 @@ class TemporalSmoother(Smoother):
         self.state.averages[key] = averages[-1]
         self._results.append(averages.reshape(value.shape))
         return self._results[-1]
+
+    def hold(self, name: str, value: Tensor, may_fall: Tensor) -> Tensor:
+        key = self._key(name)
+        values = value.reshape(self._keep.shape)
+        past = self._earlier(self._past.averages, key, values)
+        held = running_peak(values, past, self._keep, may_fall.reshape(values.shape), 1 - self._smoothing)
+        self.state.averages[key] = held[-1]
+        return held.reshape(value.shape) if self._smoothing else value
 
     def average_map(self, name: str, values: Tensor, guide: Tensor) -> Tensor:
         """Only static pixels are averaged, so a moving object leaves no trail."""

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from ..defaults import check_method
+from ..defaults import DEFAULT_METHOD, check_method
 from ..layer.base import Dehazer
 from ..layer.normalized import Normalized
 from ..layer.refiners import REFINERS
@@ -12,6 +12,7 @@ from .adaptive import Adaptive
 from .brightness_map import BrightnessMap
 from .color_attenuation import ColorAttenuation
 from .dark_channel import DarkChannel
+from .known_depth import KnownDepth
 from .visibility import Visibility
 from .white_balance import WhiteBalance
 
@@ -61,6 +62,16 @@ def register_method(name: str) -> Callable[[Method], Method]:
         return kind
 
     return register
+
+
+def build_for_depth(method: str | Dehazer, /, **options: Any) -> Dehazer:
+    """The layer that restores from measured depth, in place of the default."""
+    if method != DEFAULT_METHOD:
+        raise TypeError("depth takes the place of a method; give only one of them")
+    known = inspect.signature(KnownDepth).parameters
+    if unknown := sorted(options.keys() - known.keys()):
+        raise TypeError(f"with depth there is no option {unknown[0]!r}; there are {', '.join(known)}")
+    return KnownDepth(**options)
 
 
 def build(method: str | Dehazer, /, **options: Any) -> Dehazer:

@@ -14,8 +14,9 @@ from ..contract.checks import check_aligned, check_image, check_patch
 from ..contract.masks import Mask
 from ..contract.modules import add_parameter, real_device
 from ..contract.precision import as_float
+from ..defaults import VISIBLE_DEPTH
 from ..functional.airlight import airlight_by_score
-from ..functional.attenuation import FitReport, depth_moments, float_depth, moments_device, solve_moments
+from ..functional.attenuation import FitReport, depth_moments, float_depth, moments_device, solve_groups
 from ..functional.scattering import depth_from_transmission
 from ..functional.windows import min_pool
 from ..layer.base import Dehazer
@@ -39,6 +40,8 @@ _PRESETS = {
     "zhu2015": _Preset((0.121779, 0.959710, -0.780245), beta=1.0, patch_size=None, refine="guided"),
 }
 _MAX_TRANSMISSION = 0.9
+_GROUPS = 256  # of batches, which are resampled for the interval
+_MIN_OBSERVABLE = 0.1  # fraction of the pixels
 
 
 def _parse_theta(theta: Sequence[float] | Tensor) -> Tensor:
@@ -145,11 +148,13 @@ class ColorAttenuation(Dehazer):
         Args:
             batches: Yields `(hazy, map)` or `(hazy, map, valid)`, the last two as `(..., 1, H, W)` or
                 `(..., H, W)`. Pixels where the map is not finite are ignored too, and so is 0 in a depth
-                of 16-bit or wider integers.
+                of 16-bit or wider integers, and what is beyond the visibility, `ln 20 / beta`.
             target: What the maps hold. Depth must be in the unit that `beta` is per.
 
         Returns:
             A named tuple: `theta`, the RMS residual `sigma`, the R² `r2`, and the number of `pixels`.
+            Its attribute `interval` has the 95% interval of each coefficient, from resampling the batches.
+            That is None for fewer than three, and too narrow if one scene is in several.
 
         Example:
             >>> hazy = torch.rand(4, 3, 32, 32)
@@ -160,36 +165,46 @@ class ColorAttenuation(Dehazer):
         """
         if target not in ("depth", "transmission"):
             raise ValueError(f"target must be 'depth' or 'transmission', not {target!r}")
-        moments = torch.zeros(4, 4, dtype=torch.float64, device=moments_device(self.theta.device))
-        for batch in batches:
-            moments += batch_moments(self, batch, target)
+        groups = torch.zeros(_GROUPS, 2, 4, 4, dtype=torch.float64, device=moments_device(self.theta.device))
+        limit = visible_depth(self)
+        for i, batch in enumerate(batches):
+            groups[i % _GROUPS] += batch_moments(self, batch, target, limit)
         if dist.is_available() and dist.is_initialized():
-            moments = moments.to(self.theta.device if dist.get_backend() == "nccl" else "cpu")
-            dist.all_reduce(moments)
-        moments = moments.cpu()  # the only synchronisation with a GPU
-        report = solve_moments(moments)
-        warn_if_opaque(self, moments)
+            # Each process starts at another group, so that few batches stay apart.
+            groups = groups.roll(dist.get_rank() * _GROUPS // dist.get_world_size(), 0)
+            groups = groups.to(self.theta.device if dist.get_backend() == "nccl" else "cpu")
+            dist.all_reduce(groups)
+        report = solve_groups(observable(groups.cpu(), limit))  # the only synchronisation with a GPU
         for coefficient, value in zip(self.theta, report.theta, strict=True):
             coefficient.fill_(value)  # a copy from the host would synchronise
         return report
 
 
-def warn_if_opaque(layer: ColorAttenuation, moments: Tensor) -> None:
-    """Warn if `beta` does not suit the unit of the depth in these `depth_moments`."""
-    depth = float(moments[0, 3] / moments[0, 0])
-    with torch.no_grad():
-        beta = float(layer.beta)
-        t0 = float(layer.t0)
-    if beta * depth > -math.log(min(t0, 0.1)):
-        warnings.warn(
-            f"the mean depth is {depth:.3g} and beta is {beta:.3g}, so t = exp(−beta · depth) is at its "
-            "lower bound nearly everywhere. beta is per unit of depth: for metres, it is 3 / visibility",
-            stacklevel=4,
-        )
+@torch.no_grad()
+def visible_depth(layer: ColorAttenuation) -> float:
+    return VISIBLE_DEPTH / float(layer.beta)
+
+
+def observable(moments: Tensor, limit: float) -> Tensor:
+    """Of `depth_moments` for several scenes, the pixels within the visibility.
+
+    Beyond it all depths look alike, and a few that are huge would decide the fit. But if nearly all are
+    beyond, `beta` does not suit the unit of depth, and so says nothing of the visibility.
+    """
+    near, far = moments.sum(0)
+    if near[0, 0] >= _MIN_OBSERVABLE * (near + far)[0, 0]:
+        return moments[:, 0]
+    depth = float((near + far)[0, 3] / (near + far)[0, 0])
+    warnings.warn(
+        f"the mean depth is {depth:.3g} and beta is {VISIBLE_DEPTH / limit:.3g}, so t = exp(−beta · depth) "
+        "is at its lower bound nearly everywhere. beta is per unit of depth: for metres, 3 / visibility",
+        stacklevel=4,
+    )
+    return moments.sum(1)
 
 
 @torch.no_grad()
-def batch_moments(layer: ColorAttenuation, batch: Sequence[Tensor], target: str) -> Tensor:
+def batch_moments(layer: ColorAttenuation, batch: Sequence[Tensor], target: str, limit: float) -> Tensor:
     """The `depth_moments` of one batch of `ColorAttenuation.fit`."""
     if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
         raise TypeError("each batch must be a tuple (hazy, depth) or (hazy, depth, valid)")
@@ -204,4 +219,4 @@ def batch_moments(layer: ColorAttenuation, batch: Sequence[Tensor], target: str)
         depth = depth.where(valid[0].bool(), torch.nan)
     if target == "transmission":
         depth = depth_from_transmission(depth, beta=layer.beta).where(depth > 0, torch.nan)
-    return depth_moments(hazy, depth)
+    return depth_moments(hazy, depth, limit)

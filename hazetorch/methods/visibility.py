@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..contract.broadcast import Scalar
 from ..contract.masks import image_mean
 from ..functional.scattering import clamp_transmission
 from ..functional.tone import ToneSettings, fit_tone_curves
@@ -23,13 +24,15 @@ class Visibility(Adaptive):
 
     Args:
         strength: Scales the optical depth, and with it the tone curves. 0 returns the input.
+        assume_haze: As for `Adaptive`.
         contrast: The gain on local contrast is at most `1 + contrast`.
         lift: How far each neighbourhood's mean moves toward mid-grey, in [0, 1].
         t0: Lower bound of the transmission, in (0, 1]. A higher value amplifies less noise.
         denoise: As for `Adaptive`.
         wrap: As for `Adaptive`.
         weights: As for `Adaptive`.
-        learnable: Make the first four options parameters, and let the network's weights require gradients.
+        learnable: Make `strength`, `contrast`, `lift` and `t0` parameters, and let the network's weights
+            require gradients.
 
     Returns:
         A `Dehazer`.
@@ -48,6 +51,7 @@ class Visibility(Adaptive):
         self,
         *,
         strength: float = 1.0,
+        assume_haze: bool = False,
         contrast: float = 3.0,
         lift: float = 0.45,
         t0: float = 0.1,
@@ -56,15 +60,20 @@ class Visibility(Adaptive):
         weights: str = DEFAULT_WEIGHTS,
         learnable: bool = False,
     ) -> None:
-        super().__init__(strength=strength, t0=t0, denoise=denoise, wrap=wrap, weights=weights)
+        super().__init__(
+            strength=strength, assume_haze=assume_haze, t0=t0, denoise=denoise, wrap=wrap, weights=weights
+        )
         self.contrast = contrast
         self.lift = lift
         self.net.requires_grad_(learnable)
         if learnable:
             make_learnable(self)
 
+    def _light(self, prediction: Prediction, strength: Scalar, context: Context) -> None:
+        """Its tone curves set the exposure."""
+
     def _tone_curves(self, prediction: Prediction, context: Context) -> Tensor:
-        color, t, airlight, valid, _ = prediction
+        color, t, airlight, valid, *_ = prediction
         t0, contrast, lift = (flat(context.option(self, name), t) for name in ("t0", "contrast", "lift"))
         haze = context.smoother.average("haze", image_mean(1 - t, valid))
         radiance = torch.lerp(airlight, color, clamp_transmission(t, t0).reciprocal())

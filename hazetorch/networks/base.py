@@ -28,6 +28,8 @@ class Prediction(NamedTuple):
     airlight: Tensor  # a network may return it on a coarser grid
     valid: Mask = None  # the cells that have any valid pixel
     darkest: Tensor | None = None  # each channel's minimum in each cell, if `apply_strength` needs it
+    logit: Tensor | None = None  # of the probability of haze. With it, the rest says how much if there is any
+    light: Tensor | None = None  # `(N, C, 1, 1)`: the logarithm of the gain that the result needs
 
 
 @cache
@@ -46,26 +48,32 @@ class Projection(KeepsValues):
     """A convolution, or without `size` a linear layer, computed in the input's dtype.
 
     Neither its base class nor its name is that of `nn.Conv2d` or `nn.Linear`, so code that initialises those
-    leaves it alone.
+    leaves it alone. A `fixed` one holds buffers, and not parameters.
     """
 
     weight: Tensor
     bias: Tensor
     source: tuple[str, str]  # the weights version, and this layer's name in that file
 
-    def __init__(self, inputs: int, outputs: int, size: int = 0, stride: int = 1) -> None:
+    def __init__(
+        self, inputs: int, outputs: int, size: int = 0, stride: int = 1, *, fixed: bool = False
+    ) -> None:
         super().__init__()
         window = (size, size) if size else ()
-        add_parameter(self, "weight", torch.empty(outputs, inputs, *window, device=real_device()))
-        add_parameter(self, "bias", torch.empty(outputs, device=real_device()))
+        for name, shape in (("weight", (outputs, inputs, *window)), ("bias", (outputs,))):
+            values = torch.empty(shape, device=real_device())
+            if fixed:
+                self._buffers[name] = values
+            else:
+                add_parameter(self, name, values)
         self.stride = stride
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Reload the pretrained weights."""
         version, prefix = self.source
-        for name, parameter in self.named_parameters():
-            parameter.copy_(torch.tensor(read_weights(version)[f"{prefix}.{name}"], device="cpu"))
+        for name in ("weight", "bias"):
+            getattr(self, name).copy_(torch.tensor(read_weights(version)[f"{prefix}.{name}"], device="cpu"))
 
     def forward(self, x: Tensor) -> Tensor:
         return conv_or_linear(x, self.weight.to(x), self.bias.to(x), self.stride)
@@ -80,6 +88,7 @@ class Network(nn.Module):
     grid: ClassVar[int]  # side of the predicted transmission, in cells
     heads: ClassVar[tuple[str, ...]]  # the output layers, which use another optimizer
     denoise: ClassVar[float]  # the default of that option
+    has_head: ClassVar[bool] = False  # whether its predictions have a `logit` and a `light`
     tileable: ClassVar[bool] = True  # whether `thumbnail` can be accumulated from tiles
 
     @property

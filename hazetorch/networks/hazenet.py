@@ -1,9 +1,10 @@
 """The default architecture: from a thumbnail to the transmission and the airlight."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
 
 from ..contract.broadcast import Scalar
@@ -11,15 +12,23 @@ from ..contract.pooling import avg_pool2d, max_pool2d
 from ..contract.smoothing import NO_SMOOTHING, Smoother
 from ..functional.airlight import AIRLIGHT_FLOOR
 from ..functional.resample import resize
-from ..functional.thumbnail import THUMBNAIL_SIDE, add_faint_chroma, cell_ranges, fit_grey_guide
+from ..functional.thumbnail import (
+    THUMBNAIL_SIDE,
+    add_faint_chroma,
+    cell_ranges,
+    fit_grey_guide,
+    median_of_three,
+)
 from ..kernels import accelerated
 from .base import Network, Prediction, Projection
-from .unet import STATISTICS, decode_haze, encode_haze
+from .unet import STATISTICS, decode_haze, encode_haze, run_head
 
 CELL = 4  # thumbnail pixels per side of a grid cell
 GRID = THUMBNAIL_SIDE // CELL
 _MIN_LEVEL = 0.03  # darker images are mostly noise, and are not normalised further
 _GUIDE_EPS = 1e-3
+_LAYERS = 14  # weights and biases of the encoder, and as many of the decoder
+_MAX_LIGHT = 1.1  # a gain of 3
 _DARK_CHANNEL_WEIGHT = 0.6  # fraction of the dark channel's haze that each unit of strength above 1 removes
 _MAX_REMOVED = 0.92  # fraction of the darkest pixels' level that any strength may remove
 
@@ -49,14 +58,41 @@ def _predict(
     )
     # The colour of the bright parts.
     white = smoother.average("white", (color.pow(4).mean((2, 3), keepdim=True) + _MIN_LEVEL**4).pow(0.25))
-    down = weights[: len(weights) // 2]
-    up = weights[len(weights) // 2 :]
+    down = weights[:_LAYERS]
+    up = weights[_LAYERS : 2 * _LAYERS]
     *features, global_features = encode_haze(ranges, white, cell_fraction, *down)
-    transmission, airlight = decode_haze(
-        color, white, *features, smoother.average("features", global_features), *up
-    )
+    global_features = smoother.average("features", global_features)
+    has_head = len(weights) > 2 * _LAYERS
+    # A coloured overlay would tint the airlight around it.
+    seen = median_of_three(color) if has_head else color
+    transmission, airlight = decode_haze(seen, white, *features, global_features, *up)
     valid = None if valid_fraction is None else cell_fraction > 0
-    return Prediction(color, transmission, airlight, valid, darkest=ranges[:, 3:6])
+    prediction = Prediction(color, transmission, airlight, valid, darkest=ranges[:, 3:6])
+    if not has_head:
+        return prediction
+    logit, light = run_head(white, global_features, *weights[2 * _LAYERS :])
+    return prediction._replace(logit=logit, light=light)
+
+
+class Gate(NamedTuple):
+    """Between these two probabilities of haze, its removal goes from none to all."""
+
+    low: float = 0.15
+    high: float = 0.6
+
+    def __call__(self, logit: Tensor) -> Tensor:
+        return ((logit.sigmoid() - self.low) / (self.high - self.low)).clamp(0, 1)
+
+
+OPEN_GATE = Gate(-1.0, 0.0)
+CLEAR_LOGIT = -3.0  # below this, a video's haze has gone
+
+
+def gated(prediction: Prediction, amount: Tensor) -> Prediction:
+    """With its optical depth and its light correction scaled by the result of a `Gate`."""
+    assert prediction.light is not None
+    light = prediction.light.clamp(0.0, _MAX_LIGHT) * amount
+    return prediction._replace(transmission=prediction.transmission.clamp(max=1) ** amount, light=light)
 
 
 class Constants(NamedTuple):
@@ -67,22 +103,31 @@ class Constants(NamedTuple):
     faint: float
     min_luma: float
     eps: float
+    gate_low: float
+    gate_high: float
+    max_light: float
 
 
 @accelerated
 def predict_maps(small: Tensor, constants: Constants, *weights: Tensor) -> tuple[Tensor, ...]:
-    """The cells' colours, their transmission, and the maps of `functional.restoration`."""
-    color, transmission, airlight, _, _ = _predict(small, None, NO_SMOOTHING, weights)
-    transmission = transmission.clamp(max=1)
-    airlight = add_faint_chroma(color, resize(airlight, GRID, GRID), constants.faint, constants.min_luma)
-    return color, transmission, torch.cat([fit_grey_guide(color, transmission, constants.eps), airlight], 1)
+    """The cells' colours, their transmission, the maps of `functional.restoration`, and the `light`."""
+    prediction = _predict(small, None, NO_SMOOTHING, weights)
+    if prediction.logit is not None:
+        prediction = gated(prediction, Gate(constants.gate_low, constants.gate_high)(prediction.logit))
+    color = prediction.color
+    transmission = prediction.transmission.clamp(max=1)
+    airlight = resize(prediction.airlight, GRID, GRID)
+    airlight = add_faint_chroma(color, airlight, constants.faint, constants.min_luma)
+    maps = torch.cat([fit_grey_guide(color, transmission, constants.eps), airlight], 1)
+    light = torch.zeros_like(color[..., :1, :1]) if prediction.light is None else prediction.light
+    return color, transmission, maps, light
 
 
 class HazeNet(Network):
     """A three-scale U-Net. A global MLP (`judge`) modulates its decoder (`rise`) by FiLM (`steer`)."""
 
     grid = GRID
-    heads = ("steer", "to_transmission", "to_glow", "to_tint")
+    heads: ClassVar[tuple[str, ...]] = ("steer", "to_transmission", "to_glow", "to_tint")
     denoise = 1.0
 
     def __init__(self) -> None:
@@ -97,11 +142,15 @@ class HazeNet(Network):
         self.to_glow = Projection(64, 2, 1)
         self.to_tint = Projection(96 + STATISTICS, 4)
 
+    def _head_weights(self) -> list[Tensor]:
+        return []
+
     def _weights(self, reference: Tensor) -> list[Tensor]:
-        """The encoder's weights and biases, then as many of the decoder's, cast like `reference`."""
+        """The encoder's weights and biases, the decoder's and the head's, cast like `reference`."""
         down = self.fine, *self.middle, *self.coarse, *self.judge
         up = self.steer, *self.rise, self.to_transmission, self.to_glow, self.to_tint
         weights: list[Any] = [values for layer in (*down, *up) for values in (layer.weight, layer.bias)]
+        weights += self._head_weights()
         if (weights[0].dtype, weights[0].device) == (reference.dtype, reference.device):
             return weights
         return [values.to(reference) for values in weights]
@@ -109,11 +158,11 @@ class HazeNet(Network):
     def forward(self, small: Tensor, valid_fraction: Tensor | None, smoother: Smoother) -> Prediction:
         return _predict(small, valid_fraction, smoother, self._weights(small))
 
-    def predict_maps(self, small: Tensor, faint: float) -> tuple[Prediction, Tensor]:
-        """The prediction at strength 1 and its maps, in one stage, for RGB without a mask or smoothing."""
-        constants = Constants(CELL, _MIN_LEVEL, faint, AIRLIGHT_FLOOR, _GUIDE_EPS)
-        color, transmission, maps = predict_maps(small, constants, *self._weights(small))
-        return Prediction(color, transmission, maps[:, 4:]), maps
+    def predict_maps(self, small: Tensor, faint: float, gate: Gate) -> tuple[Prediction, Tensor]:
+        """The gated prediction at strength 1 and its maps in one stage, for RGB without mask or smoothing."""
+        constants = Constants(CELL, _MIN_LEVEL, faint, AIRLIGHT_FLOOR, _GUIDE_EPS, *gate, _MAX_LIGHT)
+        color, transmission, maps, light = predict_maps(small, constants, *self._weights(small))
+        return Prediction(color, transmission, maps[:, 4:], light=light if self.has_head else None), maps
 
     def apply_strength(self, prediction: Prediction, strength: Scalar, smoother: Smoother) -> Tensor:
         """Scale the optical depth. Above 1, also remove haze that only the dark channel prior detects."""
@@ -129,3 +178,25 @@ class HazeNet(Network):
 
     def guided_coefficients(self, color: Tensor, transmission: Tensor) -> Tensor:
         return fit_grey_guide(color, transmission, _GUIDE_EPS)
+
+
+class GatedHazeNet(HazeNet):
+    """`HazeNet`, with a head that says whether there is haze, and what light the result needs.
+
+    The head's weights are buffers. So its parameters are those of `HazeNet`, and an optimizer fits both.
+    """
+
+    heads = (*HazeNet.heads, "head.1")
+    has_head = True
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.head = nn.ModuleList(
+            [Projection(96 + STATISTICS, 48, fixed=True), Projection(48, 5, fixed=True)]
+        )
+
+    def _head_weights(self) -> list[Tensor]:
+        weights: list[Any] = [values for layer in self.head for values in (layer.weight, layer.bias)]
+        # DDP overwrites buffers before each call, which the backward pass of an earlier call may need.
+        may_be_overwritten = torch.is_grad_enabled() and dist.is_available() and dist.is_initialized()
+        return [values.clone() for values in weights] if may_be_overwritten else weights

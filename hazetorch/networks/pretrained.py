@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from .base import Network, read_weights
-from .hazenet import HazeNet
+from .hazenet import GatedHazeNet, HazeNet
 from .legacy import GlowNet, PriorNet
 
 PRETRAINED: dict[str, type[Network]] = {  # from the oldest
@@ -16,6 +16,7 @@ PRETRAINED: dict[str, type[Network]] = {  # from the oldest
     "v2": GlowNet,
     "v3": HazeNet,
     "v4": HazeNet,
+    "v5": GatedHazeNet,
 }
 DEFAULT_WEIGHTS = list(PRETRAINED)[-1]
 
@@ -47,7 +48,9 @@ def version_for(state: Mapping[str, Any], current: str) -> str:
     `current` wins a tie.
     """
 
-    def similarity(version: str) -> tuple[int, float]:
-        return len(read_weights(version).keys() & state.keys()), -_distance(version, state)
+    def similarity(version: str) -> tuple[int, int, float]:
+        own = read_weights(version).keys()
+        shared = len(own & state.keys())
+        return shared, -len(own - state.keys()) if shared else 0, -_distance(version, state)
 
     return max((current, *PRETRAINED), key=similarity)

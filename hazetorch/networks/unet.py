@@ -1,7 +1,6 @@
-"""The default network's computation. Encoder and decoder are separate, so video can smooth the global
-features.
+"""The default network's computation. Its parts are separate, so that video can smooth the global features.
 
-Both take their layers as alternating weights and biases, which `HazeNet` holds.
+All take their layers as alternating weights and biases, which `HazeNet` holds.
 """
 
 from collections.abc import Callable
@@ -100,3 +99,11 @@ def decode_haze(
     whole = torch.lerp(white.mean(1, keepdim=True), white, colored.sigmoid())
     observed = torch.lerp(whole, _quarter(color), local.sigmoid())
     return transmission, (observed * (tint + glow).clamp(max=3).exp()).clamp(max=1)
+
+
+def run_head(white: Tensor, global_features: Tensor, *weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The logit of the probability of haze, and the logarithm of each channel's gain."""
+    hidden, output = _layers(weights)
+    logit, balance, light = output(F.silu(hidden(global_features)))[..., None, None].split([1, 1, 3], 1)
+    # As the airlight is, the white balance is predicted relative to the observed white.
+    return logit, torch.addcmul(light, balance, (white.amax(1, keepdim=True) / white).log())

@@ -11,16 +11,24 @@ from torch import Tensor
 
 from ..contract.masks import fill_masked
 from ..datasets.tensors import ImagePair, Reader, map_for
-from .synthesis import synthesize
+from .synthesis import Synthetic, synthesize_with
+from .synthesis.presets import Preset
 from .validation import group_scenes, hold_out, signature
 
 _SIDE = 512  # images are reduced to this for gradient descent and synthesis
 _HAZES = 4  # per clear photograph, for least squares
+# Bright haze that leaves the scene's light as it is, so that the photograph is the ground truth.
+_DAYLIGHT = Preset(near=(0, 0.3), far=(0.5, 1.6), bend=(0, 3), light=(0.8, 1), tint=(-0.05, 0.05))
+
+
+def _synthesized(clear: Tensor, generator: torch.Generator) -> Synthetic:
+    return synthesize_with(_DAYLIGHT, clear, generator=generator)
 
 
 class Pair(NamedTuple):
     hazy: Path | None  # None if synthetic haze is added to the ground truth
     truth: Path  # a clear photograph, or a map
+    clear: Path | None = None  # beside a map, for validation
     density: float = 1.0  # this image's β over the layer's, which scales its depth
 
 
@@ -32,9 +40,9 @@ class Examples:
 
     def with_truth(self, pair: Pair, generator: torch.Generator) -> ImagePair:
         if pair.hazy:
-            return self.reader.pair(pair.hazy, pair.truth, _SIDE)
+            return self.reader.pair(pair.hazy, pair.clear or pair.truth, _SIDE)
         clear, mask = self.reader.image(pair.truth, _SIDE)
-        return ImagePair(synthesize(clear, generator=generator).hazy, clear, mask)
+        return ImagePair(_synthesized(clear, generator).hazy, clear, mask)
 
     def with_map(self, pair: Pair, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Hazy images and their maps, which are NaN at masked pixels. Synthetic haze gives transmission."""
@@ -43,7 +51,7 @@ class Examples:
             values = map_for(image, self.read_map(pair.truth), pair.hazy, pair.truth)
             return image, fill_masked(values * pair.density, mask, torch.nan)
         clear, mask = self.reader.image(pair.truth, _SIDE)
-        made = synthesize(clear.expand(_HAZES, -1, -1, -1), generator=generator)
+        made = _synthesized(clear.expand(_HAZES, -1, -1, -1), generator)
         return made.hazy, fill_masked(made.transmission, mask, torch.nan)
 
     def scenes(self, track: Callable[[list[Path]], Iterable[Path]]) -> list[int]:

@@ -1,19 +1,17 @@
-"""The three training procedures of `hazetorch fit`, each with its validation score."""
+"""The two procedures of gradient descent in `hazetorch fit`, each with its validation score."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from statistics import mean, median
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..contract.modules import evaluating
 from ..datasets.tensors import ImagePair
-from ..functional.attenuation import FitReport, explained, solve_moments
 from ..layer.base import Dehazer
-from ..methods import Adaptive, ColorAttenuation
-from ..methods.color_attenuation import batch_moments, warn_if_opaque
+from ..methods import Adaptive
 from ..metrics import psnr
 from .descent import descend
 from .examples import Examples, Pair
@@ -33,41 +31,8 @@ class Descent(NamedTuple):
     score: Callable[[], float]  # in dB, on the held-out examples
 
 
-class LeastSquares(NamedTuple):
-    report: FitReport  # of all examples
-    before: float | None  # validation R² of the initial coefficients
-    after: float | None  # validation R² of the coefficients fitted to the training examples
-
-
 def _shuffled(pairs: list[Pair], generator: torch.Generator) -> list[Pair]:
     return [pairs[i] for i in torch.randperm(len(pairs), generator=generator).tolist()]
-
-
-def least_squares(
-    layer: ColorAttenuation,
-    examples: Examples,
-    held: Examples,
-    target: Literal["depth", "transmission"],
-    seed: int,
-    track: Callable[[list[Pair]], Iterable[Pair]],
-) -> LeastSquares:
-    """Three coefficients cannot overfit, so after validation they are fitted to all examples."""
-    generator = torch.Generator().manual_seed(seed)
-    is_held = set(held.pairs)
-    seen, unseen = torch.zeros(2, 4, 4, dtype=torch.float64, device="cpu")
-    for pair in track(examples.pairs):
-        moments = unseen if pair in is_held else seen
-        moments += batch_moments(layer, examples.with_map(pair, generator), target).cpu()
-
-    before = explained(unseen, layer.theta.tolist())
-    report = solve_moments(seen + unseen)
-    warn_if_opaque(layer, seen + unseen)
-    with torch.no_grad():
-        layer.theta.copy_(torch.tensor(report.theta))
-    try:
-        return LeastSquares(report, before, explained(unseen, solve_moments(seen).theta))
-    except ValueError:  # the training examples alone are rank-deficient
-        return LeastSquares(report, None, None)
 
 
 def _device(layer: Dehazer) -> torch.device:
@@ -80,24 +45,31 @@ def _psnr(layer: Dehazer, pair: ImagePair) -> float:
     return float(psnr(layer(pair.hazy.to(device), mask=mask), pair.clear.to(device), mask=mask))
 
 
+def scorer(held: Examples, generator: torch.Generator) -> Callable[[Dehazer], float]:
+    """The mean PSNR of a layer on some of these examples, which must have a ground truth."""
+    scored = [held.with_truth(pair, generator) for pair in _shuffled(held.pairs, generator)[:_MAX_SCORED]]
+
+    @torch.no_grad()
+    def score(layer: Dehazer) -> float:
+        with evaluating(layer):
+            return mean(min(_psnr(layer, pair), _MAX_PSNR) for pair in scored)
+
+    return score
+
+
 def on_pairs(
     layer: Dehazer, training: Examples, held: Examples, steps: int, lr: float | None, seed: int
 ) -> Descent:
     """Gradient descent on the error of the result. The layer must be learnable."""
     generator = torch.Generator().manual_seed(seed)
-    scored = [held.with_truth(pair, generator) for pair in _shuffled(held.pairs, generator)[:_MAX_SCORED]]
+    score = scorer(held, generator)
 
     def batches() -> Iterator[list[Tensor]]:
         while True:
             for pair in _shuffled(training.pairs, generator):
                 yield [part for part in training.with_truth(pair, generator) if part is not None]
 
-    @torch.no_grad()
-    def score() -> float:
-        with evaluating(layer):
-            return mean(min(_psnr(layer, pair), _MAX_PSNR) for pair in scored)
-
-    return Descent(descend(layer, batches(), steps, lr), score)
+    return Descent(descend(layer, batches(), steps, lr), lambda: score(layer))
 
 
 def on_photographs(

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -11,11 +12,12 @@ from torch import Tensor
 from ..contract.checks import check_image, range_problem
 from ..contract.precision import as_dtype, as_float
 from ..datasets.tensors import downscale
+from ..layer.context import Context
 from ..methods import Adaptive, Visibility
 from ..metrics import HazeRemoval, haze, haze_removal
 from .descent import descend
-from .pretrain.sampler import Sampler
 from .pretrain.scenes import random_crop
+from .synthesis.sampler import Sampler
 from .validation import group_scenes, hold_out, keep_best, signature
 from .veil import veil_loss
 
@@ -157,7 +159,10 @@ def fit_hazy(
 
     before = _measure(layer, scored)
     _check_hazy(scored, before)
-    losses: Iterable[float] = descend(layer, _batches(training, generator), steps, lr or _RATE, veil_loss)
+    descent = descend(layer, _batches(training, generator), steps, lr or _RATE, veil_loss)
+    # The veil loss would take a gain for veil.
+    without_light = Context(options=((layer, "light_correction", 0.0),))
+    losses: Iterable[float] = iter(partial(without_light.run, next, descent, None), None)
     if progress:
         losses = progress(losses, steps)
     kept = keep_best(layer, losses, steps, lambda: _score(_measure(layer, scored), before))

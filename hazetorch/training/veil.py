@@ -35,7 +35,13 @@ def _steps(values: Tensor) -> Tensor:
     return torch.cat([values.diff(dim=2), values.diff(dim=3).transpose(2, 3)], 1)
 
 
-def veil_errors(result: Tensor, hazy: Tensor, valid: Tensor) -> Tensor:
+def veil_errors(
+    result: Tensor,
+    hazy: Tensor,
+    valid: Tensor,
+    removed: float = _REMOVED,
+    max_gain: float = _MAX_CONTRAST_GAIN,
+) -> Tensor:
     """`veil_loss` of each thumbnail. `result` need not be clipped. `valid` is 1 at valid pixels."""
     cells = _minimum(valid) > 0.99
     grey_after, grey_before = (x.mean(1, keepdim=True) for x in (result, hazy))
@@ -48,7 +54,7 @@ def veil_errors(result: Tensor, hazy: Tensor, valid: Tensor) -> Tensor:
     textured = (texture(grey_before, _CELL) / white / 0.004 - 0.5).clamp(0, 1) * cells
     bright = ((mean_before / white - 0.92) / 0.08).clamp(0, 1) * cells
 
-    target = floor_before - _REMOVED * _minimum(hazy.amin(1, keepdim=True))
+    target = floor_before - removed * _minimum(hazy.amin(1, keepdim=True))
     # Lowering a cell's peak along with its floor gains no contrast, so it counts for less.
     excess = (floor_after - target).relu() + 0.47 * (peak_before - peak_after).relu()
     veil = _weighted_mean(excess, textured * (floor_before / white).square())
@@ -59,12 +65,12 @@ def veil_errors(result: Tensor, hazy: Tensor, valid: Tensor) -> Tensor:
     highlights = _weighted_mean(0.95 * peak_before - peak_after, bright).relu()
     # Darkening without a gain in contrast would lower the veil too. The scattering model limits it.
     airlight = _upper_decile(peak_before * cells) * 1.02
-    darkest = airlight - _MAX_CONTRAST_GAIN * (airlight - mean_before).relu()
+    darkest = airlight - max_gain * (airlight - mean_before).relu()
     darkening = image_mean((torch.minimum(darkest, mean_before) - mean_after).relu(), cells)
 
     neutral = cells / (1 + (chroma(color_before) / white / 0.15).square())
     tint = image_mean((chroma(color_after) - _MAX_CHROMA_GAIN * chroma(color_before)).relu() * neutral)
-    new_edges = (_steps(mean_after).abs() - _MAX_CONTRAST_GAIN * _steps(mean_before).abs()).relu()
+    new_edges = (_steps(mean_after).abs() - max_gain * _steps(mean_before).abs()).relu()
     halos = image_mean(new_edges * _steps_within(cells))
 
     total = (
@@ -114,4 +120,5 @@ def veil_loss(image: Tensor, hazy: Tensor, *, mask: Mask = None) -> Tensor:
     valid = all_valid(image) if mask is None else mask_for(image, mask)
     with full_precision(image):
         batches = (flatten_batch(x.to(after)) for x in (after, before.detach(), valid))  # type: ignore[union-attr]
-        return veil_errors(*(cell_means(x, None, whole_box(x), THUMBNAIL_SIDE) for x in batches)).mean()
+        result, source, share = (cell_means(x, None, whole_box(x), THUMBNAIL_SIDE) for x in batches)
+        return veil_errors(result, source, share).mean()

@@ -49,7 +49,7 @@ def test_nodata_is_the_mask_and_no_valid_pixel_becomes_it(tmp_path, dtype, white
 @pytest.mark.parametrize("bits", [10, 12, 14])
 def test_data_is_dehazed_on_its_own_scale(tmp_path, bits):
     white = 2**bits - 1
-    expected = hazetorch.dehaze(HAZY)
+    expected = hazetorch.dehaze(HAZY, light_correction=0)
     pixels = np.rint(HAZY * (white / 255)).astype("u2")
     assert np.abs(run(tmp_path, pixels) * (255 / white) - expected).max() < 1.5
     (tmp_path / "a.png").write_bytes(imagecodecs.png_encode(pixels // 4))
@@ -60,7 +60,7 @@ def test_data_is_dehazed_on_its_own_scale(tmp_path, bits):
 @hazetorch.fused(False)  # as a small job runs
 def test_extra_bands_pass_through(tmp_path):
     extra = HAZY[..., :2] // 2 * (HAZY[..., :1] % 2)
-    expected = hazetorch.dehaze(HAZY)
+    expected = hazetorch.dehaze(HAZY, light_correction=0)
     assert np.array_equal(
         run(tmp_path, np.dstack([HAZY, extra[..., 0]]), extrasamples=[0]),
         np.dstack([expected, extra[..., 0]]),

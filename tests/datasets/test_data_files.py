@@ -7,10 +7,14 @@ import safetensors.torch
 import torch
 
 import hazetorch
-from hazetorch.datasets.depth import read_depth, read_transmission
+from hazetorch.datasets.depth import DepthFormat, read_transmission
 from tests.images import chw, hazy_pair
 
 METRES = np.array([[1, 2, 0], [4, 5, 8]], np.float32)
+
+
+def read_depth(path, unit, scale=1.0):
+    return DepthFormat(unit, scale).read(path)
 
 
 @pytest.mark.parametrize(

@@ -91,7 +91,7 @@ def test_alpha_is_kept_and_masks(suffix):
 def test_infrared_is_kept_and_masks_nothing(suffix):
     write(f"a{suffix}", np.dstack([HAZY, BAND]), extra="unspecified")
     write("b.tif", HAZY)
-    assert np.abs(dehazed(f"a{suffix}") - np.dstack([dehazed("b.tif"), BAND])).max() <= 1
+    assert np.abs(dehazed(f"a{suffix}") - np.dstack([dehazed("b.tif", light_correction=0), BAND])).max() <= 1
     if suffix == ".jp2":
         assert jp2_header(Path("out-a.jp2").read_bytes())[b"cdef"].endswith(b"\xff" * 4)
     assert "band" in dehaze_files(f"a{suffix}", "c.png").files[0].notices[0] and read("c.png").shape[-1] == 3

@@ -57,7 +57,10 @@ def test_linear_light_gives_the_result_of_srgb_and_stays_linear(dtype, how):
     run("dehaze a.tif -o b.tif " + {"profile": "", "flag": "--linear", "streamed": "--max-pixels 9000"}[how])
     result = tifffile.imread("b.tif") / white
     shown = 255 * np.where(result <= 0.0031308, result * 12.92, 1.055 * result ** (1 / 2.4) - 0.055)
-    assert np.abs(shown - hazetorch.dehaze(HAZY)).max() < 3 and read_picture(Path("b.tif")).meta.icc == icc
+    assert (
+        np.abs(shown - hazetorch.dehaze(HAZY, light_correction=0)).max() < 3
+        and read_picture(Path("b.tif")).meta.icc == icc
+    )
 
 
 def test_only_a_linear_curve_counts_as_linear():
@@ -119,7 +122,7 @@ def test_stray_floats_pass_through(value, limit):
     said = done("a.tif", "b.tif", max_pixels=limit)
     result = tifffile.imread("b.tif")
     assert np.array_equal(result[40:42, 50:52], floats[40:42, 50:52], equal_nan=True)
-    assert decibels(result[50:] * 255, hazetorch.dehaze(HAZY)[50:]) > 40
+    assert decibels(result[50:] * 255, hazetorch.dehaze(HAZY, light_correction=0)[50:]) > 40
     assert ("4 pixels" in said) == np.isfinite(value)
 
 
@@ -188,7 +191,7 @@ def test_jpeg_2000_keeps_its_georeferencing_and_states_its_bits():
     data = imagecodecs.jpeg2k_encode(HAZY.astype("u2") * 16, codecformat="jp2", bitspersample=12)
     Path("a.jp2").write_bytes(bytes(data) + geo)
     assert not done("a.jp2", "b.jp2") and geo in Path("b.jp2").read_bytes()
-    assert decibels(imagecodecs.imread("b.jp2") / 16, hazetorch.dehaze(HAZY)) > 40
+    assert decibels(imagecodecs.imread("b.jp2") / 16, hazetorch.dehaze(HAZY, light_correction=0)) > 40
     assert "georeferencing dropped" in done("a.jp2", "b.png")
 
 

@@ -3,7 +3,8 @@
 import numpy as np
 import torch
 
-from hazetorch.contract.ycbcr import Standard, to_rgb
+import hazetorch.layer.temporal  # noqa: F401  importing it registers the stages of video
+from hazetorch.contract.ycbcr import Standard, from_rgb, to_rgb
 from hazetorch.functional.cells import grid_for
 from hazetorch.functional.matting import laplacian
 from hazetorch.functional.matting.multilevel import CONSTANTS, multilevel_for, unpack_levels
@@ -133,6 +134,16 @@ def _ycbcr(m):
     return *_planes(m), maps, m.box(), standard, m.option(0.1, 0.4), m.pick(1e-4, 0.05), m.pick(1.0, 0.4, 0.0)
 
 
+def _gains(m):
+    return 1 + 2 * m.light().abs() * m.pick(1, 1, 0)
+
+
+def _lit_planes(m):
+    m.channels = 3
+    standard = _standard(m)
+    return *_planes(m), _gains(m), torch.from_numpy(to_rgb(standard)), torch.from_numpy(from_rgb(standard))
+
+
 def _blocks(m, cell):
     m.size = [n * cell for n in m.size]
     return m.image(dtype=F32).flatten(0, -4)
@@ -158,11 +169,9 @@ def _encoding(m):
 def _predicting(m):
     m.size = 128, 128
     small = m.image(3, F32).flatten(0, -4) * m.pick(0.1, 0.4) + m.pick(0, 0.5)
-    return (
-        small,
-        Constants(4, 0.03, m.pick(0.03, 0.3), 0.01, 1e-3),
-        *load_network().requires_grad_(False).parameters(),
-    )
+    gate = m.pick((0.15, 0.6), (0.0, 1.5), (-1.0, 0.0))
+    weights = load_network(m.pick("v4", "v5")).state_dict().values()
+    return small, Constants(4, 0.03, m.pick(0.03, 0.3), 0.01, 1e-3, *gate, 1.1), *weights
 
 
 def _decoding(m):
@@ -242,7 +251,15 @@ CASES = {
     "upsample_transmission": lambda m: (m.image(), m.maps(0), m.box()),
     "restore_from_maps": lambda m: (m.any_layout(), m.maps(m.pick(0, 1)), m.box(), m.option(0.1, 0.4)),
     "denoise_image": lambda m: (m.image(), m.mask(), m.box(), m.pick(4e-4, 0.05), m.pick(1.0, 0.4)),
-    "restore_keeping_noise": lambda m: (*CASES["restore_from_maps"](m), m.mask(), 0.01, m.pick(1.0, 0.4)),
+    "restore_keeping_noise": lambda m: (
+        *CASES["restore_from_maps"](m),
+        m.mask(),
+        0.01,
+        m.pick(1.0, 0.4),
+        m.pick(None, _gains(m)),
+    ),
+    "correct_light": lambda m: (m.image(dtype=F32), _gains(m)),
+    "correct_light_ycbcr": _lit_planes,
     "luma_box": lambda m: (m.image(1, U8) * m.pick(1, m.plane()[..., :1] < 0.5), _standard(m), 4, 0.3),
     "rgb_cell_means": lambda m: (
         *_planes(m),
@@ -251,6 +268,7 @@ CASES = {
         m.pick(1, 4, 8),
     ),
     "restore_ycbcr": _ycbcr,
+    "median_of_three": lambda m: (m.image(dtype=F32),),
     "cell_ranges": lambda m: (_blocks(m, cell := m.pick(1, 2, 4)) * 1.2 - 0.1, cell),
     "score_patches": lambda m: (
         _blocks(m, cell := m.pick(1, 4)),
@@ -279,7 +297,7 @@ CASES = {
         m.pick(theta := m.floats(3, 1, 1), theta.flatten(0, -4)[0]),
         m.pick(1e-4, 0.5),
     ),
-    "sum_moments": lambda m: (m.any_layout(), m.image(1, F32), 1e-4),
+    "sum_moments": lambda m: (m.any_layout(), m.image(1, F32), 1e-4, 0.7),
     "reflex_and_ambient": lambda m: (m.any_layout(), m.light()),
     "restore_reflex": lambda m: (
         m.any_layout(),

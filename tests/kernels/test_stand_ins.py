@@ -72,7 +72,7 @@ class HostReads(TorchDispatchMode):
         to_host = (kwargs or {}).get("device") == torch.device("cpu")
         if func is torch.ops.aten._to_copy.default and to_host and args[0].is_meta:
             self.count += 1
-            return depth_moments(torch.rand(3, 8, 8), torch.rand(1, 8, 8))
+            return depth_moments(torch.rand(3, 8, 8), torch.rand(1, 8, 8))[None]
         return func(*args, **kwargs or {})  # any other read of a `meta` tensor raises
 
 

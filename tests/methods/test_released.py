@@ -121,12 +121,15 @@ def test_pickled_layers_reset_to_their_initial_values(release, name):
         assert layer.options()["omega"] == pytest.approx(0.9)
 
 
+def weights(name, version):
+    return {"weights": version} if name in ("adaptive", "visibility") else {}
+
+
 @pytest.mark.parametrize("prefix", ["", "hazy_"])
 @pytest.mark.parametrize("name", METHODS)
 def test_every_method_gives_its_released_result_on_the_sample(backend, name, prefix):
     results = stored("0.3.0", "sample-results")
-    options = {"weights": "v3"} if name in ("adaptive", "visibility") else {}
-    found = hazetorch.dehaze(results[f"{prefix}input"].to(backend), name, **options).cpu()
+    found = hazetorch.dehaze(results[f"{prefix}input"].to(backend), name, **weights(name, "v3")).cpu()
     difference = (found.int() - results[prefix + name]).abs()
     assert difference.max() <= 1 and difference.float().mean() < 0.01
 
@@ -135,14 +138,14 @@ def test_every_method_gives_its_released_result_on_the_sample(backend, name, pre
 def test_every_method_gives_its_released_result_at_a_size_that_is_filtered_on_cells(backend, name):
     """The exact filter is from 3e-4 to 2e-3 away from these."""
     image = stored("0.3.0", "sample-results")["hazy_input"].repeat(1, 7, 7) / 255
-    found = hazetorch.dehaze(image.to(backend), name)[:, ::17, ::17].cpu()
+    found = hazetorch.dehaze(image.to(backend), name, **weights(name, "v4"))[:, ::17, ::17].cpu()
     torch.testing.assert_close(found, stored("0.4.0", "large-results")[name], atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("name", METHODS)
 def test_every_method_smooths_a_video_as_it_did(backend, name):
     frames = torch.stack([stored("0.4.0", "results")["input"] * gain for gain in (0.94, 1, 0.97, 0.99)])
-    found = hazetorch.VideoDehazer(name).batch(frames.to(backend))[-1].cpu()
+    found = hazetorch.VideoDehazer(name, **weights(name, "v4")).batch(frames.to(backend))[-1].cpu()
     torch.testing.assert_close(found, stored("0.4.0", "large-results")[f"video_{name}"], atol=2e-4, rtol=0)
 
 
@@ -155,7 +158,7 @@ def test_released_outputs_do_not_become_stale(name, digest, tmp_path):
 
     Image.new("RGB", (32, 32), "grey").save(tmp_path / "a.png")
     method = name if name in METHODS else hazetorch.load(DATA / "release-0.4.0" / name)
-    dehaze_files(tmp_path / "a.png", tmp_path / "b.png", method)
+    dehaze_files(tmp_path / "a.png", tmp_path / "b.png", method, **weights(name, "v4"))
     assert read_record(tmp_path / "b.png", "").settings == digest
 
 

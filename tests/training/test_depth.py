@@ -14,6 +14,7 @@ from torchvision.transforms import v2
 import hazetorch
 from benchmarks import reference as ref
 from hazetorch.datasets.attenuation import read_betas
+from hazetorch.datasets.depth import DepthFormat
 from hazetorch.transforms import RandomHaze
 from tests.command import run
 from tests.images import chw, hazy_pair
@@ -52,13 +53,12 @@ def test_a_plain_depth_is_used_with_a_warning(wrap):
 
 
 @pytest.mark.parametrize(("hole", "dtype"), [(0, torch.uint16), (0, torch.int32), (math.nan, torch.float32)])
-def test_holes_get_the_farther_neighbour_and_millimetres_a_scale(hole, dtype):
+def test_holes_are_filled_and_millimetres_get_a_scale(hole, dtype):
     sensed = METRES * 1000
-    sensed[10:20, 5:9] = sensed[:3] = hole
-    filled = METRES.clone()
-    filled[10:20, 5:9] = METRES[0, 9]
+    sensed[10:20, 5:9] = hole
     image, _ = haze(depth_scale=0.001)(CLEAR, {"depth": tv_tensors.Mask(sensed.to(dtype))})
-    torch.testing.assert_close(image, hazy(CLEAR, filled))
+    torch.testing.assert_close(image, hazy(CLEAR, METRES), atol=0.04, rtol=0)
+    torch.testing.assert_close(image[:, :8], hazy(CLEAR, METRES)[:, :8])
 
 
 @pytest.mark.parametrize(
@@ -125,6 +125,8 @@ def test_untidy_tables(tmp_path, data):
         ("image,visibility\n1,>2000", "line 2.*not a number"),
         ("image,visibility\n1,-999", "line 2.*not positive"),
         ("image,beta\n1,0.1\n0001.png,0.2", "line 3.*another value"),
+        ("image,visibility (furlongs)\n1,2", "unit.*unknown"),
+        ("image,extinction (mm-1)\n1,2", "unit.*unknown"),
         ("image,beta\nother.png,0.1", "none of the images"),
     ],
 )
@@ -132,6 +134,37 @@ def test_unclear_tables_are_refused(tmp_path, text, message):
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(ValueError, match=message):
         read_betas(tmp_path / "a.csv", IMAGES)
+
+
+@pytest.mark.parametrize(
+    ("header", "beta"),
+    [
+        ("visibility_mile", math.log(20) / 2 / 1609.344),
+        ("Visibility (SM)", math.log(20) / 2 / 1609.344),
+        ("visibility (kilometer)", math.log(20) / 2000),
+        ("visibility (NM)", math.log(20) / 2 / 1852),
+        ("visibility, nautical miles", math.log(20) / 2 / 1852),
+        ("extinction (Mm-1)", 2e-6),
+        ("extinction (Mm⁻¹)", 2e-6),
+        ("beta [1/km]", 2e-3),
+    ],
+)
+def test_units_in_a_header(tmp_path, header, beta):
+    (tmp_path / "a.csv").write_text(f"image;{header}\n1;2", encoding="utf-8")
+    assert read_betas(tmp_path / "a.csv", IMAGES)[IMAGES[0]] == pytest.approx(beta)
+
+
+@pytest.mark.parametrize(
+    ("unit", "stored", "wanted"),
+    [
+        ("kitti", [0, 256, 5120], [math.nan, 1, 20]),
+        ("cityscapes", [0, 1, 2561], [math.nan, math.inf, 0.209313 * 2262.52 / 10]),
+        ("inverse", [0, 100, 1900], [1, 0.5, 0.05]),
+    ],
+)
+def test_depth_files_by_name(tmp_path, unit, stored, wanted):
+    Image.fromarray(np.array([stored], np.uint16)).save(tmp_path / "a.png")
+    np.testing.assert_allclose(DepthFormat(unit).read(tmp_path / "a.png")[0], wanted, rtol=1e-5)
 
 
 def test_normalized_names_its_own_arguments_when_they_are_wrong():

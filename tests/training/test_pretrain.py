@@ -4,21 +4,21 @@ import torch
 import typer
 
 import hazetorch
-from hazetorch.networks.hazenet import HazeNet
+from hazetorch.networks.hazenet import GatedHazeNet
 from hazetorch.training.pretrain.__main__ import main
-from hazetorch.training.pretrain.haze import add_preset_haze
+from hazetorch.training.pretrain.examples import cell_centres, make_examples
+from hazetorch.training.pretrain.kinds import KINDS
 from hazetorch.training.pretrain.loop import Trainer, train_on_photographs
-from hazetorch.training.pretrain.presets import PRESETS
-from hazetorch.training.pretrain.sampler import Sampler, cell_centres
 from hazetorch.training.pretrain.scenes import draw_scenes
+from hazetorch.training.synthesis.sampler import Sampler
 from tests.images import CLEAR, fill_folder
 
 
 def test_the_command_trains_and_a_stopped_run_goes_on_to_the_same_weights(tmp_path, monkeypatch):
     folders = [fill_folder(tmp_path / "photographs", 3)]
-    real = {"hazy": folders[0], "haze_free": folders[0], "start": "v3", "steps": 3}
+    real = {"hazy": folders[0], "haze_free": folders[0], "start": "v4", "steps": 3}
     main(folders, tmp_path / "whole", check_every=1, **real)
-    HazeNet().load_state_dict(safetensors.torch.load_file(tmp_path / "whole"))
+    GatedHazeNet().load_state_dict(safetensors.torch.load_file(tmp_path / "whole"))
 
     step = Trainer.step
 
@@ -40,30 +40,33 @@ def test_the_command_trains_and_a_stopped_run_goes_on_to_the_same_weights(tmp_pa
     assert not list(tmp_path.glob("*.checkpoint"))
 
 
-@pytest.mark.parametrize("name", PRESETS)
-def test_every_target_keeps_the_highlights(name):
+def examples_of(kind):
     clear, depth = (draw_scenes([CLEAR], 8, 0) / 255).split([3, 1], 1)
-    hazy, t, light = add_preset_haze(
-        PRESETS[name], clear, depth, Sampler(8, torch.Generator().manual_seed(0))
-    )
+    return make_examples(kind, clear, depth, Sampler(8, torch.Generator().manual_seed(0)))
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_every_target_keeps_the_highlights(name):
+    kind = KINDS[name]
+    hazy, t, airlight, light, _ = examples_of(kind)
     before = cell_centres(hazy)
-    after = light + (before - light) / t
+    after = airlight + (before - airlight) / t
     grey = before.mean(1).flatten(1)
     brightest = grey >= grey.quantile(0.85, 1, keepdim=True)
     kept = (after.mean(1).flatten(1) * brightest).sum(1) / (grey * brightest).sum(1)
-    assert kept.min() > PRESETS[name].highlights - 0.05
-    assert torch.allclose(after, before, atol=1e-5) == (name in ("clear", "haze-free", "clouds"))
+    assert kept.min() > kind.highlights - 0.05 and light.min() >= 0
+    assert torch.allclose(after, before, atol=1e-5) != kind.is_hazy
+    assert not light.any() or (kind.is_hazy and not kind.is_night)
 
 
 def test_fog_whose_highlights_are_clear_has_a_real_airlight():
-    preset = PRESETS["fog"]._replace(near=(0, 0.01), far=(0, 0))
-    clear, depth = (draw_scenes([CLEAR], 8, 0) / 255).split([3, 1], 1)
+    fog = KINDS["fog"]
     assert (
-        add_preset_haze(preset, clear, depth, Sampler(8, torch.Generator().manual_seed(0))).airlight.min() > 0
+        examples_of(fog._replace(preset=fog.preset._replace(near=(0, 0.01), far=(0, 0)))).airlight.min() > 0
     )
 
 
-@pytest.mark.parametrize("weights", ["v1", "v2"])
+@pytest.mark.parametrize("weights", ["v1", "v2", "v4"])
 def test_earlier_versions_can_still_be_tuned(weights):
     layer = hazetorch.Adaptive(weights=weights)
     list(train_on_photographs(layer, [CLEAR], steps=1, lr=1e-3, seed=0))

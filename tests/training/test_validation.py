@@ -47,7 +47,7 @@ def test_r2_of_given_coefficients_by_the_plain_formula():
     theta = (0.1, 0.8, -0.2)
     residual = hwc(depth) - ref.attenuation_rows(hwc(image)) @ theta
     expected = 1 - (residual**2).mean() / hwc(depth).var()
-    assert explained(depth_moments(image, depth), theta) == pytest.approx(expected, abs=1e-4)
+    assert explained(depth_moments(image, depth)[0], theta) == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.fixture

@@ -5,6 +5,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ...datasets.depth import DepthFormat, problems_of
 from ...datasets.samples import SampleOptions
 from ...datasets.tensors import Reader
 from ...defaults import DEFAULT_METHOD
@@ -19,18 +22,23 @@ from ..options import parse_bands, parse_value
 from ..terminal import warn
 
 
-def make_layer(
-    method: str | None, models: list[Path] | None, settings: list[str] | None, **flags: Any
-) -> Dehazer:
-    """The layer for a command line. A setting is NAME=VALUE; a name may start with `refine.`."""
-    if models and len(models) > 1:
-        raise ValueError("this command takes one --model; evaluate and compare take several")
+def parse_options(settings: list[str] | None, **flags: Any) -> dict[str, Any]:
     options = {name: value for name, value in flags.items() if value is not None}
     for setting in settings or []:
         name, equals, value = setting.partition("=")
         if not equals:
             raise ValueError(f"--set takes NAME=VALUE, not {setting!r}")
         options[name.replace("-", "_")] = parse_value(value)
+    return options
+
+
+def make_layer(
+    method: str | None, models: list[Path] | None, settings: list[str] | None, **flags: Any
+) -> Dehazer:
+    """The layer for a command line. A setting is NAME=VALUE; a name may start with `refine.`."""
+    if models and len(models) > 1:
+        raise ValueError("this command takes one --model; evaluate and compare take several")
+    options = parse_options(settings, **flags)
     if models:
         return _stored_layer(models[0], method, options)
     method = method or DEFAULT_METHOD
@@ -57,7 +65,9 @@ def _stored_layer(model: Path, method: str | None, options: dict[str, Any]) -> D
     if method and kind is not (METHODS | REGISTERED).get(method):
         raise ValueError(f"{model} holds a {kind.__name__} model, not {method}; leave out --method")
     for name, value in options.items():
-        if not isinstance(getattr(kind, name, None), Option):
+        if name in ("assume_haze", "light_correction") and name in layer.options():
+            kind(**{name: value, "weights": layer.weights})  # type: ignore[arg-type]  # checks the value
+        elif not isinstance(getattr(kind, name, None), Option):
             raise ValueError(f"{name} cannot be set on the {kind.__name__} model in {model}")
         setattr(layer, name, value)
     return layer
@@ -96,6 +106,22 @@ def _with_refiner(options: dict[str, Any]) -> dict[str, Any]:
 def make_reader(flags: Any) -> Reader:
     """It prints each notice once, however often a file is read."""
     return Reader(SampleOptions(parse_bands(flags.bands), flags.bit_depth, flags.linear), cache(warn))
+
+
+class DepthReader:
+    """Reads the maps of `--depth`. It prints each problem once, with the first file that has it."""
+
+    def __init__(self, flags: Any) -> None:
+        self.format = DepthFormat(flags.depth_unit, flags.depth_scale)
+        self._said: set[str] = set()
+
+    def __call__(self, path: Path) -> np.ndarray:
+        depth = self.format.read(path)
+        for problem in problems_of(depth):
+            if problem not in self._said:
+                self._said.add(problem)
+                warn(f"warning: {path}: {problem}")
+        return depth
 
 
 def check_outputs(outputs: list[Path], inputs: Iterable[Path], overwrite: bool) -> None:

@@ -7,11 +7,11 @@ import typer
 
 from ...batch import dehaze_files
 from ...datasets.samples import SampleOptions
-from ...defaults import PIPE
+from ...defaults import DEFAULT_METHOD, PIPE
 from ...formats.filetypes import MEDIA
 from ..dehaze import Dehaze
 from ..options import parse_bands, parse_value
-from .common import make_layer
+from .common import make_layer, parse_options
 from .progress import showing_progress
 from .report_files import check_report_path
 
@@ -30,7 +30,13 @@ def run(flags: Dehaze) -> None:
         name: given[name] for name in ("strength", "denoise", "omega", "patch_size", "refine", "subsample")
     }
     options |= {"refine.radius": flags.radius, "exposure": flags.exposure and parse_value(flags.exposure)}
-    layer = make_layer(flags.method, flags.model, flags.settings, **options)
+    options |= {"assume_haze": flags.assume_haze or None, "light_correction": flags.light_correction}
+    if flags.depth and (flags.method or flags.model):
+        raise ValueError("--depth takes the place of --method and --model; give only one of them")
+    if flags.depth:
+        method = {"method": DEFAULT_METHOD, **parse_options(flags.settings, **options)}
+    else:
+        method = {"method": make_layer(flags.method, flags.model, flags.settings, **options)}
     reports = flags.report or []
     for path in reports:
         check_report_path(path, flags)
@@ -41,7 +47,7 @@ def run(flags: Dehaze) -> None:
         for name in inspect.signature(dehaze_files).parameters
         if given.get(name) is not None
     }
-    job |= {"method": layer, "bands": samples.bands, "encoder_preset": flags.preset}
+    job |= {**method, "bands": samples.bands, "encoder_preset": flags.preset}
     continuing = _how_to_continue(flags)
     with showing_progress(reports, samples, piped=flags.output == PIPE, continuing=continuing) as display:
         report = dehaze_files(**job, progress=display.show, file_progress=display.show_share)

@@ -143,6 +143,8 @@ def _figure(outcome: Outcome, rank: int, previews: Previews) -> str:
         "Newly black": f"{keys['black']:.1%}",
         "Newly white": f"{keys['white']:.1%}",
     }
+    if outcome.visibility is not None:
+        values["Visibility"] = f"{outcome.visibility:g} m"
     bad = ["Newly black" if keys["black"] > keys["white"] else "Newly white"]
     data = "".join(f' data-{name}="{_text(value)}"' for name, value in keys.items())
     notices = "".join(f'<p class="notice">{_text(notice)}</p>' for notice in outcome.notices)

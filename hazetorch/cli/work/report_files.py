@@ -56,7 +56,7 @@ def check_report_path(path: Path, flags: Dehaze) -> None:
     # A rerun of the same command must be able to replace its own report.
     if not path.exists() or path.read_bytes().startswith(start):
         return
-    named = [*map(Path, flags.inputs), *(flags.model or []), *filter(None, [flags.mask])]
+    named = [*map(Path, flags.inputs), *(flags.model or []), *filter(None, [flags.mask, flags.depth])]
     found = (file for folder in named if folder.is_dir() for file in walk(folder, skip=Path(flags.output)))
     protect_inputs([*named, *found], [path])
     if not flags.overwrite:

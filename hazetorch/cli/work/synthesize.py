@@ -3,6 +3,7 @@
 import json
 import zlib
 from pathlib import Path
+from typing import Any
 
 import torch
 import typer
@@ -10,7 +11,7 @@ import typer
 from ...contract.layout import interleaved
 from ...contract.masks import Mask, fill_masked
 from ...contract.precision import as_dtype
-from ...datasets.depth import SUFFIXES, read_depth
+from ...datasets.depth import SUFFIXES
 from ...datasets.pairing import pair_paths
 from ...datasets.tensors import map_for
 from ...formats.atomic import write_bytes
@@ -20,10 +21,10 @@ from ...formats.folders import find
 from ...formats.images import PNG
 from ...formats.picture import Picture
 from ...training import synthesis
-from ..options import check_depth_options, parse_value
+from ..options import parse_value
 from ..synthesize import Synthesize
 from ..terminal import say, track, warn
-from .common import check_outputs, make_reader
+from .common import DepthReader, check_outputs, make_reader
 
 _KINDS = {"hazy": ".png", "clear": ".png", "transmission": ".png", "depth": ".tiff"}
 
@@ -47,17 +48,28 @@ def _write(made: synthesis.Synthetic, truth: bytes, mask: Mask, files: list[Path
     hazy, clear, transmission, depth = files
     write_bytes(hazy, _png(made.hazy, mask))
     write_bytes(clear, truth)
-    write_map(transmission, made.transmission[0].numpy())
+    write_map(transmission, made.transmission[len(made.transmission) // 2].numpy())
     write_map(depth, made.depth[0].numpy())
+
+
+def _options(flags: Synthesize) -> dict[str, Any]:
+    """For `synthesize`, checked before anything is written."""
+    given = {name: getattr(flags, name) for name in ("severity", "beta", "airlight")}
+    options = {name: parse_value(text) for name, text in given.items() if text}
+    synthesis.parse_severity(flags.preset, options.get("severity"), flags.beta)
+    synthesis.parse_beta(options.get("beta", 0), "--beta")
+    synthesis.bounds(options.get("airlight", 0), "--airlight", 1)
+    return options | {"preset": flags.preset, "tint": flags.tint}
 
 
 def run(flags: Synthesize) -> None:
     reader = make_reader(flags)
-    betas = synthesis.bounds(parse_value(flags.beta) if flags.beta else synthesis.BETA, "--beta")
-    levels = synthesis.bounds(parse_value(flags.airlight), "--airlight", 1)
+    options = _options(flags)
     sources: dict[Path, Path | None] = dict.fromkeys(find(flags.clear, skip=flags.output))
     problems: list[str] = []
-    unit = check_depth_options(flags.depth_unit, flags.depth_scale, flags.beta) if flags.depth else None
+    depths = DepthReader(flags) if flags.depth else None
+    if depths and not flags.beta and not (flags.preset and depths.format.is_metric):
+        raise ValueError("--depth needs --beta, the attenuation per unit of depth; or in metres, a --preset")
     if flags.depth:
         pairs, problems = pair_paths(flags.clear, flags.depth, "depth", SUFFIXES)
         sources = dict(pairs)
@@ -73,8 +85,8 @@ def run(flags: Synthesize) -> None:
         try:
             image, mask = reader.image(path)
             distance = None
-            if map_path and unit:
-                distance = map_for(image, read_depth(map_path, unit, flags.depth_scale), path, map_path)
+            if map_path and depths:
+                distance = map_for(image, depths(map_path), path, map_path)
         except ValueError as error:
             problems.append(str(error))
             failed = True
@@ -83,12 +95,14 @@ def run(flags: Synthesize) -> None:
         for name in names[path]:
             # Seeded by name, so adding a photograph does not change the haze of the others.
             generator = torch.Generator().manual_seed(zlib.crc32(ascii((flags.seed, name)).encode()))
-            made = synthesis.synthesize(
-                image, distance, beta=betas, airlight=levels, tint=flags.tint, generator=generator
-            )
+            made = synthesis.synthesize(image, distance, generator=generator, **options)
             _write(made, truth, mask, _files(flags.output, name))
-            record[name] = {"beta": float(made.beta), "airlight": made.airlight.flatten().tolist()}
-            if not 0.02 < (typical := float(made.transmission.median())) < 0.98:
+            record[name] = {
+                "beta": made.beta.squeeze().tolist(),
+                "airlight": made.airlight.flatten().tolist(),
+            }
+            typical = float(made.transmission.median())
+            if (flags.beta or flags.depth or not flags.preset) and not 0.02 < typical < 0.98:
                 problems.append(
                     f"{name}: the median transmission is {typical:.2f}; check --beta and the depth's unit"
                 )

@@ -58,17 +58,22 @@ def linear_depth(image: Tensor, theta: Tensor, floor: float) -> Tensor:
 
 @reducing
 def _moments(
-    image: Array, white: np.float32, floor: float, depth: Array, out: Array, n: int, top: int, end: int
-) -> None:
+    image: Array, white: np.float32, floor: float, limit: np.float32, depth: Array, out: Array,
+    n: int, top: int, end: int,
+) -> None:  # fmt: skip
     line = np.empty((2, image.shape[3]), np.float32)
     values = line[0]
     saturations = line[1]
-    for y in range(top, end):
-        _value_saturation(image, n, y, white, floor, line)
+    for y, is_far in np.ndindex(end - top, 2):
+        y += top
         row = depth[n, 0, y]
+        if not is_far:
+            _value_saturation(image, n, y, white, floor, line)
+        elif out[n, y, 0, 0] == len(row):
+            continue
         count = sum_v = sum_s = sum_d = vv = vs = vd = ss = sd = dd = 0.0
         for x in range(len(row)):
-            valid = (abs(row[x]) < np.inf) & (abs(saturations[x]) < np.inf)
+            valid = (abs(row[x]) < np.inf) & (abs(saturations[x]) < np.inf) & ((row[x] > limit) == is_far)
             v = np.float64(values[x] if valid else _0)
             s = np.float64(saturations[x] if valid else _0)
             d = np.float64(row[x] if valid else _0)
@@ -89,12 +94,12 @@ def _moments(
             sum_d, vd, sd, dd,
         )  # fmt: skip
         for i, total in enumerate(matrix):
-            out[n, y, i] = total
+            out[n, y, is_far, i] = total
 
 
 @kernel
-def sum_moments(image: Tensor, depth: Tensor, floor: float) -> Tensor:
+def sum_moments(image: Tensor, depth: Tensor, floor: float, limit: float) -> Tensor:
     source = planes(image)
-    out = np.empty((len(source), source.shape[2], 16))
-    run(_moments, source.shape, source, unit(source), floor, planes(depth), out)
-    return torch.from_numpy(out.sum((0, 1)).reshape(4, 4))
+    out = np.zeros((len(source), source.shape[2], 2, 16))
+    run(_moments, source.shape, source, unit(source), floor, np.float32(limit), planes(depth), out)
+    return torch.from_numpy(out.sum((0, 1)).reshape(2, 4, 4))

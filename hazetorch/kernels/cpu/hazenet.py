@@ -4,9 +4,13 @@ import numpy as np
 from torch import Tensor
 
 from .grid import locate
+from .layers import dense
 from .runtime import Array, jit, kernel, planes, run_whole, tensor
-from .thumbnail import add_chroma, fit_guide, ranges_of
-from .unet import COST, decode, encode, feature_shapes, layers_of
+from .thumbnail import add_chroma, fit_guide, medians, ranges_of
+from .unet import COST, decode, dense_silu, encode, feature_shapes, layers_of
+
+_LAYERS = 7  # of the encoder, and of the decoder
+_NO_HEAD = ((np.empty((0, 0), np.float32), np.empty(0, np.float32)),) * 2
 
 
 @jit
@@ -39,11 +43,24 @@ def _white(color: Array, min_level: float) -> Array:
 
 
 @jit
+def _run_head(global_features: Array, white: Array, layers: tuple, constants: tuple, light: Array) -> float:
+    """It returns the result of the gate, and scales `light` by that."""
+    low, high, max_light = constants
+    out = dense(dense_silu(global_features, *layers[0]), *layers[1])
+    amount = (1 / (1 + np.exp(-out[0])) - low) / (high - low)
+    amount = min(max(amount, 0.0), 1.0)
+    for c in range(3):
+        value = out[2 + c] + out[1] * np.log(white.max() / white[0, c, 0, 0])
+        light[c] = min(max(value, 0), max_light) * amount
+    return amount
+
+
+@jit
 def _predict(
     small: Array, constants: tuple, weights: tuple, features: tuple, out: tuple, n: int, top: int, end: int
 ) -> None:
-    cell, min_level, faint, min_luma, eps = constants
-    down, up = weights
+    cell, min_level, faint, min_luma, eps, _, _, _ = constants
+    down, up, head = weights
     color = out[0][n : n + 1]
     transmission = out[1][n : n + 1]
     maps = out[2][n : n + 1]
@@ -56,10 +73,17 @@ def _predict(
     own = features[0][n : n + 1], features[1][n : n + 1], features[2][n : n + 1], features[3][n : n + 1]
     encode(ranges, white, np.ones_like(transmission), down, own, 0, 0, 1)
     airlight = np.empty((1, 3, side // 4, side // 4), np.float32)
-    decode((color, white, *own[:3]), own[3], up, transmission, airlight, 0, 0, 1)
+    has_head = len(head[0][1]) > 0
+    seen = color.copy()
+    if has_head:
+        medians(color, seen, 0, 0, side)
+    decode((seen, white, *own[:3]), own[3], up, transmission, airlight, 0, 0, 1)
+    amount = _run_head(own[3][0], white, head, constants[5:], out[3][n]) if has_head else 1
     values = transmission.ravel()
     for i in range(len(values)):
         values[i] = 1 if values[i] > 1 else values[i]
+    if amount != 1:
+        values **= np.float32(amount)
 
     fit_guide(color, transmission, eps, maps, 0, 0, side)
     airlights = maps.ravel()[4 * side * side :].reshape(color.shape)
@@ -71,9 +95,11 @@ def predict_maps(small: Tensor, constants: tuple, *weights: Tensor) -> tuple[Ten
     count = len(small)
     side = small.shape[-1] // constants[0]
     layers = layers_of(weights)
-    down = layers[: len(layers) // 2]
-    up = layers[len(layers) // 2 :]
+    down = layers[:_LAYERS]
+    up = layers[_LAYERS : 2 * _LAYERS]
+    head = layers[2 * _LAYERS :] or _NO_HEAD
     features = tuple(np.empty((count, *shape), np.float32) for shape in feature_shapes(down, side))
     out = tuple(np.empty((count, channels, side, side), np.float32) for channels in (3, 1, 7))
-    run_whole(_predict, count, 2 * COST, planes(small), tuple(constants), (down, up), features, out)
+    out += (np.zeros((count, 3, 1, 1), np.float32),)
+    run_whole(_predict, count, 2 * COST, planes(small), tuple(constants), (down, up, head), features, out)
     return tuple(tensor(values, small) for values in out)

@@ -13,6 +13,7 @@ from torch import Tensor
 from .channels import load_channels, store_channels
 from .denoising import source_of, split_row
 from .grid import boxes
+from .light import curves_of, lit_colors
 from .pixels import Colors, blocked_at, clipped, grey_of
 from .rows import Rows, between, move_to, new_rows, three_between
 from .runtime import (
@@ -33,6 +34,7 @@ from .runtime import (
 from .scattering import boost_for
 from .simd import LANES, put, store
 
+_NO_LIGHT = np.empty((0, 2, 3), np.float32)
 _NO_DENOISING = -1.0  # unlike a share of 0, it does not clip the input
 
 
@@ -74,28 +76,37 @@ def _radiance(rows: Rows, x: int, share: float, t0: float, white: float, pixel: 
 
 @inline
 def _store_row(
-    rows: Rows, share: float, t0: float, white: float, row: Array, out: Array, n: int, y: int
+    rows: Rows, share: float, t0: float, white: float, light: Array, row: Array, out: Array, n: int, y: int
 ) -> None:
-    """Restore the colours of a `split_row`, and add its noise."""
+    """Restore the colours of a `split_row`, add its noise, and correct the light."""
     width = out.shape[3]
     has_curves = rows.count > 7
-    for x in range(0, width if has_curves else 0, LANES):  # a loop for each division, so that they overlap
+    has_light = len(light) > 0 and not (light[n, 0, 0] == light[n, 0, 1] == light[n, 0, 2] == 1)
+    # Each division has its own loop, so that those of neighbouring pixels overlap.
+    if not (has_curves or has_light):
+        for x in range(0, width, LANES):
+            radiance = _radiance(rows, x, share, t0, white, blocked_at(row, 0, 6 * x))
+            store_channels(out, n, y, x, _with_noise(radiance, white, row, x))
+        return
+    for x in range(0, width, LANES):
         for c, value in enumerate(_radiance(rows, x, share, t0, white, blocked_at(row, 0, 6 * x))):
             put(row, (0, 6 * x + c * LANES), value)
-    for x in range(0, width if has_curves else 0, LANES):
+    for x in range(0, width, LANES):
         r, g, b = pixel = blocked_at(row, 0, 6 * x)
-        pivot, slope, level = three_between(rows, 7, x, share)
-        move = tone_curve(grey_of(pixel) * (np.float32(1) / white), pivot, slope, level)[0] * white
-        _store_with_noise(clipped((r + move, g + move, b + move), white), white, row, out, n, y, x)
-    for x in range(0, 0 if has_curves else width, LANES):
-        radiance = _radiance(rows, x, share, t0, white, blocked_at(row, 0, 6 * x))
-        _store_with_noise(radiance, white, row, out, n, y, x)
+        if has_curves:
+            pivot, slope, level = three_between(rows, 7, x, share)
+            move = tone_curve(grey_of(pixel) * (np.float32(1) / white), pivot, slope, level)[0] * white
+            pixel = clipped((r + move, g + move, b + move), white)
+        pixel = _with_noise(pixel, white, row, x)
+        if has_light:
+            pixel = lit_colors(pixel, light, n, white)
+        store_channels(out, n, y, x, pixel)
 
 
 @inline
-def _store_with_noise(pixel: Colors, white: float, row: Array, out: Array, n: int, y: int, x: int) -> None:
+def _with_noise(pixel: Colors, white: float, row: Array, x: int) -> Colors:
     r, g, b = blocked_at(row, 0, 6 * x + 3 * LANES)
-    store_channels(out, n, y, x, clipped((pixel[0] + r, pixel[1] + g, pixel[2] + b), white))
+    return clipped((pixel[0] + r, pixel[1] + g, pixel[2] + b), white)
 
 
 @jit
@@ -111,7 +122,7 @@ def _transmission(image: Array, maps: Array, box: Array, out: Array, n: int, top
 @jit
 def _restore(
     image: Array, maps: Array, box: Array, t0: Array, mask_bytes: Array | None, eps: float, amount: float,
-    white: float, out: Array, n: int, top: int, end: int,
+    light: Array, white: float, out: Array, n: int, top: int, end: int,
 ) -> None:  # fmt: skip
     """`amount` is the share of the noise that is not amplified."""
     width = image.shape[3]
@@ -125,7 +136,7 @@ def _restore(
             for x in range(0, width, LANES):
                 for c, value in enumerate(load_channels(image, n, y, x)):
                     put(row, (0, 6 * x + c * LANES), value)
-        _store_row(rows, move_to(rows, maps, box, n, y), t0[n, 0], white, row, out, n, y)
+        _store_row(rows, move_to(rows, maps, box, n, y), t0[n, 0], white, light, row, out, n, y)
 
 
 @kernel
@@ -148,7 +159,19 @@ def restore_from_maps(image: Tensor, maps: Tensor, box: Tensor, t0: float | Tens
     source = pixels(image)
     out = np.empty_like(source)
     coarse = rgb_maps(maps, source), boxes(box), table(t0, image)
-    run(_restore, source.shape, source, *coarse, None, 0.0, _NO_DENOISING, unit(source), out, cost=2)
+    run(
+        _restore,
+        source.shape,
+        source,
+        *coarse,
+        None,
+        0.0,
+        _NO_DENOISING,
+        _NO_LIGHT,
+        unit(source),
+        out,
+        cost=2,
+    )
     return tensor(out, image)
 
 
@@ -161,10 +184,12 @@ def restore_keeping_noise(
     mask: Tensor | None,
     eps: float,
     share: float,
+    gains: Tensor | None,
 ) -> Tensor:
     source = pixels(image)
     out = np.empty_like(source)
     coarse = rgb_maps(maps, source), boxes(box), table(t0, image)
     noise = mask_planes(mask), float(eps), float(share)
-    run(_restore, source.shape, source, *coarse, *noise, unit(source), out, cost=4)
+    light = _NO_LIGHT if gains is None else curves_of(gains, image, float(unit(source)))
+    run(_restore, source.shape, source, *coarse, *noise, light, unit(source), out, cost=4)
     return tensor(out, image)

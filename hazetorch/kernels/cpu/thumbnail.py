@@ -1,11 +1,13 @@
 """Stages on the thumbnail. Each is one call here, and dozens of tiny operations in torch."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from .pixels import BLUE, GREEN, RED, clip, colors, grey_of, plus
-from .runtime import Array, empty, jit, kernel, planes, run, tensor
+from .runtime import Array, empty, inline, jit, kernel, planes, run, tensor
 from .simd import LANES, get, load, put, store, where
 
 
@@ -162,3 +164,31 @@ def fit_grey_guide(color: Tensor, source: Tensor, eps: float) -> Tensor:
     out = empty(guide, guide.shape[1] + 1)
     run(fit_guide, guide.shape, guide, planes(source), eps, out, halo=guide.shape[2])
     return tensor(out, color)
+
+
+@inline
+def _median(before: Any, value: Any, after: Any) -> Any:
+    return max(min(before, after), min(max(before, after), value)) + (before + value + after) * 0
+
+
+@jit
+def medians(values: Array, out: Array, n: int, top: int, end: int) -> None:
+    _, channels, height, width = values.shape
+    rows = np.empty((height, width), np.float32)
+    for c in range(channels):
+        plane = values[n, c]
+        for y, x in np.ndindex(height, width):
+            rows[y, x] = _median(plane[y, max(x - 1, 0)], plane[y, x], plane[y, min(x + 1, width - 1)])
+        for y in range(top, end):
+            above = rows[max(y - 1, 0)]
+            below = rows[min(y + 1, height - 1)]
+            for x in range(width):
+                out[n, c, y, x] = _median(above[x], rows[y, x], below[x])
+
+
+@kernel
+def median_of_three(values: Tensor) -> Tensor:
+    source = planes(values)
+    out = np.empty_like(source)
+    run(medians, source.shape, source, out)
+    return tensor(out, values)

@@ -88,7 +88,7 @@ def _summary(pooled: Array, coarse: Array, statistics: Array) -> Array:
 
 
 @jit
-def _dense_silu(values: Array, weight: Array, bias: Array) -> Array:
+def dense_silu(values: Array, weight: Array, bias: Array) -> Array:
     out = dense(values, weight, bias)
     for i, value in enumerate(out):
         out[i] = value * sigmoid(value)
@@ -118,7 +118,7 @@ def encode(
     for c in range(3):
         statistics[c] = white[n, c, 0, 0] * 4 - 2
         statistics[3 + c] = np.log(black[c].mean()) / -5 - 2
-    for k, value in enumerate(_dense_silu(_dense_silu(_summary(pooled, coarse, statistics), *mlp_1), *mlp_2)):
+    for k, value in enumerate(dense_silu(dense_silu(_summary(pooled, coarse, statistics), *mlp_1), *mlp_2)):
         global_features[k] = value
     unpad_features(fine, fines[n])
     unpad_features(middle, middles[n])

@@ -118,19 +118,9 @@ def _centred(values: Value, valid: Value, count: Value) -> Value:
     return values, tl.sum(values).to(tl.float64), centre.to(tl.float64)
 
 
-@program("image", "depth", "pixels")
-def _moments(
-    image: Value, PITCH: tl.constexpr, depth: Value, out: Value, floor: Value, pixels: Value, C: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> None:  # fmt: skip
-    """A program owns BLOCK pixels of one image, and stores their 4×4 sums of products of (1, v, s, d).
-
-    Centred sums keep their accuracy in float32. Only the few totals are shifted back, in float64.
-    """
-    n, at, valid = flat_block(pixels, BLOCK)
-    value, saturation, _ = _value_saturation(colors(image, n, pixels, at, valid, C, PITCH), floor)
-    distance = read(depth + n * pixels + at, valid)
-    valid = valid & (tl.abs(saturation) < float("inf")) & (tl.abs(distance) < float("inf"))
+@triton.jit
+def _store_moments(out: Value, value: Value, saturation: Value, distance: Value, valid: Value) -> None:
+    """Centred sums keep their accuracy in float32. Only the few totals are shifted back, in float64."""
     count = tl.sum(valid.to(tl.float32))
     columns = (
         _centred(value, valid, count),
@@ -138,7 +128,6 @@ def _moments(
         _centred(distance, valid, count),
     )
     count = count.to(tl.float64)
-    out += tl.program_id(0).to(tl.int64) * 16
     tl.store(out, count)
     for i in tl.static_range(3):
         first, first_sum, first_centre = columns[i]
@@ -155,10 +144,28 @@ def _moments(
                 tl.store(out + 4 * (j + 1) + i + 1, product)
 
 
+@program("image", "depth", "pixels")
+def _moments(
+    image: Value, PITCH: tl.constexpr, depth: Value, out: Value, floor: Value, limit: Value, pixels: Value,
+    C: tl.constexpr, BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
+    """A program owns BLOCK pixels of one image.
+
+    It stores their 4×4 sums of products of (1, v, s, d): for those up to `limit`, and for those beyond.
+    """
+    n, at, valid = flat_block(pixels, BLOCK)
+    value, saturation, _ = _value_saturation(colors(image, n, pixels, at, valid, C, PITCH), floor)
+    distance = read(depth + n * pixels + at, valid)
+    valid = valid & (tl.abs(saturation) < float("inf")) & (tl.abs(distance) < float("inf"))
+    out += tl.program_id(0).to(tl.int64) * 32
+    _store_moments(out, value, saturation, distance, valid & (distance <= limit))
+    _store_moments(out + 16, value, saturation, distance, valid & (distance > limit))
+
+
 @kernel
-def sum_moments(image: Tensor, depth: Tensor, floor: float) -> Tensor:
+def sum_moments(image: Tensor, depth: Tensor, floor: float, limit: float) -> Tensor:
     programs = image.shape[:-3].numel() * triton.cdiv(area(image), _FIT_BLOCK)
-    sums = image.new_empty((programs, 4, 4), dtype=torch.float64)
+    sums = image.new_empty((programs, 2, 4, 4), dtype=torch.float64)
     sizes = area(image), image.shape[-3], _FIT_BLOCK
-    launch(_moments, programs, *with_pitch(image), dense(depth), sums, floor, *sizes, num_warps=8)
+    launch(_moments, programs, *with_pitch(image), dense(depth), sums, floor, limit, *sizes, num_warps=8)
     return sums.sum(0)

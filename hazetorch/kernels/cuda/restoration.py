@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .denoising import DENOISE_BLOCK, denoise_programs, smooth_colors
 from .grid import box_of
+from .light import each_channel, lit
 from .pixels import colors, grey_of, write_colors
 from .runtime import (
     BLOCK,
@@ -130,8 +131,8 @@ def restore_from_maps(image: Tensor, maps: Tensor, box: Tensor, t0: float | Tens
 
 @triton.jit
 def _restore_keeping_noise(
-    image: Value, maps: Value, box: Value, mask: Value, out: Value, eps: Value, share: Value, t0: Value,
-    T0: tl.constexpr, pixels: Value, width: Value, tall: Value, wide: Value, C: tl.constexpr,
+    image: Value, maps: Value, box: Value, mask: Value, gains: Value, out: Value, eps: Value, share: Value,
+    t0: Value, T0: tl.constexpr, pixels: Value, width: Value, tall: Value, wide: Value, C: tl.constexpr,
     K: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     """Like `_restore`, but each pixel changes by as much as its denoised value would."""
@@ -143,6 +144,10 @@ def _restore_keeping_noise(
     r = clip(r + (after[0] - before[0]), 0.0, 1.0)
     g = clip(g + (after[1] - before[1]), 0.0, 1.0)
     b = clip(b + (after[2] - before[2]), 0.0, 1.0)
+    if gains is not None:
+        r = lit(r, tl.load(gains + n * C))
+        g = lit(g, tl.load(gains + n * C + C // 2))
+        b = lit(b, tl.load(gains + n * C + C - 1))
     write_colors(out, n, pixels, at, valid, r, g, b, C)
 
 
@@ -155,9 +160,10 @@ def restore_keeping_noise(
     mask: Tensor | None,
     eps: float,
     share: float,
+    gains: Tensor | None,
 ) -> Tensor:
     out = empty(image, image.shape[-3], dtype=image.dtype)
-    given = dense(image), dense(maps), dense(box), dense(mask)
+    given = dense(image), dense(maps), dense(box), dense(mask), each_channel(gains, image)
     options = eps, share, *each(t0, image)
     launch(
         _restore_keeping_noise,

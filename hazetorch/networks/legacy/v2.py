@@ -51,7 +51,7 @@ class GlowNet(LegacyNetwork):
 
     def apply_strength(self, prediction: Prediction, strength: Scalar, smoother: Smoother) -> Tensor:
         """Remove less if the result would be too dark: flat fog resembles thin haze on a dark scene."""
-        color, t, light, valid, _ = prediction
+        color, t, light, valid, *_ = prediction
         boost = 1 / t.clamp(min=_MIN_TRANSMISSION) - 1
         allowed = image_mean(color, valid) * (1 - _MIN_BRIGHTNESS)
         loss = image_mean((light - color) * boost, valid)

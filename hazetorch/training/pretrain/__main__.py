@@ -13,15 +13,15 @@ import typer
 from ...formats.atomic import atomic, write_bytes
 from ...formats.folders import find
 from ...networks.base import Network
-from ...networks.hazenet import HazeNet
+from ...networks.hazenet import GatedHazeNet, HazeNet
 from ...networks.pretrained import load_network
 from .batches import Scenes
+from .kinds import Source
 from .loop import Trainer, batch_for, initialise
 from .loss import errors
-from .presets import Source
 from .scenes import draw_scenes
 
-_SCENES: dict[Source, int] = {"clear": 4000, "hazy": 1500, "haze-free": 1500}
+_SCENES: dict[Source, int] = {"clear": 6000, "hazy": 1800, "haze-free": 1800}
 _HELD_OUT = 8  # one photograph in this many, chosen by its name
 _CHECKS = 30  # validation batches
 
@@ -59,10 +59,15 @@ def _stored(checkpoint: Path, run: dict[str, Any]) -> dict[str, Any] | None:
 
 
 def _network(start: str | None, seed: int) -> Network:
-    if start:
-        return load_network(start)
-    net = HazeNet()
+    """A head that the weights of `start` lack begins at random."""
+    earlier = load_network(start) if start else None
+    if earlier and not isinstance(earlier, HazeNet):
+        return earlier
+    net = GatedHazeNet()
     initialise(net, seed)
+    net.load_state_dict(earlier.state_dict() if earlier else {}, strict=False)
+    for values in net.buffers():
+        values.requires_grad_()
     return net
 
 
@@ -82,7 +87,7 @@ def main(
     haze_free: Annotated[
         Path | None, typer.Option(help="Skies, snow, sea and sand, which are to stay unchanged.")
     ] = None,
-    start: Annotated[str | None, typer.Option(help="Fine-tune these pretrained weights, such as v3.")] = None,
+    start: Annotated[str | None, typer.Option(help="Fine-tune these pretrained weights, such as v4.")] = None,
     lr: Annotated[float, typer.Option(min=0, help="The initial learning rate.")] = 2e-3,
 ) -> None:
     """Train the weights of Adaptive, keeping the best on photographs that are held out.

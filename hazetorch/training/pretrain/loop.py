@@ -28,7 +28,7 @@ def _symmetrized(kernel: Tensor) -> Tensor:
 @torch.no_grad()
 def initialise(net: Network, seed: int) -> None:
     generator = torch.Generator().manual_seed(seed)
-    for name, parameter in net.named_parameters():
+    for name, parameter in net.state_dict().items():
         if parameter.ndim == 1:
             parameter.zero_()
             continue
@@ -42,7 +42,10 @@ def batch_for(scenes: Scenes, seed: int, step: int) -> Batch:
 
 
 class Trainer:
-    """Muon trains the hidden layers and AdamW the rest, at a rate that falls to 0."""
+    """Muon trains the hidden layers and AdamW the rest, at a rate that falls to 0.
+
+    A head is trained too, if its buffers require gradients.
+    """
 
     def __init__(self, net: Network, scenes: Scenes, *, steps: int, lr: float, seed: int) -> None:
         self.net = net.requires_grad_()
@@ -51,7 +54,8 @@ class Trainer:
         self.lr = lr
         self.seed = seed
         self.done = 0
-        named = dict(net.named_parameters())
+        named = {name: p for name, p in net.state_dict(keep_vars=True).items() if p.requires_grad}
+        self.trained = list(named.values())
         hidden = {name: p for name, p in named.items() if p.ndim > 1 and not name.startswith(net.heads)}
         others = [p for name, p in named.items() if name not in hidden]
         self.muon = Muon(hidden.values(), lr)
@@ -64,12 +68,13 @@ class Trainer:
         loss = errors(self.net, batch).total()
         if not loss.isfinite():
             raise ValueError(f"the loss is not finite at step {self.done + 1}; try a lower learning rate")
-        self.net.zero_grad()
+        self.muon.zero_grad()
+        self.adam.zero_grad()
         loss.backward()
-        for parameter in self.net.parameters():
+        for parameter in self.trained:
             if parameter.grad is not None:
                 parameter.grad = _symmetrized(parameter.grad)
-        torch.nn.utils.clip_grad_norm_(self.net.parameters(), 0.3)
+        torch.nn.utils.clip_grad_norm_(self.trained, 0.3)
 
         rate = self.lr * min((self.done + 1) / (_WARM_UP * self.steps), 1 - self.done / self.steps)
         self.muon.param_groups[0]["lr"] = 2 * rate

@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from ...contract.pooling import avg_pool2d
 from ...contract.smoothing import NO_SMOOTHING
 from ...functional.guided import evaluate_affine
 from ...functional.resample import resize
@@ -12,6 +14,12 @@ from ...networks.base import Network
 from ...networks.hazenet import GRID
 from ..veil import veil_errors
 from .batches import PANNED, Batch, warp
+
+_REMOVED = 0.8  # these two are for the veil loss, and leave room for the gain of the light correction
+_MAX_CONTRAST_GAIN = 5.5
+_KEPT = 0.8  # of the brightness of a region
+_MIDTONES = 0.7  # the weight of losing more
+_CLEAR_WEIGHT = 1.5  # in the detection loss, as a batch has more hazy images
 
 
 class Errors(NamedTuple):
@@ -22,15 +30,24 @@ class Errors(NamedTuple):
     veil: Tensor  # the veil loss, times its weight
     jitter: Tensor  # inconsistency between an image and its pan
     occlusion: Tensor  # inconsistency between an image and its occluded crop
+    detection: Tensor  # the cross-entropy of the probability of haze
+    light: Tensor  # error of the light correction
 
     def total(self) -> Tensor:
         supervised = self.result.mean() + self.model.mean()
         consistency = 4 * self.jitter.mean() + 0.7 * self.occlusion.mean()
-        return supervised + self.veil.mean() + consistency
+        heads = 0.06 * self.detection.mean() + 0.08 * self.light.mean()
+        return supervised + self.veil.mean() + consistency + heads
 
 
 def _mean(values: Tensor, weight: Tensor) -> Tensor:
     return (values * weight).mean((1, 2, 3)) / weight.mean((1, 2, 3)).clamp(min=0.01)
+
+
+def _darkening(result: Tensor, hazy: Tensor) -> Tensor:
+    """Of regions as a whole. The veil is to be lowered by contrast within them."""
+    after, before = (avg_pool2d(x.mean(1, keepdim=True), 16) for x in (result, hazy))
+    return ((_KEPT * before - after).relu().mean((1, 2, 3))) / before.mean((1, 2, 3)).clamp(min=0.1)
 
 
 def _veil(batch: Batch, model: Tensor, airlight: Tensor) -> Tensor:
@@ -39,8 +56,28 @@ def _veil(batch: Batch, model: Tensor, airlight: Tensor) -> Tensor:
     hazy = batch.hazy[chosen]
     t = evaluate_affine(hazy, resize(model[chosen], *hazy.shape[-2:])).clamp(min=0.1)
     light = resize(airlight[chosen].contiguous(), *hazy.shape[-2:])
-    losses = veil_errors(light + (hazy - light) / t, hazy, batch.valid_fraction[chosen])
+    result = light + (hazy - light) / t
+    losses = veil_errors(result, hazy, batch.valid_fraction[chosen], _REMOVED, _MAX_CONTRAST_GAIN)
+    losses = losses + _MIDTONES * _darkening(result, hazy)
     return batch.veil * torch.zeros_like(batch.veil).index_put((chosen,), losses)
+
+
+def _head_errors(logit: Tensor, light: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+    """Those of the detection and of the light correction. A second view must also agree with its first."""
+    weight = torch.where(batch.is_hazy > 0, batch.evidence, _CLEAR_WEIGHT)
+    detection = F.binary_cross_entropy_with_logits(
+        logit, 0.01 + 0.98 * batch.is_hazy, weight, reduction="none"
+    )
+    gap = light - batch.light
+    # An error of colour is more visible than one of exposure.
+    error = gap.abs() + 2 * (gap - gap.mean(1, keepdim=True)).abs()
+    views = len(batch.sources)
+    drift = (light[-views:] - light[batch.sources]).abs()
+    error = error + F.pad(2 * drift, (0, 0, 0, 0, 0, 0, len(light) - views, 0))
+    # Only where the gate responds.
+    doubt = (logit[-views:].clamp(-3, 2) - logit[batch.sources].clamp(-3, 2).detach()).abs()
+    detection = detection + F.pad(0.25 * doubt, (len(logit) - views, 0))
+    return detection, error.mean((1, 2, 3)) * batch.is_hazy
 
 
 def errors(net: Network, batch: Batch) -> Errors:
@@ -66,12 +103,24 @@ def errors(net: Network, batch: Batch) -> Errors:
     maps = torch.cat([boost, light * boost], 1)
     gap = maps[views] - warp(maps[batch.sources], batch.sample_grid)
     gap = batch.color[views] * gap[:, :1] - gap[:, 1:]
-    disagreement = _mean(gap.abs(), batch.shared) / exposure[views]
+    tinting = (gap - gap.mean(1, keepdim=True)).abs()
+    disagreement = _mean(gap.abs() + 3 * tinting, batch.shared) / exposure[views]
     veil = _veil(batch, model, prediction.airlight)
+    if (
+        prediction.logit is None or prediction.light is None
+    ):  # then the maps must also say whether there is haze
+        counted = torch.ones_like(batch.is_hazy)
+        detection = light_gap = torch.zeros_like(counted)
+    else:
+        counted = batch.is_hazy
+        detection, light_gap = _head_errors(prediction.logit.flatten(), prediction.light, batch)
+    disagreement = disagreement * counted[views]
     return Errors(
-        result * batch.supervision,
-        model_error * batch.supervision,
+        result * batch.supervision * counted,
+        model_error * batch.supervision * counted,
         veil,
         disagreement[:PANNED],
         disagreement[PANNED:],
+        detection,
+        light_gap,
     )
