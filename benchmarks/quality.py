@@ -55,9 +55,10 @@ def main() -> None:
     )
     data = parser.parse_args().data
     layers: dict[str, Layer] = {name: kind() for name, kind in METHODS.items()}
-    layers["adaptive, v3"] = Adaptive(weights="v3")
-    layers["adaptive, v2"] = Adaptive(weights="v2")
-    layers["adaptive, v1"] = Adaptive(weights="v1")
+    for version in ("v4", "v3", "v2", "v1"):
+        layers[f"adaptive, {version}"] = Adaptive(weights=version)
+    # Synthetic haze leaves the exposure and the white balance of its ground truth as they are.
+    layers["adaptive, no light correction"] = Adaptive(light_correction=0)
     sets = {
         folder.name: [
             DEFAULT_READER.pair(*paths, MAX_SIDE)[:2]

@@ -46,8 +46,8 @@ def main() -> None:
     layers: dict[str, Layer] = {
         "`adaptive`": Adaptive(),
         "`adaptive`, strength 2": Adaptive(strength=2),
+        "`adaptive`, v4": Adaptive(weights="v4"),
         "`adaptive`, v3": Adaptive(weights="v3"),
-        "`adaptive`, v3, strength 2": Adaptive(weights="v3", strength=2),
         "`visibility`": Visibility(),
         "`dark_channel`": DarkChannel(),
     }

@@ -71,7 +71,7 @@ def _unit(header: str) -> float:
     if None in units or len(units) > 1:
         raise ValueError(
             f"the unit of the column {header!r} is unknown; name it 'visibility' or 'beta', with one of "
-            "m, km, ft, yd, mi, SM and NM"
+            "m, km, ft, yd, mi, SM, NM, or Mm with its capital for megametres"
         )
     return next(iter(units), None) or 1.0
 

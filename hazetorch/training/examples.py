@@ -18,7 +18,7 @@ from .validation import group_scenes, hold_out, signature
 _SIDE = 512  # images are reduced to this for gradient descent and synthesis
 _HAZES = 4  # per clear photograph, for least squares
 # Bright haze that leaves the scene's light as it is, so that the photograph is the ground truth.
-_DAYLIGHT = Preset(near=(0, 0.3), far=(0.5, 1.6), bend=(0, 3), light=(0.8, 1), tint=(-0.05, 0.05))
+_DAYLIGHT = Preset(near=(0.15, 0.4), far=(0.3, 1), bend=(0, 1), light=(0.8, 1), tint=(-0.05, 0.05))
 
 
 def _synthesized(clear: Tensor, generator: torch.Generator) -> Synthetic:

@@ -42,7 +42,7 @@ def test_an_unevenly_lit_sky_is_not_restored_to_black():
     hazy = torch.lerp(light, CLEAR, 20 ** (-DEPTH / 100))
     with pytest.warns(UserWarning, match="holes"):
         result = hazetorch.dehaze(hazy, depth=as_lidar(DEPTH))
-    assert (result - hazy)[:, :24].abs().max() < 0.15  # with one airlight it is over 0.5
+    assert (result - hazy)[:, :24].abs().max() < 0.15  # with one airlight it is 0.76
 
 
 def test_every_kind_of_image_and_one_map_for_a_batch():

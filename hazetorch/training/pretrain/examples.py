@@ -14,8 +14,8 @@ from ..synthesis.rendering import draw_density, draw_light, relative_depth, rend
 from ..synthesis.sampler import Sampler, enlarge
 from .kinds import Kind
 
-_WELL_LIT = 1.0  # the level of the highlights by day
-_EXPOSED = 0.72  # the part of the way there that the target goes, as a logarithm
+_WELL_LIT = 0.95  # the level of the highlights by day
+_EXPOSED = 0.68  # the part of the way there that the target goes, as a logarithm
 _BALANCED = 0.8  # the part of a cast that it removes
 _THICK = 0.35  # the mean of 1 − t from which the light is corrected in full
 

@@ -82,7 +82,7 @@ KINDS = {
         gamma=(0.8, 1.5), gain=(0.8, 1.15), saturation=(0.4, 1.4),
     ),
     "clouds": Kind(
-        6, _NONE, is_hazy=False, source="haze-free", sky=1, clouds=(-0.2, 0.45),
+        8, _NONE, is_hazy=False, source="haze-free", sky=1, clouds=(-0.2, 0.45),
         gamma=(0.9, 2.2), gain=(0.65, 1.15), saturation=(0, 1.2),
     ),
     "clear": Kind(6, _NONE, is_hazy=False, gamma=(0.75, 1.25), black=(-0.025, 0.05)),
@@ -92,9 +92,9 @@ KINDS = {
         3, _EVEN, sky=-1, zero_black=True, gamma=(0.95, 1.3), gain=(0.92, 1.2), black=(-0.02, 0.03), veil=0.2,
     ),
     "outdoors": Kind(
-        6, _OUTDOORS, sky=1, gamma=(1, 1.5), gain=(1, 1.2), black=(-0.02, 0.03), supervision=1.3,
+        6, _OUTDOORS, sky=1, gamma=(1, 1.5), gain=(1, 1.2), black=(-0.02, 0.03), supervision=1.7,
     ),
-    "tinted": Kind(6, _TINTED, zero_black=True, gamma=(0.85, 1.3), highlights=0.6, supervision=1.3),
+    "tinted": Kind(6, _TINTED, zero_black=True, gamma=(0.85, 1.3), highlights=0.6, supervision=1.7),
     "spray": Kind(
         4, _SPRAY, gamma=(0.9, 1.8), saturation=(0.2, 1), removed=0.7, highlights=0.9, floor=0.4, veil=0.7,
     ),
