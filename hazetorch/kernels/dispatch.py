@@ -82,7 +82,7 @@ def has_kernel(stage: Function, *tensors: Tensor) -> bool:
 
 
 def reads_in_place(image: Tensor) -> bool:
-    """Whether the paper methods' kernels read this image as it is, in a half type or interleaved too."""
+    """Whether the kernels read this image as it is, in a half type or interleaved too."""
     backend = None if traced() else choose_for([image])
     return backend is not None and backend.reads_interleaved and bool(backend.kernels)
 

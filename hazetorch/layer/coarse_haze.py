@@ -16,7 +16,7 @@ from ..functional.denoising import HALO
 from ..functional.grid import scale_box
 from ..functional.restoration import Maps, restore_from_maps, restore_keeping_noise, upsample_transmission
 from ..functional.ycbcr import light_ycbcr, restore_ycbcr, ycbcr_maps
-from ..kernels import has_kernel, traced
+from ..kernels import has_kernel, reads_in_place, traced
 from ..kernels.geometry import is_channels_last
 from .haze import Haze
 from .tiles import restore_tiles, tile_rows
@@ -43,7 +43,12 @@ class NoiseFilter(NamedTuple):
 
 
 def for_coarse_kernels(image: Tensor, mask: Mask, is_simple: bool) -> Tensor:
-    """The CPU's kernels read `channels_last` as it is, in one pass without a mask or a backward pass."""
+    """In one pass without gradients, a GPU's kernels read any image as it is.
+
+    Without a mask, the CPU's read `channels_last` too.
+    """
+    if is_simple and reads_in_place(image) and not needs_grad(image):
+        return image
     image = upcast(image)
     if traced() or mask is not None or not (is_simple and image.is_cpu and is_channels_last(image)):
         return planar(image)

@@ -31,7 +31,7 @@ def test_in_the_interpreter():
 
 
 def launched_functions():
-    """The names of the functions that no other calls."""
+    """The names of the private functions that no other calls, and of the public ones that are launched."""
     files = list((Path(hazetorch.__file__).parent / "kernels" / "cuda").rglob("*.py"))
     names = []
     for path in files:
@@ -40,6 +40,9 @@ def launched_functions():
         for name in re.findall(r"^@(?:program|triton\.jit).*\ndef (_\w+)", source, re.M):
             if len(re.findall(rf"\b{name}\(", source)) == 1:
                 names.append(f"{module}.{name}")
+        names += [
+            f"{module}.{name}" for name in re.findall(r"\blaunch\((\w+), programs,", source) if name[0] != "_"
+        ]
     return set(names)
 
 

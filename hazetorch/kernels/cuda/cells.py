@@ -13,8 +13,8 @@ from torch import Tensor
 from ..backends import Gradients, WithSaved
 from .cell_fit import Reach, fit, fit_gradient, fits
 from .grid import overlap
+from .maps import locate
 from .pixels import BLUE, GREEN, RED, luma, with_pitch, write_colors
-from .restoration import locate, map_at
 from .runtime import Value, count, dense, empty, kernel, launch, own_tile, program, read, unmasked, write
 
 _CELLS = 32
@@ -34,6 +34,18 @@ def _launch_on_pixels(function: Any, image: Tensor, cells: Tensor, *args: Any) -
     channels, height, width = image.shape[-3:]
     programs = count(image) * triton.cdiv(height, _ROWS) * triton.cdiv(width, _SPAN)
     launch(function, programs, *args, height, width, *cells.shape[-2:], channels, _ROWS, _SPAN, num_warps=8)
+
+
+@triton.jit
+def map_at(location: Value, k: Value) -> Value:
+    """Interpolate map `k`. A location is its upper left cell, three strides and two weights."""
+    corner, size, below, right, down, across = location
+    corner += k * size
+    upper = tl.load(corner)
+    lower = tl.load(corner + below)
+    upper = upper + (tl.load(corner + right) - upper) * across
+    lower = lower + (tl.load(corner + below + right) - lower) * across
+    return upper + (lower - upper) * down
 
 
 @triton.jit

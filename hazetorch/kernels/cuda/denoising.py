@@ -1,6 +1,6 @@
-"""The denoising filter; `cpu/denoising.py` has the formula.
+"""The denoising filter, for calls that need gradients; `cpu/denoising.py` has the formula.
 
-A program owns `DENOISE_BLOCK` pixels of one image, taken as one long row. Each pixel reads its whole 5×5
+A program owns `_BLOCK` pixels of one image, taken as one long row. Each pixel reads its whole 5×5
 window, mostly from the cache. The gradient takes two launches: one for each window's sums, and one that
 gathers those.
 """
@@ -26,11 +26,11 @@ from .runtime import (
     unmasked,
 )
 
-DENOISE_BLOCK = 256  # one or two pixels per thread, since each holds seven sums
+_BLOCK = 256  # one or two pixels per thread, since each holds seven sums
 
 
-def denoise_programs(image: Tensor) -> int:
-    return count(image) * triton.cdiv(area(image), DENOISE_BLOCK)
+def _programs(image: Tensor) -> int:
+    return count(image) * triton.cdiv(area(image), _BLOCK)
 
 
 @triton.jit
@@ -48,7 +48,6 @@ def _window_fit(
     image: Value, mask: Value, box: Value, n: Value, at: Value, pixels: Value, width: Value, eps: Value,
     C: tl.constexpr,
 ) -> Value:  # fmt: skip
-    """The window's mean colour, its slopes by grey, 1 / (variance + eps), and 1 / area."""
     area = tl.zeros(at.shape, tl.float32)
     sum_r, sum_g, sum_b = area, area, area
     sum_ry, sum_gy, sum_by = area, area, area
@@ -63,6 +62,13 @@ def _window_fit(
         area += valid.to(tl.float32)
         sum_r, sum_g, sum_b = sum_r + r, sum_g + g, sum_b + b
         sum_ry, sum_gy, sum_by = sum_ry + r * grey, sum_gy + g * grey, sum_by + b * grey
+    return fit_from_sums((area, sum_r, sum_g, sum_b, sum_ry, sum_gy, sum_by), eps)
+
+
+@triton.jit
+def fit_from_sums(sums: Value, eps: Value) -> Value:
+    """The window's mean colour, its slopes by grey, 1 / (variance + eps), and 1 / area."""
+    area, sum_r, sum_g, sum_b, sum_ry, sum_gy, sum_by = sums
     per_area = 1 / tl.maximum(area, 1.0)
     mean_r, mean_g, mean_b = sum_r * per_area, sum_g * per_area, sum_b * per_area
     mean_grey = grey_of(mean_r, mean_g, mean_b)
@@ -74,7 +80,7 @@ def _window_fit(
 
 
 @triton.jit
-def _blended(r: Value, g: Value, b: Value, mean: Value, slope: Value, valid: Value, share: Value) -> Value:
+def blended(r: Value, g: Value, b: Value, mean: Value, slope: Value, valid: Value, share: Value) -> Value:
     offset = grey_of(r, g, b) - grey_of(mean[0], mean[1], mean[2])
     return (
         tl.where(valid, r + (mean[0] + slope[0] * offset - r) * share, r),
@@ -84,25 +90,16 @@ def _blended(r: Value, g: Value, b: Value, mean: Value, slope: Value, valid: Val
 
 
 @triton.jit
-def smooth_colors(
-    image: Value, mask: Value, box: Value, n: Value, at: Value, pixels: Value, width: Value, eps: Value,
-    share: Value, C: tl.constexpr,
-) -> Value:  # fmt: skip
-    r, g, b = colors(image, n, pixels, at, at < pixels, C)
-    mean, slope, _, _ = _window_fit(image, mask, box, n, at, pixels, width, eps, C)
-    valid = _valid(mask, box, n, at // width, at % width, pixels, width)
-    r, g, b = _blended(r, g, b, mean, slope, valid, share)
-    return clip(r, 0.0, 1.0), clip(g, 0.0, 1.0), clip(b, 0.0, 1.0)
-
-
-@triton.jit
 def _smooth(
     image: Value, mask: Value, box: Value, out: Value, pixels: Value, width: Value, eps: Value, share: Value,
     C: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     n, at, exists = flat_block(pixels, BLOCK)
-    r, g, b = smooth_colors(image, mask, box, n, at, pixels, width, eps, share, C)
-    write_colors(out, n, pixels, at, exists, r, g, b, C)
+    r, g, b = colors(image, n, pixels, at, exists, C)
+    mean, slope, _, _ = _window_fit(image, mask, box, n, at, pixels, width, eps, C)
+    valid = _valid(mask, box, n, at // width, at % width, pixels, width)
+    r, g, b = blended(r, g, b, mean, slope, valid, share)
+    write_colors(out, n, pixels, at, exists, clip(r, 0.0, 1.0), clip(g, 0.0, 1.0), clip(b, 0.0, 1.0), C)
 
 
 @kernel
@@ -112,7 +109,7 @@ def denoise_image(image: Tensor, mask: Tensor | None, box: Tensor, eps: float, s
     given = dense(image), dense(mask), dense(box)
     launch(
         _smooth,
-        denoise_programs(image),
+        _programs(image),
         *given,
         out,
         height * width,
@@ -120,7 +117,7 @@ def denoise_image(image: Tensor, mask: Tensor | None, box: Tensor, eps: float, s
         eps,
         share,
         channels,
-        DENOISE_BLOCK,
+        _BLOCK,
     )
     return out
 
@@ -135,7 +132,7 @@ def _backward_fits(
     valid = _valid(mask, box, n, at // width, at % width, pixels, width)
     pixel = colors(image, n, pixels, at, exists, C)
     mean, slope, inverse, per_area = _window_fit(image, mask, box, n, at, pixels, width, eps, C)
-    result = _blended(pixel[0], pixel[1], pixel[2], mean, slope, valid, share)
+    result = blended(pixel[0], pixel[1], pixel[2], mean, slope, valid, share)
     dr, dg, db = colors(grad, n, pixels, at, exists, C)
     grad_result = (
         passed(dr * (C / 3), result[0], 0.0, 1.0),
@@ -194,7 +191,7 @@ def denoise_image_gradient(
     out = empty(image, channels, dtype=image.dtype)
     given = dense(image), dense(mask), dense(box)
     sizes = height * width, width
-    programs = denoise_programs(image)
-    launch(_backward_fits, programs, dense(grad), *given, grads, *sizes, eps, share, channels, DENOISE_BLOCK)
-    launch(_backward_pixels, programs, grads, *given, out, *sizes, channels, DENOISE_BLOCK)
+    programs = _programs(image)
+    launch(_backward_fits, programs, dense(grad), *given, grads, *sizes, eps, share, channels, _BLOCK)
+    launch(_backward_pixels, programs, grads, *given, out, *sizes, channels, _BLOCK)
     return {"image": out}

@@ -7,58 +7,73 @@ from torch import Tensor
 
 from ..backends import Gradients
 from ..geometry import probe
-from .runtime import Value, count, dense, empty, kernel, launch, read, shared, unmasked, write
+from .pixels import channel, with_pitch
+from .runtime import Value, count, dense, empty, kernel, launch, program, read, shared, unmasked, write
 
 _RUN = 8
 _SPAN = 512
-_LINES = 64  # lines that `_find_box` tests per step
+_LINES = 32  # lines that `_find_box` tests per step, at each end
 _probe = shared(probe)
 
 
 @triton.jit
 def box_of(box: Value, n: Value) -> Value:
+    box += 4 * n
+    top, height = tl.load(box).to(tl.int32), tl.load(box + 1).to(tl.int32)
+    return top, height, tl.load(box + 2).to(tl.int32), tl.load(box + 3).to(tl.int32)
+
+
+@triton.jit
+def _long_box(box: Value, n: Value) -> Value:
+    """In 64 bits, as its products with a number of cells need."""
     return tl.load(box + 4 * n), tl.load(box + 4 * n + 1), tl.load(box + 4 * n + 2), tl.load(box + 4 * n + 3)
 
 
 @triton.jit
 def _has_content(
     image: Value, line: Value, lines: Value, line_step: Value, length: Value, step: Value, black: Value,
-    C: tl.constexpr, PROBES: tl.constexpr,
+    C: tl.constexpr, PITCH: tl.constexpr, PROBES: tl.constexpr,
 ) -> Value:  # fmt: skip
     """Whether each of a block of lines has a probe that is neither black nor white."""
     index = tl.arange(0, PROBES)[None, :].to(tl.int64)
     at = line[:, None] * line_step + _probe(index, length, PROBES) * step
-    exists = tl.broadcast_to((line < lines)[:, None], at.shape)
+    exists = tl.broadcast_to(((line >= 0) & (line < lines))[:, None], at.shape)
     content = tl.zeros(at.shape, tl.int32)
     for c in tl.static_range(C):
-        value = read(image + c * tl.cast(lines, tl.int64) * length + at, exists)
+        value = read(channel(image, 0, c, lines * length, at, C, PITCH), exists)
         # A line with a NaN has no content.
         content += tl.where(value != value, -4 * PROBES, tl.minimum(tl.abs(value), tl.abs(1 - value)) > black)
     return tl.sum(content, 1) > 0
 
 
-@triton.jit
+@program()
 def _find_box(
-    image: Value, out: Value, height: Value, width: Value, black: Value, C: tl.constexpr,
+    image: Value, PITCH: tl.constexpr, out: Value, height: Value, width: Value, black: Value, C: tl.constexpr,
     PROBES: tl.constexpr, LINES: tl.constexpr,
 ) -> None:  # fmt: skip
-    """A program owns the rows, or the columns, of one image, and finds the first and last with content."""
-    program = tl.program_id(0).to(tl.int64)
-    image += program // 2 * C * height * width
-    rows = program % 2 == 0
-    lines = tl.where(rows, height, width).to(tl.int64)
+    """A program owns the rows, or the columns, of one image. It searches inward from both ends for content.
+
+    So without bars it takes one step.
+    """
+    own = tl.program_id(0).to(tl.int64)
+    image += own // 2 * C * height * width
+    rows = own % 2 == 0
+    lines = tl.where(rows, height, width)
     length = tl.where(rows, width, height)
     line_step = tl.where(rows, width, 1)
     step = tl.where(rows, 1, width)
     first = lines
     last = lines * 0 - 1
-    for start in range(0, lines, LINES):
-        line = start + tl.arange(0, LINES).to(tl.int64)
-        content = _has_content(image, line, lines, line_step, length, step, black, C, PROBES)
+    start = lines * 0
+    while (2 * start < lines) & ((first >= start) | (last < lines - start)):
+        index = tl.arange(0, 2 * LINES)
+        line = tl.where(index < LINES, start + index, lines - start - 2 * LINES + index)
+        content = _has_content(image, line, lines, line_step, length, step, black, C, PITCH, PROBES)
         first = tl.minimum(first, tl.min(tl.where(content, line, lines)))
         last = tl.maximum(last, tl.max(tl.where(content, line, -1)))
-    tl.store(out + 2 * program, tl.where(last < 0, 0, first))
-    tl.store(out + 2 * program + 1, tl.where(last < 0, lines, last + 1 - first))
+        start += LINES
+    tl.store(out + 2 * own, tl.where(last < 0, 0, first))
+    tl.store(out + 2 * own + 1, tl.where(last < 0, lines, last + 1 - first))
 
 
 @kernel
@@ -67,7 +82,9 @@ def box_inside_bars(image: Tensor, mask: Tensor | None, probes: int, black: floa
         return NotImplemented
     channels, height, width = image.shape[-3:]
     out = image.new_empty((*image.shape[:-3], 4), dtype=torch.int64)
-    launch(_find_box, 2 * count(image), dense(image), out, height, width, black, channels, probes, _LINES)
+    launch(
+        _find_box, 2 * count(image), *with_pitch(image), out, height, width, black, channels, probes, _LINES
+    )
     return out
 
 
@@ -80,16 +97,16 @@ def overlap(offset: Value, cell: Value, length: Value, cells: Value) -> Value:
 
 @triton.jit
 def _pool(
-    image: Value, mask: Value, box: Value, out: Value, height: Value, width: Value, C: tl.constexpr,
-    PLANES: tl.constexpr, CELLS: tl.constexpr, RUN: tl.constexpr,
+    image: Value, PITCH: tl.constexpr, mask: Value, box: Value, out: Value, height: Value, width: Value,
+    C: tl.constexpr, PLANES: tl.constexpr, CELLS: tl.constexpr, RUN: tl.constexpr,
 ) -> None:  # fmt: skip
     """A program owns one row of cells of one plane. Each cell reads its pixels RUN at a time."""
-    program = tl.program_id(0).to(tl.int64)
+    own = tl.program_id(0).to(tl.int64)
     cell = tl.arange(0, CELLS)[:, None]
-    n = program // CELLS // PLANES
-    c = program // CELLS % PLANES
-    i = program % CELLS
-    top, tall, left, wide = box_of(box, n)
+    n = own // CELLS // PLANES
+    c = own // CELLS % PLANES
+    i = own % CELLS
+    top, tall, left, wide = _long_box(box, n)
     first = tl.maximum(top + i * tall // CELLS, 0)
     end = tl.minimum(top + tl.cdiv((i + 1) * tall, CELLS), height)
     total = tl.zeros((CELLS, RUN), tl.float32)
@@ -99,10 +116,10 @@ def _pool(
         weight = overlap(offset, cell, wide, CELLS)
         for y in range(first, end):
             valid = unmasked(mask, (n * height + y) * width + x, (weight > 0) & (x >= 0) & (x < width))
-            color = read(image + ((n * C + c) * height + y) * width + x, valid & (c < C))
+            color = read(channel(image, n, c, height * width, y * width + x, C, PITCH), valid & (c < C))
             value = tl.where(c < C, color, valid.to(tl.float32))  # the last plane is the mask's
             total += value * weight * overlap(y - top, i, tall, CELLS)
-    tl.store(out + program * CELLS + tl.arange(0, CELLS), tl.sum(total, 1))
+    tl.store(out + own * CELLS + tl.arange(0, CELLS), tl.sum(total, 1))
 
 
 @kernel
@@ -112,7 +129,7 @@ def cell_means(image: Tensor, mask: Tensor | None, box: Tensor, cells: int) -> T
     channels, height, width = image.shape[-3:]
     planes = channels if mask is None else channels + 1
     out = empty(image, planes, cells, cells)
-    given = dense(image), dense(mask), dense(box)
+    given = *with_pitch(image), dense(mask), dense(box)
     launch(_pool, count(image) * planes * cells, *given, out, height, width, channels, planes, cells, _RUN)
     return out
 
@@ -123,12 +140,12 @@ def _unpool(
     PLANES: tl.constexpr, CELLS: tl.constexpr, SPAN: tl.constexpr,
 ) -> None:  # fmt: skip
     """A program owns SPAN pixels of a row. Each gets the gradients of the cells it overlaps, by area."""
-    program = tl.program_id(0).to(tl.int64)
+    own = tl.program_id(0).to(tl.int64)
     tiles = tl.cdiv(width, SPAN)
-    n = program // tiles // height
-    y = program // tiles % height
-    x = program % tiles * SPAN + tl.arange(0, SPAN)[None, :]
-    top, tall, left, wide = box_of(box, n)
+    n = own // tiles // height
+    y = own // tiles % height
+    x = own % tiles * SPAN + tl.arange(0, SPAN)[None, :]
+    top, tall, left, wide = _long_box(box, n)
     c = tl.arange(0, 4)[:, None]
     total = tl.zeros((4, SPAN), tl.float32)
     valid = unmasked(mask, (n * height + y) * width + x, (x >= left) & (x < width))

@@ -58,12 +58,12 @@ def colors(
 @triton.jit
 def write_colors(
     out: Value, n: Value, pixels: Value, at: Value, valid: Value, r: Value, g: Value, b: Value,
-    C: tl.constexpr,
+    C: tl.constexpr, PITCH: tl.constexpr = 1,
 ) -> None:  # fmt: skip
-    write(out + n * C * pixels + at, r, valid)
+    write(channel(out, n, 0, pixels, at, C, PITCH), r, valid)
     if C > 1:
-        write(out + (n * C + 1) * pixels + at, g, valid)
-        write(out + (n * C + 2) * pixels + at, b, valid)
+        write(channel(out, n, 1, pixels, at, C, PITCH), g, valid)
+        write(channel(out, n, 2, pixels, at, C, PITCH), b, valid)
 
 
 @triton.jit

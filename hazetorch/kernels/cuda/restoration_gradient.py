@@ -12,8 +12,9 @@ from torch import Tensor
 from ..backends import Gradients
 from ..geometry import interpolation_weights
 from .grid import box_of
+from .maps import between, locate, row_of_maps, tone_curve, transmission_of
 from .pixels import BLUE, GREEN, RED, colors, write_colors
-from .restoration import locate, location_of, map_at, restore_from_maps, tone_curve, transmission_at
+from .restoration import restore_from_maps
 from .runtime import Value, clip, count, dense, each, empty, launch, option, passed
 
 _SPAN = 128
@@ -38,10 +39,10 @@ def _through_clip(grad: Value, values: Value, move: Value) -> Value:
 
 
 @triton.jit
-def _through_tones(location: Value, radiance: Value, grad: Value, K: tl.constexpr) -> Value:
+def _through_tones(values: Value, radiance: Value, grad: Value) -> Value:
     """The gradient of the radiance before the tone curves, and those of their pivot, slope and level."""
     r, g, b = clip(radiance[0], 0.0, 1.0), clip(radiance[1], 0.0, 1.0), clip(radiance[2], 0.0, 1.0)
-    move, by_grey, by_pivot, by_slope, by_level = tone_curve(location, r, g, b, K)
+    move, by_grey, by_pivot, by_slope, by_level = tone_curve(values, r, g, b)
     dr, dg, db = _through_clip(grad, (r, g, b), move)
     grad_move = dr + dg + db
     grad_grey = grad_move * by_grey
@@ -51,20 +52,20 @@ def _through_tones(location: Value, radiance: Value, grad: Value, K: tl.constexp
 
 @triton.jit
 def _backward_row(
-    location: Value, pixel: Value, grad: Value, t0: Value, C: tl.constexpr, K: tl.constexpr
+    values: Value, pixel: Value, grad: Value, t0: Value, C: tl.constexpr, K: tl.constexpr
 ) -> Value:
     """The gradients of the pixels, t, the airlight, the tone curves and `t0`."""
     r, g, b = pixel
-    t = transmission_at(location, r, g, b, C)
+    t = transmission_of(values, r, g, b, C)
     gain = 1 / clip(t, t0, 1.0)
     boost = gain - 1
-    u, v, w = r - map_at(location, C + 1), g - map_at(location, C + 1 + C // 2), b - map_at(location, 2 * C)
+    u, v, w = r - values[4], g - values[5], b - values[6]
     radiance = r + u * boost, g + v * boost, b + w * boost
 
     grad_radiance = grad[0] * (C / 3), grad[1] * (C / 3), grad[2] * (C / 3)
     grad_curves = grad_radiance  # unused without curves
     if K > 2 * C + 1:
-        grad_radiance, grad_curves = _through_tones(location, radiance, grad_radiance, K)
+        grad_radiance, grad_curves = _through_tones(values, radiance, grad_radiance)
     dr, dg, db = _through_clip(grad_radiance, radiance, 0.0)
     grad_clamped = -(dr * u + dg * v + db * w) * gain * gain
     grad_t = passed(grad_clamped, t, t0, 1.0)
@@ -72,9 +73,9 @@ def _backward_row(
     if C == 1:
         dr += dg + db
     grad_pixel = (
-        dr * gain + grad_t * map_at(location, 0),
-        dg * gain + grad_t * map_at(location, C // 2),
-        db * gain + grad_t * map_at(location, C - 1),
+        dr * gain + grad_t * values[0],
+        dg * gain + grad_t * values[1],
+        db * gain + grad_t * values[2],
     )
     grad_light = -dr * boost, -dg * boost, -db * boost
     return grad_pixel, grad_t, grad_light, grad_curves, tl.where(t < t0, grad_clamped, 0.0)
@@ -107,18 +108,20 @@ def _backward(
     lights = zero, zero, zero
     curves = zero, zero, zero
     floors = tl.zeros((1, SPAN), tl.float32)
-    top, length, _, _ = box_of(box, n)
+    top, length, left, box_width = box_of(box, n)
+    j, across = locate(x - left, wide, box_width)
+    upper = row_of_maps(maps + n * K * tall * wide, cell, j, across, tall, wide, C, K)
+    lower = row_of_maps(maps + n * K * tall * wide, cell + 1, j, across, tall, wide, C, K)
     first, end = _rows_below(cell, tall, top, length, height)
     for y in range(first, end):
         row = tl.cast(y, tl.int64)
         above, down = locate(row - top, tall, length)
         if above == cell:
             at = row * width + x
-            location = location_of(maps, box, n, row, x, tall, wide, K)
             pixel = colors(image, n, pixels, at, valid, C)
             given = colors(grad, n, pixels, at, valid, C)
             grad_pixel, grad_t, grad_light, grad_curves, grad_floor = _backward_row(
-                location, pixel, given, floor, C, K
+                between(upper, lower, down), pixel, given, floor, C, K
             )
             write_colors(grad_image, n, pixels, at, valid, grad_pixel[0], grad_pixel[1], grad_pixel[2], C)
             share = tl.where(side == 0, 1 - down, down)

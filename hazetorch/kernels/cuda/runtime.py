@@ -174,7 +174,7 @@ def unmasked(mask: Value, at: Value, valid: Value) -> Value:
 @triton.jit
 def clip(value: Value, low: Value, high: Value) -> Value:
     """Clamp, propagating NaN."""
-    return tl.where(value < low, low, tl.where(value > high, high, value))
+    return lesser(greater(value, low), high)
 
 
 @triton.jit

@@ -5,7 +5,7 @@ import triton.language as tl
 from torch import Tensor
 
 from .pixels import BLUE, GREEN, RED, colors, grey_of, write_colors
-from .runtime import Value, clip, dense, empty, flat_block, kernel, launch, read
+from .runtime import Value, clip, dense, empty, flat_block, greater, kernel, launch, lesser, read
 
 _BLOCK = 128
 
@@ -42,17 +42,23 @@ def cell_ranges(small: Tensor, cell: int) -> Tensor:
 
 
 @triton.jit
-def _add_chroma(
-    color: Value, light: Value, out: Value, cells: Value, faint: Value, min_luma: Value, BLOCK: tl.constexpr
-) -> None:
-    n, at, valid = flat_block(cells, BLOCK)
-    r, g, b = colors(color, n, cells, at, valid, 3)
-    u, v, w = colors(light, n, cells, at, valid, 3)
+def with_faint_chroma(color: Value, light: Value, faint: Value, min_luma: Value) -> Value:
+    r, g, b = color
+    u, v, w = light
     airlight = grey_of(u, v, w)
     level = grey_of(r, g, b) / tl.where(airlight < min_luma, min_luma, airlight)
     r, g, b = r - u * level, g - v * level, b - w * level
     share = 1 / (1 + (r * r + g * g + b * b) / (faint * faint))
-    r, g, b = clip(u + r * share, 0.0, 1.0), clip(v + g * share, 0.0, 1.0), clip(w + b * share, 0.0, 1.0)
+    return clip(u + r * share, 0.0, 1.0), clip(v + g * share, 0.0, 1.0), clip(w + b * share, 0.0, 1.0)
+
+
+@triton.jit
+def _add_chroma(
+    color: Value, light: Value, out: Value, cells: Value, faint: Value, min_luma: Value, BLOCK: tl.constexpr
+) -> None:
+    n, at, valid = flat_block(cells, BLOCK)
+    own = colors(color, n, cells, at, valid, 3)
+    r, g, b = with_faint_chroma(own, colors(light, n, cells, at, valid, 3), faint, min_luma)
     write_colors(out, n, cells, at, valid, r, g, b, 3)
 
 
@@ -74,7 +80,7 @@ def _neighbour(at: Value, k: Value, cells: Value, wide: Value) -> Value:
 
 
 @triton.jit
-def _fit_windows(
+def fit_windows(
     color: Value, source: Value, fits: Value, cells: Value, wide: Value, eps: Value, C: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
@@ -101,8 +107,14 @@ def _fit_windows(
 
 
 @triton.jit
-def _average_fits(
-    fits: Value, out: Value, cells: Value, wide: Value, C: tl.constexpr, BLOCK: tl.constexpr
+def average_fits(
+    fits: Value,
+    out: Value,
+    cells: Value,
+    wide: Value,
+    C: tl.constexpr,
+    PLANES: tl.constexpr,
+    BLOCK: tl.constexpr,
 ) -> None:
     """Their means over the windows that a cell lies in, with the slope shared out among the channels."""
     n, at, valid = flat_block(cells, BLOCK)
@@ -116,8 +128,8 @@ def _average_fits(
         offsets += read(fits + (2 * n + 1) * cells + other, exists)
     weights = RED, GREEN, BLUE
     for c in tl.static_range(C):
-        tl.store(out + (n * (C + 1) + c) * cells + at, slopes / area * (weights[c] if C == 3 else 1.0), valid)
-    tl.store(out + (n * (C + 1) + C) * cells + at, offsets / area, valid)
+        tl.store(out + (n * PLANES + c) * cells + at, slopes / area * (weights[c] if C == 3 else 1.0), valid)
+    tl.store(out + (n * PLANES + C) * cells + at, offsets / area, valid)
 
 
 @kernel
@@ -127,6 +139,43 @@ def fit_grey_guide(color: Tensor, source: Tensor, eps: float) -> Tensor:
     out = empty(color, channels + 1)
     cells = height * width
     programs = count * triton.cdiv(cells, _BLOCK)
-    launch(_fit_windows, programs, dense(color), dense(source), fits, cells, width, eps, channels, _BLOCK)
-    launch(_average_fits, programs, fits, out, cells, width, channels, _BLOCK)
+    launch(fit_windows, programs, dense(color), dense(source), fits, cells, width, eps, channels, _BLOCK)
+    launch(average_fits, programs, fits, out, cells, width, channels, channels + 1, _BLOCK)
+    return out
+
+
+@triton.jit
+def _median(before: Value, value: Value, after: Value) -> Value:
+    return greater(lesser(before, after), lesser(greater(before, after), value))
+
+
+@triton.jit
+def _median_across(row: Value, x: Value, valid: Value, wide: Value) -> Value:
+    before = read(row + tl.maximum(x - 1, 0), valid)
+    return _median(before, read(row + x, valid), read(row + tl.minimum(x + 1, wide - 1), valid))
+
+
+@triton.jit
+def median_at(plane: Value, at: Value, valid: Value, tall: Value, wide: Value) -> Value:
+    y = at // wide
+    x = at % wide
+    above = _median_across(plane + tl.maximum(y - 1, 0) * wide, x, valid, wide)
+    below = _median_across(plane + tl.minimum(y + 1, tall - 1) * wide, x, valid, wide)
+    return _median(above, _median_across(plane + y * wide, x, valid, wide), below)
+
+
+@triton.jit
+def _medians(values: Value, out: Value, tall: Value, wide: Value, BLOCK: tl.constexpr) -> None:
+    plane, at, valid = flat_block(tall * wide, BLOCK)
+    tl.store(
+        out + plane * tall * wide + at, median_at(values + plane * tall * wide, at, valid, tall, wide), valid
+    )
+
+
+@kernel
+def median_of_three(values: Tensor) -> Tensor:
+    channels, tall, wide = values.shape[-3:]
+    out = empty(values, channels, dtype=values.dtype)
+    programs = values.shape[:-2].numel() * triton.cdiv(tall * wide, _BLOCK)
+    launch(_medians, programs, dense(values), out, tall, wide, _BLOCK)
     return out

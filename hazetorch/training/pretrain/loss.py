@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...contract.pooling import avg_pool2d
 from ...contract.smoothing import NO_SMOOTHING
 from ...functional.guided import evaluate_affine
 from ...functional.resample import resize
@@ -14,8 +15,10 @@ from ...networks.hazenet import GRID
 from ..veil import veil_errors
 from .batches import PANNED, Batch, warp
 
-_REMOVED = 0.8  # these two are for the veil loss, and leave room for the gain of the light correction
+_REMOVED = 0.85  # these two are for the veil loss, and leave room for the gain of the light correction
 _MAX_CONTRAST_GAIN = 5.5
+_KEPT = 0.8  # of the brightness of a region
+_MIDTONES = 0.15  # the weight of losing more
 _CLEAR_WEIGHT = 1.5  # in the detection loss, as a batch has more hazy images
 
 
@@ -41,6 +44,12 @@ def _mean(values: Tensor, weight: Tensor) -> Tensor:
     return (values * weight).mean((1, 2, 3)) / weight.mean((1, 2, 3)).clamp(min=0.01)
 
 
+def _darkening(result: Tensor, hazy: Tensor) -> Tensor:
+    """Of regions as a whole. The veil is to be lowered by contrast within them."""
+    after, before = (avg_pool2d(x.mean(1, keepdim=True), 16) for x in (result, hazy))
+    return ((_KEPT * before - after).relu().mean((1, 2, 3))) / before.mean((1, 2, 3)).clamp(min=0.1)
+
+
 def _veil(batch: Batch, model: Tensor, airlight: Tensor) -> Tensor:
     """The weighted veil loss. The result is not clipped, so that the loss has a gradient everywhere."""
     chosen = batch.veil.nonzero().flatten()
@@ -49,6 +58,7 @@ def _veil(batch: Batch, model: Tensor, airlight: Tensor) -> Tensor:
     light = resize(airlight[chosen].contiguous(), *hazy.shape[-2:])
     result = light + (hazy - light) / t
     losses = veil_errors(result, hazy, batch.valid_fraction[chosen], _REMOVED, _MAX_CONTRAST_GAIN)
+    losses = losses + _MIDTONES * _darkening(result, hazy)
     return batch.veil * torch.zeros_like(batch.veil).index_put((chosen,), losses)
 
 

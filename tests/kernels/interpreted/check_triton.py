@@ -15,6 +15,8 @@ import hazetorch
 from dry_run import launching
 from hazetorch import functional as HF
 from hazetorch.kernels.backends import TRITON
+from hazetorch.networks.hazenet import Constants
+from hazetorch.networks.pretrained import load_network
 from interpreter import quicker_interpreter
 from tests.images import chw, hazy_pair
 from tests.kernels.cases import CASES, Maker
@@ -33,7 +35,30 @@ def quick_and_checked():
         yield
 
 
-@pytest.mark.parametrize("name", TRITON.kernels)
+NETWORK = ("encode_haze", "decode_haze", "predict_maps")  # their size is fixed, and they are slow here
+
+
+@pytest.mark.parametrize("name", NETWORK[:2])
+def test_the_network(name):
+    maker = Maker(0, 1, 1, DTYPES, nan=True)
+    maker.batch = (2,)
+    assert hold_to_stage(name, TRITON.kernels[name], maker)
+
+
+@pytest.mark.parametrize(("weights", "count"), [("v4", 1), ("v5", 2)])
+def test_the_whole_estimate_with_a_half_open_gate(weights, count, monkeypatch):
+    small = (
+        chw(hazy_pair((128, 128))[0] / 255)
+        * torch.tensor([[1, 1, 1], [0.5, 0.55, 0.7]])[:count, :, None, None]
+    )
+    constants = Constants(4, 0.03, 0.03, 0.01, 1e-3, -0.5, 1.5, 1.1)
+    monkeypatch.setitem(
+        CASES, "predict_maps", lambda _: (small, constants, *load_network(weights).state_dict().values())
+    )
+    assert hold_to_stage("predict_maps", TRITON.kernels["predict_maps"], Maker(0, 1, 1, DTYPES))
+
+
+@pytest.mark.parametrize("name", [name for name in TRITON.kernels if name not in NETWORK])
 def test_kernel_equals_its_stage(name):
     taken = []
 
@@ -73,6 +98,15 @@ def test_programs_that_sum_several_blocks(name, seed, monkeypatch):
     monkeypatch.setattr("hazetorch.kernels.cuda.airlight._HISTOGRAM_BLOCK", 128)
     monkeypatch.setattr("hazetorch.kernels.cuda.airlight._HISTOGRAMS", 20)
     assert hold_to_stage(name, TRITON.kernels[name], Maker(seed, 22, 200, DTYPES, ties=seed > 0))
+
+
+@pytest.mark.parametrize("bars", [(0, 0), (70, 0), (0, 70), (33, 64), (95, 2), (3, 95), (100, 0)])
+def test_the_search_for_bars_ends_only_when_both_ends_are_found(bars):
+    image = torch.full((3, 100, 5), 0.5)
+    image[:, : bars[0]] = 0
+    image[:, 100 - bars[1] :] = 1
+    wanted = [bars[0], 100 - sum(bars)] if sum(bars) < 100 else [0, 100]
+    assert TRITON.kernels["box_inside_bars"].forward(image, None, 16, 0.02)[:2].tolist() == wanted
 
 
 def test_near_ties_for_the_airlight_do_not_depend_on_position():
