@@ -44,7 +44,7 @@ def work() -> Iterator[Row]:
     for name, kind in METHODS.items():
         layer = kind().to("meta")
         images = {"uint8": counts.image(torch.uint8)}
-        if kind is hazetorch.DarkChannel:
+        if kind in (hazetorch.Adaptive, hazetorch.DarkChannel):
             images["uint8, interleaved"] = counts.image(torch.uint8, interleaved=True)
         images["float16"] = counts.image(torch.float16)
         images["float32"] = counts.image()

@@ -1,4 +1,4 @@
-"""What the paper methods would ask of a card, counted on `meta` tensors."""
+"""What the methods would ask of a card, counted on `meta` tensors."""
 
 import pytest
 import torch
@@ -28,6 +28,15 @@ def test_the_dark_channel_method():
 @pytest.mark.parametrize("dtype", [torch.uint8, torch.float16, torch.float32])
 def test_the_colour_attenuation_method(dtype):
     assert len(counts.of_layer(hazetorch.ColorAttenuation().to("meta"), counts.image(dtype))) <= 16
+
+
+def test_the_default_method():
+    layer = hazetorch.Adaptive().to("meta")
+    images = counts.image(torch.uint8), counts.image(torch.uint8, interleaved=True), counts.image(torch.float16)
+    for image, most in zip(images, (14, 14, 26), strict=True):
+        launches = counts.of_layer(layer, image)
+        assert len(launches) <= 22 and counts.bytes_per_pixel(launches) <= most
+    assert len(counts.of_layer(hazetorch.Visibility().to("meta"), counts.image())) <= 29
 
 
 @pytest.mark.parametrize("count", [1, 4])

@@ -17,6 +17,7 @@ from .kinds import Kind
 _WELL_LIT = 0.95  # the level of the highlights by day
 _EXPOSED = 0.68  # the part of the way there that the target goes, as a logarithm
 _BALANCED = 0.8  # the part of a cast that it removes
+_FAINT_CAST = 0.15  # below this it removes little, since that would tint what is grey
 _THICK = 0.35  # the mean of 1 − t from which the light is corrected in full
 
 
@@ -55,7 +56,9 @@ def _observed_cast(color: Tensor) -> Tensor:
 
 def _wanted_light(radiance: Tensor, cast: Tensor) -> Tensor:
     """Toward neutral and bright highlights. What is as dark as dusk stays so."""
-    balance = (_BALANCED * (cast.amax(1, keepdim=True) - cast)).clamp(max=0.55)
+    lack = cast.amax(1, keepdim=True) - cast
+    size = lack.amax(1, keepdim=True).square()
+    balance = (_BALANCED * lack * size / (size + _FAINT_CAST**2)).clamp(max=0.55)
     level = _mean_color(radiance, _brightest(radiance, 0.15)).amax(1, keepdim=True).clamp(min=1e-3)
     exposure = (_EXPOSED * (_WELL_LIT / level).log()).clamp(0, 0.65)
     ambient = _mean_color(radiance, _brightest(radiance, 0.3) & ~_brightest(radiance, 0.08))  # without lamps

@@ -76,7 +76,7 @@ _NIGHT = PRESETS["night"]._replace(
 )  # fmt: skip
 
 KINDS = {
-    "real": Kind(14, _ADDED, source="hazy", gamma=(0.7, 1.15), gain=(0.85, 1.1), supervision=0, veil=1.5),
+    "real": Kind(14, _ADDED, source="hazy", gamma=(0.7, 1.15), gain=(0.85, 1.1), supervision=0, veil=1.9),
     "haze-free": Kind(
         5, _NONE, is_hazy=False, source="haze-free",
         gamma=(0.8, 1.5), gain=(0.8, 1.15), saturation=(0.4, 1.4),
@@ -94,7 +94,7 @@ KINDS = {
     "outdoors": Kind(
         6, _OUTDOORS, sky=1, gamma=(1, 1.5), gain=(1, 1.2), black=(-0.02, 0.03), supervision=1.7,
     ),
-    "tinted": Kind(6, _TINTED, zero_black=True, gamma=(0.85, 1.3), highlights=0.6, supervision=1.7),
+    "tinted": Kind(8, _TINTED, zero_black=True, gamma=(0.85, 1.3), highlights=0.6, supervision=2),
     "spray": Kind(
         4, _SPRAY, gamma=(0.9, 1.8), saturation=(0.2, 1), removed=0.7, highlights=0.9, floor=0.4, veil=0.7,
     ),

@@ -15,8 +15,8 @@ from ...networks.hazenet import GRID
 from ..veil import veil_errors
 from .batches import PANNED, Batch, warp
 
-_REMOVED = 0.85  # these two are for the veil loss, and leave room for the gain of the light correction
-_MAX_CONTRAST_GAIN = 5.5
+_REMOVED = 0.92  # these two are for the veil loss, and leave room for the gain of the light correction
+_MAX_CONTRAST_GAIN = 6.2
 _KEPT = 0.8  # of the brightness of a region
 _MIDTONES = 0.15  # the weight of losing more
 _CLEAR_WEIGHT = 1.5  # in the detection loss, as a batch has more hazy images
