@@ -10,6 +10,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import cv2
 import numpy as np
@@ -18,6 +19,7 @@ from PIL import Image
 
 import peers
 from hazetorch.batch import dehaze_files
+from hazetorch.batch.engine import Engine, Request, Result
 from hazetorch.batch.worker import usable_cores
 from hazetorch.formats.decode import read_picture
 from hazetorch.formats.encode import write_picture
@@ -74,6 +76,20 @@ def on_threads(work: Callable[[Path, Path], None], folder: Path, out: Path, thre
         list(pool.map(lambda path: work(path, out / path.name), folder.iterdir()))
 
 
+def on_stand_in(job: Callable[..., object]) -> None:
+    """A job as on a GPU that takes no time: its engine batches, and gives every image the first's result."""
+    compute = Engine._run
+    first: list[Result] = []
+
+    def instant(engine: Engine, requests: list[Request], video: None) -> list[Result]:
+        if not first:
+            first.extend(compute(engine, requests[:1], video))
+        return first * len(requests)
+
+    with patch.object(Engine, "_run", instant):
+        job(batch_size=8)
+
+
 def peak(folder: Path, out: Path) -> str:
     result = subprocess.check_output([sys.executable, "-c", _PEAK, folder, out], cwd=Path(__file__).parent)
     return f"{int(result) / 1e6:.0f}"
@@ -112,6 +128,7 @@ def folders(root: Path) -> None:
             on_threads, partial(opencv, dehaze=False), folder, out, threads
         ),
         "hazetorch, adaptive": job,
+        "The same on a stand-in GPU that takes no time": partial(on_stand_in, job),
         "hazetorch, dark_channel": partial(job, peers.ours()),
         "OpenCV loop": partial(on_threads, opencv, folder, out, 1),
         "OpenCV loop on a thread pool": partial(on_threads, opencv, folder, out, threads),

@@ -2,13 +2,14 @@
 
 import random
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 import hazetorch
 from dry_run import Binary, Launch, record
+from hazetorch.contract.ycbcr import Standard, YCbCr
 from hazetorch.functional.attenuation import depth_moments
 from hazetorch.methods import METHODS
 from hazetorch.methods.color_attenuation import batch_moments
@@ -42,6 +43,12 @@ def image(dtype: torch.dtype = torch.float32, *, count: int = 1, interleaved: bo
     return torch.empty(count, 3, HEIGHT, WIDTH, dtype=dtype, device="meta", memory_format=layout)
 
 
+def planes(hazy: Tensor) -> YCbCr:
+    """Those of a 4:2:0 image of this size."""
+    luma = hazy[:, :1].detach().byte().contiguous()
+    return YCbCr(luma, hazy[:, 1:, ::2, ::2].detach().byte().contiguous(), Standard())
+
+
 def bytes_per_pixel(launches: list[Launch]) -> float:
     return sum(launch.bytes for launch in launches) / PIXELS
 
@@ -50,12 +57,12 @@ def cost(launches: list[Launch]) -> Cost:
     return Cost(len(launches), bytes_per_pixel(launches))
 
 
-def of_layer(layer: Callable[[Tensor], Tensor], hazy: Tensor, *, kernels: bool = True) -> list[Launch]:
+def of_layer(layer: Callable[[Any], Any], hazy: Tensor | YCbCr, *, kernels: bool = True) -> list[Launch]:
     """With the backward pass if the image requires a gradient."""
 
     def call() -> None:
         result = layer(hazy)
-        if hazy.requires_grad:
+        if isinstance(hazy, Tensor) and hazy.requires_grad:
             torch.autograd.grad(result, hazy, result)
 
     return record(call, kernels=kernels)
@@ -110,6 +117,7 @@ def all_binaries(hazy: Tensor) -> set[Binary]:
             layer(floats, mask=hazy[:, :1] > 0).sum().backward()
         with torch.no_grad():
             hazetorch.Adaptive(denoise=0).to("meta")(hazy)
+            hazetorch.Visibility().to("meta")(planes(hazy))
         video.step(hazy)
         depth_moments(hazy, hazy[:, :1])
 

@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import torch
 
@@ -43,9 +44,11 @@ def cells(cost: Cost) -> Row:
 def work() -> Iterator[Row]:
     for name, kind in METHODS.items():
         layer = kind().to("meta")
-        images = {"uint8": counts.image(torch.uint8)}
+        images: dict[str, Any] = {"uint8": counts.image(torch.uint8)}
         if kind in (hazetorch.Adaptive, hazetorch.DarkChannel):
             images["uint8, interleaved"] = counts.image(torch.uint8, interleaved=True)
+        if kind is hazetorch.Adaptive:
+            images["YCbCr 4:2:0"] = counts.planes(counts.image())
         images["float16"] = counts.image(torch.float16)
         images["float32"] = counts.image()
         images["float32, with backward"] = counts.image().requires_grad_()

@@ -26,7 +26,7 @@ from ..layer.haze import Haze, scene_for
 from ..layer.temporal import TemporalSmoother, TemporalState
 from ..methods.known_depth import MeasuredHaze
 from .devices import is_out_of_memory
-from .transfers import transfers_for
+from .transfers import Allocate, transfers_for
 
 _GATHER_SECONDS = 0.005
 PIXELS_PER_SLOT = 1920 * 1088  # a larger image counts as several in a batch; MPS swaps before it raises
@@ -95,7 +95,9 @@ class Engine:
         self._lock = nullcontext() if self.unbatched else self.transfers.lock
         self._waiting: Waiting = []
 
-    def __call__(self, requests: list[Request], video: Video | None = None) -> list[Result]:
+    def __call__(
+        self, requests: list[Request], video: Video | None = None, allocate: Allocate | None = None
+    ) -> list[Result]:
         """Independent images share batches with those of other threads."""
         is_shared = video is None and not self.unbatched
         waiting = self._waiting if is_shared else []
@@ -108,7 +110,7 @@ class Engine:
                 with self._lock:
                     if not future.done():
                         self._run_oldest(waiting, video)
-        return [self.download(*future.result()) for _, future in own]
+        return [self._download(*future.result(), allocate) for _, future in own]
 
     def _uploaded(self, request: Request) -> Request:
         depth = None if request.depth is None else self.transfers.upload(request.depth)
@@ -117,9 +119,9 @@ class Engine:
     def upload(self, image: Any, mask: Mask) -> Masked:
         return map_planes(self.transfers.upload, image), None if mask is None else self.transfers.upload(mask)
 
-    def download(self, result: Result, mark: Any) -> Result:
+    def _download(self, result: Result, mark: Any, allocate: Allocate | None) -> Result:
         def fetch(values: Tensor) -> Tensor:
-            return self.transfers.download(values, mark)
+            return self.transfers.download(values, mark, allocate)
 
         return Result(*(None if part is None else map_planes(fetch, part) for part in result))
 

@@ -1,14 +1,18 @@
 """Processing whole files in forks of this process, which share no GIL and send no pixels through a pipe.
 
+An engine that batches, as a GPU's does, stays in this process. Then a fork decodes and encodes, and passes
+the pixels through shared memory. It never calls CUDA, which does not work after a fork.
+
 A fork is only an optimisation for ordinary files. A file that is large, fails or kills its fork is processed
 again on the threads, and only that attempt reports an error.
 """
 
 import sys
 import threading
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from importlib.resources import as_file, files
 
 import torch
@@ -20,7 +24,9 @@ from ..formats.errors import DISK_FULL
 from ..formats.images import JPEG
 from ..formats.images.jpeg_planes import SUBSAMPLINGS
 from ..workers.processes import ChildDied, Fork
+from .engine import Request, Result
 from .report import Outcome
+from .shared import SharedMemory
 from .task import Task
 from .worker import PIXELS_PER_THREAD, Worker
 
@@ -39,8 +45,8 @@ def _has_other_threads() -> bool:
 
 
 def forks_for(tasks: list[Task], worker: Worker) -> int:
-    """How many forks would speed these tasks up. Forking is safe only on Linux, and without a GPU."""
-    if sys.platform != "linux" or not worker.engine.unbatched:
+    """How many forks would speed these tasks up. Forking is safe only on Linux."""
+    if sys.platform != "linux":
         return 0
     # A user's code may keep state, or hold resources that do not survive a fork.
     if not is_built_in(worker.settings.layer) or _has_other_threads():
@@ -61,32 +67,54 @@ class ForkingWorker(Worker):
 
     def __init__(self, worker: Worker, count: int) -> None:
         limit = min(worker.settings.max_pixels, PIXELS_PER_THREAD)  # so the forks need no shared budget
-        super().__init__(replace(worker.settings, max_pixels=limit, workers=count))
+        super().__init__(replace(worker.settings, max_pixels=limit, workers=count), engines=worker.engines)
         self.stop = worker.stop
-        self._idle: list[Fork] = []
+        self._idle: list[tuple[Fork, SharedMemory]] = []
+        self._pins = ExitStack()
         _load_codecs()
         with suppress(OSError):  # the system allows no more processes
             for _ in range(count):
-                self._idle.append(Fork(self._run_here))
+                memory = SharedMemory()
+                self._idle.append((Fork(partial(self._run_here, memory)), memory))
+        for _, memory in self._idle:  # only now, since a fork does not inherit pinned pages
+            self._pins.enter_context(self.engine.transfers.pinned(memory.bytes))
 
-    def _run_here(self, task: Task) -> Outcome | None:
+    def _run_here(
+        self, memory: SharedMemory, task: Task, call_parent: Callable[[bytes], bytes | None]
+    ) -> Outcome | None:
         torch.set_num_threads(1)
+        self._memory = memory
+        self._call_parent = call_parent
         return super().__call__(task, exclusive=False)
 
+    def _compute(self, requests: list[Request]) -> list[Result]:
+        if self.engine.unbatched:
+            return super()._compute(requests)
+        reply = self._call_parent(self._memory.dumps(requests))
+        if reply is None:
+            raise ValueError("the engine failed")
+        return self._memory.loads(reply)
+
+    def _compute_for_fork(self, memory: SharedMemory, message: bytes) -> bytes | None:
+        with suppress(Exception), self.kernels():  # the file's next attempt reports the error
+            return memory.dumps(next(self._in_turn)(memory.loads(message), allocate=memory.empty_like))
+        return None
+
     def close(self) -> None:
-        while self._idle:
-            self._idle.pop().close()
+        with self._pins:
+            while self._idle:
+                self._idle.pop()[0].close()
 
     def __call__(self, task: Task, exclusive: bool = False) -> Outcome | None:
         """None leaves the file to the threads."""
         try:
             if task.source.stat().st_size > _MAX_BYTES:
                 return None
-            fork = self._idle.pop()
-            outcome = fork(task)
+            fork, memory = self._idle.pop()
+            outcome = fork(task, callback=partial(self._compute_for_fork, memory))
         except (OSError, IndexError, ChildDied):  # the file is gone, or this thread's fork is
             return None
-        self._idle.append(fork)
+        self._idle.append((fork, memory))
         if outcome and outcome.error == DISK_FULL:
             self.stop.set()
         elif outcome and outcome.error:

@@ -40,7 +40,7 @@ class Route(NamedTuple):
 def choose_route(task: Task, settings: Settings, engine: Engine) -> Route:
     if task.copy:
         return Route(Kind.COPY)
-    in_ycbcr = engine.device.type == "cpu" and settings.mask is None and takes_ycbcr(engine.layer)
+    in_ycbcr = settings.mask is None and takes_ycbcr(engine.layer)
     if task.is_video:
         return Route(Kind.VIDEO, SUBSAMPLINGS if in_ycbcr else ())
     outputs = [FORMATS[path.suffix.lower()] for path in task.outputs]

@@ -6,6 +6,7 @@ A frame's result depends on all earlier frames. So a resumed job dehazes those a
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Executor, Future
+from functools import partial
 
 from ..formats.picture import Picture
 from ..workers.processes import retry_after_crash
@@ -56,7 +57,7 @@ def run_sequence(frames: list[Task], worker: Worker, pool: Executor) -> Iterator
                 yield still.copy_label_map(task, settings)
                 continue
             with worker.kernels():
-                found = still.dehaze(task, settings, picture, worker.engine, video)
+                found = still.dehaze(task, settings, picture, partial(worker.engine, video=video))
         except Exception as error:  # one bad file must not end the job
             yield worker.fail(task, error)
             continue

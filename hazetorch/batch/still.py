@@ -23,7 +23,7 @@ from ..layer.coarse import CoarseDehazer
 from ..metrics.changes import Changes
 from ..workers.processes import isolated
 from .depth import MeasuredDepth
-from .engine import Engine, Extras, Request, Result, Video
+from .engine import Extras, Request, Result
 from .outputs import LABEL_MAP, may_write, remember
 from .report import Outcome
 from .route import Kind, Route
@@ -110,7 +110,7 @@ def _bands_to_write(task: Task, picture: Picture, used: Bands) -> Bands:
 
 
 def dehaze(
-    task: Task, settings: Settings, picture: Picture, engine: Engine, video: Video | None = None
+    task: Task, settings: Settings, picture: Picture, compute: Callable[[list[Request]], list[Result]]
 ) -> Dehazed:
     """Replace the picture's pixels with the result, so that the old ones are freed."""
     pixels = picture.pixels
@@ -121,12 +121,12 @@ def dehaze(
     picture.notices += share_white([samples]) + samples.notices()
     panorama = is_full_panorama(picture.meta.xmp, width, height)
     if panorama:
-        picture.notices += seam_notices(engine.layer)
+        picture.notices += seam_notices(settings.layer)
     image, mask = samples.to_image() if picture.planes is None else (frame_to_image(picture.planes), None)
     measured = MeasuredDepth(task, settings)
     depth = measured.for_frame(height, width, picture.turned)
     extras = Extras(True, len(task.outputs) > 1, panorama, task.is_referenced or is_measured(picture, bands))
-    (result,) = engine([Request(image, mask, extras, depth)], video)
+    (result,) = compute([Request(image, mask, extras, depth)])
     measured.add(result)
     changes = Changes()
     changes.add(image, result.radiance, mask)

@@ -1,6 +1,9 @@
 """Copying images to a device and results back, on the threads that own the files."""
 
 import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -9,7 +12,10 @@ from torch import Tensor
 # Of pinned memory per thread, whatever the images' sizes. torch would round any other size up to a power of
 # two, and keep each size that it has used.
 STAGING_BYTES = 2**23
+_PORTABLE = 1  # a flag of cudaHostRegister: for every card
 _thread = threading.local()
+
+Allocate = Callable[[Tensor], Tensor]  # an empty CPU tensor like the one given
 
 
 class Transfers:
@@ -29,11 +35,16 @@ class Transfers:
         """For `download`: the end of the work that was queued so far."""
         return None
 
-    def download(self, values: Tensor, mark: Any) -> Tensor:
-        if self.device.type == "cpu":
+    def download(self, values: Tensor, mark: Any, allocate: Allocate | None = None) -> Tensor:
+        if allocate is None and self.device.type == "cpu":
             return values
         with self.lock:
-            return values.cpu()
+            return allocate(values).copy_(values) if allocate else values.cpu()
+
+    @contextmanager
+    def pinned(self, memory: Tensor) -> Iterator[None]:
+        """Let the device copy from and to this memory directly, if it can."""
+        yield
 
 
 def _bytes_of(values: Tensor) -> Tensor:
@@ -71,14 +82,16 @@ class CudaTransfers(Transfers):
             self._own.stream = torch.cuda.Stream(self.device)
         return self._own.stream
 
-    def _copy(self, values: Tensor, device: torch.device) -> Tensor:
-        """Through this thread's pinned buffer, one piece after another, on its stream."""
-        values = _without_gaps(values)
-        result = torch.empty_like(values, device=device)
+    def _copy(self, values: Tensor, result: Tensor, is_upload: bool) -> Tensor:
+        """On this thread's stream. Memory that is not pinned goes through its buffer, piece by piece."""
+        if (values if is_upload else result).is_pinned():
+            result.copy_(values, non_blocking=True)
+            _wait_for(self._stream())
+            return result
         pieces = (_bytes_of(x).split(STAGING_BYTES) for x in (values, result))
         for source, target in zip(*pieces, strict=True):
             staged = _staging_buffer()[: len(source)]
-            if device == self.device:
+            if is_upload:
                 target.copy_(staged.copy_(source), non_blocking=True)
                 _wait_for(self._stream())
             else:
@@ -88,8 +101,9 @@ class CudaTransfers(Transfers):
         return result
 
     def upload(self, values: Tensor) -> Tensor:
+        values = _without_gaps(values)
         with torch.cuda.stream(self._stream()):
-            result = self._copy(values, self.device)
+            result = self._copy(values, torch.empty_like(values, device=self.device), is_upload=True)
         # So that its memory is not reused while work on it is queued.
         result.record_stream(torch.cuda.current_stream(self.device))
         return result
@@ -97,10 +111,31 @@ class CudaTransfers(Transfers):
     def mark(self) -> Any:
         return torch.cuda.current_stream(self.device).record_event()
 
-    def download(self, values: Tensor, mark: Any) -> Tensor:
+    def download(self, values: Tensor, mark: Any, allocate: Allocate | None = None) -> Tensor:
         self._stream().wait_event(mark)
         with torch.cuda.stream(self._stream()):
-            return self._copy(values, torch.device("cpu"))
+            values = _without_gaps(values)
+            result = allocate(values) if allocate else torch.empty_like(values, device="cpu")
+            return self._copy(values, result, is_upload=False)
+
+    def _succeeds(self, name: str, *args: int) -> bool:
+        """Call CUDA's runtime on a new thread, or torch would raise its error at this one's next launch."""
+
+        def call() -> bool:
+            with torch.cuda.device(self.device):
+                return int(getattr(torch.cuda.cudart(), name)(*args)) == 0
+
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(call).result()
+
+    @contextmanager
+    def pinned(self, memory: Tensor) -> Iterator[None]:
+        is_pinned = self._succeeds("cudaHostRegister", memory.data_ptr(), memory.nbytes, _PORTABLE)
+        try:
+            yield
+        finally:
+            if is_pinned:
+                self._succeeds("cudaHostUnregister", memory.data_ptr())
 
 
 def transfers_for(device: torch.device) -> Transfers:

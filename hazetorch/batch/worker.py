@@ -13,7 +13,7 @@ from ..workers.processes import retry_after_crash
 from . import still
 from .budget import PixelBudget
 from .devices import pick_devices
-from .engine import Engine
+from .engine import Engine, Request, Result
 from .report import Outcome
 from .route import Kind, Route, choose_route
 from .settings import Settings
@@ -29,18 +29,27 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _engines_for(settings: Settings) -> list[Engine]:
+    devices = pick_devices(settings.device)
+    batch_size = settings.batch_size or (1 if devices[0].type == "cpu" else _ACCELERATOR_BATCH)
+    return [Engine(settings.layer, device, batch_size) for device in devices]
+
+
 class Worker:
     """Holds the model on each of its devices. `threads` threads may call it at once."""
 
-    def __init__(self, settings: Settings, advance: Callable[[str, float], None] | None = None) -> None:
-        devices = pick_devices(settings.device)
-        batch_size = settings.batch_size or (1 if devices[0].type == "cpu" else _ACCELERATOR_BATCH)
+    def __init__(
+        self,
+        settings: Settings,
+        advance: Callable[[str, float], None] | None = None,
+        engines: list[Engine] | None = None,
+    ) -> None:
         self.settings = settings
-        engines = [Engine(settings.layer, device, batch_size) for device in devices]
+        self.engines = engines = engines or _engines_for(settings)
         self.engine = engines[0]  # for work that must be done in order
         self._in_turn = cycle(engines)
         # Threads that wait for a batch or for the disk use no core.
-        self.threads = settings.workers or usable_cores() + batch_size * len(devices)
+        self.threads = settings.workers or usable_cores() + self.engine.batch_size * len(engines)
         self.stop = threading.Event()
         self.advance = advance or (lambda source, share: None)
         self._budget = PixelBudget(PIXELS_PER_THREAD * self.threads)
@@ -72,6 +81,9 @@ class Worker:
             raise ValueError("not a regular file, or a broken link; for a pipe or a device, read - instead")
         return choose_route(task, self.settings, self.engine)
 
+    def _compute(self, requests: list[Request]) -> list[Result]:
+        return next(self._in_turn)(requests)
+
     def _attempt(self, task: Task, exclusive: bool) -> Outcome | None:
         settings = self.settings
         route = self.route_for(task)
@@ -82,7 +94,7 @@ class Worker:
                 picture = still.read(task, route, settings, admit)
                 if picture is None:
                     return still.copy_label_map(task, settings)
-                found = still.dehaze(task, settings, picture, next(self._in_turn))
+                found = still.dehaze(task, settings, picture, self._compute)
                 return still.write(task, route, settings, picture, found)
         if not exclusive:
             return None

@@ -71,6 +71,8 @@ class KeepsValues(nn.Module):
 def is_built_in(module: nn.Module) -> bool:
     """Whether it holds no code of a user's, and no module that has a training mode."""
     parts = [*module.modules(), *filter(callable, vars(module).values())]
+    if any(part._forward_hooks or part._forward_pre_hooks for part in module.modules()):
+        return False
     containers = nn.ModuleList, nn.Sequential, nn.SiLU
     return all(type(part).__module__.startswith("hazetorch.") or type(part) in containers for part in parts)
 

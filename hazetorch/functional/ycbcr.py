@@ -4,6 +4,7 @@
 with A converted. The planes are uint8 `(..., 1, H, W)` and `(..., 2, h, w)`.
 """
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -24,6 +25,12 @@ from .scattering import clamp_transmission
 from .tone import apply_tone_curves
 
 
+@cache  # a copy to a GPU would wait for its queue
+def _matrix(convert: Callable[[Standard], np.ndarray], standard: Standard, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.from_numpy(convert(standard)).to(device)
+
+
 def _normalised(luma: Tensor, standard: Standard) -> Tensor:
     return (luma - standard.black) / (standard.white - standard.black)
 
@@ -42,10 +49,10 @@ def _enlarge_chroma(values: Tensor, luma: Tensor) -> Tensor:
 
 def _chroma_box(box: Tensor, factors: list[int]) -> Tensor:
     """The chroma samples that the box touches."""
-    factor = box.new_tensor(factors)
-    first = box[..., ::2] // factor
-    end = (box[..., ::2] + box[..., 1::2] + factor - 1) // factor
-    return torch.stack([first, end - first], -1).flatten(-2)
+    edges = []
+    for (start, length), factor in zip((part.unbind(-1) for part in box.chunk(2, -1)), factors, strict=True):
+        edges += [start // factor, (start + length + factor - 1) // factor - start // factor]
+    return torch.stack(edges, -1)
 
 
 def _transformed(planes: Tensor, matrix: Tensor) -> Tensor:
@@ -70,26 +77,27 @@ def rgb_cell_means(luma: Tensor, chroma: Tensor, box: Tensor, to_rgb: Tensor, ce
 
 def ycbcr_cell_means(image: YCbCr, box: Tensor, cells: int) -> Tensor:
     """The `cell_means` of the RGB image."""
-    return rgb_cell_means(image.luma, image.chroma, box, torch.from_numpy(to_rgb(image.standard)), cells)
+    matrix = _matrix(to_rgb, image.standard, image.luma.device)
+    return rgb_cell_means(image.luma, image.chroma, box, matrix, cells)
 
 
-@cache
-def _airlight_conversion(standard: Standard) -> Tensor:
+def _airlight_conversion(standard: Standard) -> np.ndarray:
     luma = standard.red, 1 - standard.red - standard.blue, standard.blue, 0
-    return torch.from_numpy(np.vstack([luma, from_rgb(standard)[1:]], dtype=np.float32))
+    return np.vstack([luma, from_rgb(standard)[1:]], dtype=np.float32)
 
 
 def ycbcr_maps(maps: Tensor, standard: Standard) -> Tensor:
     """`Maps` for `restore_ycbcr`: t has one slope, in luma. The airlight is Y, then Cb and Cr in levels."""
     rgb = Maps.unpack(maps, 3)
-    airlight = _transformed(rgb.airlight, _airlight_conversion(standard))
+    airlight = _transformed(rgb.airlight, _matrix(_airlight_conversion, standard, maps.device))
     return Maps(affine_in_luma(rgb.affine), airlight, rgb.curves).packed()
 
 
 def _to_bt601(chroma: Tensor, luma: Tensor, standard: Standard) -> Tensor:
     """What each pixel's chroma adds to its luma to give BT.601 luma, of which the maps are functions."""
-    weights = torch.tensor(standard.bt601_offset).view(2, 1, 1)
-    return _enlarge_chroma(((chroma.float() - 128) * weights).sum(-3, keepdim=True), luma)
+    cb, cr = (chroma.float() - 128).split(1, -3)
+    cb_weight, cr_weight = standard.bt601_offset
+    return _enlarge_chroma(cb * cb_weight + cr * cr_weight, luma)
 
 
 def _denoised_chroma(chroma: Tensor, luma: Tensor, factors: list[int], eps: float, share: float) -> Tensor:
@@ -162,5 +170,5 @@ def correct_light_ycbcr(
 
 
 def light_ycbcr(image: YCbCr, gains: Tensor) -> YCbCr:
-    matrices = (torch.from_numpy(convert(image.standard)) for convert in (to_rgb, from_rgb))
+    matrices = (_matrix(convert, image.standard, gains.device) for convert in (to_rgb, from_rgb))
     return YCbCr(*correct_light_ycbcr(image.luma, image.chroma, gains, *matrices), image.standard)

@@ -63,13 +63,21 @@ def _two_images(args: Arguments) -> Arguments:
 
 
 def _top_rows(args: Arguments) -> Arguments:
-    """The top of each tensor that is as large as the first."""
+    """The top of each tensor that is as large as the first, and of its subsampled chroma."""
     height, width = size = args[0].shape[-2:]
     rows = max(_CROP_PIXELS // (args[0].shape[:-3].numel() * width), _MIN_ROWS)
     # An integer may be a number of pixels, which the crop must still have.
     rows = max([rows, *(-(-x // width) for x in args if isinstance(x, int))])
     rows += (height - rows) % _DIVISIBILITY
-    return tuple(x[..., :rows, :] if isinstance(x, Tensor) and x.shape[-2:] == size else x for x in args)
+    half_width = -(-width // 2)
+    chroma_rows: dict[Any, int] = {(height, half_width): rows, (-(-height // 2), half_width): -(-rows // 2)}
+
+    def top(x: Tensor) -> Tensor:
+        if x.shape[-2:] == size:
+            return x[..., :rows, :]
+        return x[..., : chroma_rows.get(x.shape[-2:]), :] if x.dtype == torch.uint8 and x.ndim > 2 else x
+
+    return tuple(top(x) if isinstance(x, Tensor) else x for x in args)
 
 
 def _crop(args: Arguments) -> Arguments:

@@ -209,9 +209,13 @@ class Fork(_Child):
             os.close(their_requests)
             os.close(their_replies)
 
-    def __call__(self, *args: Any) -> Any:
-        self.send((None, args, False))
+    def __call__(self, *args: Any, callback: Callable[[Any], Any]) -> Any:
+        """`callback` is passed as the last argument, and runs in this process. It must not raise."""
+        self.send((None, args, True))
         kind, value = self.receive()
+        while kind == "call":
+            self.send(callback(value))
+            kind, value = self.receive()
         if kind == "raise":
             raise value
         result, caught = value

@@ -1,4 +1,4 @@
-"""Long jobs on the CPU, whose files go to forked processes."""
+"""Long jobs, whose files go to forked processes."""
 
 import errno
 import gc
@@ -7,11 +7,15 @@ import sys
 import threading
 import warnings
 
+import numpy as np
 import psutil
 import pytest
+import torch
+from PIL import Image
 
 import hazetorch
-from hazetorch.batch import dehaze_files, forks, still
+from hazetorch.batch import dehaze_files, forks, shared, still
+from hazetorch.batch.engine import Engine
 from hazetorch.workers.processes import close_idle
 from tests.batch import crash
 from tests.images import contents, fill_folder
@@ -135,6 +139,9 @@ def test_code_of_the_user_stays_in_this_process(photos):
         return coarse
 
     assert run(photos, method="dark_channel", refine=refine).ok and len(seen) == 40
+    layer = hazetorch.Adaptive()
+    layer.register_forward_hook(lambda *_: seen.append(None))
+    assert run(photos, "hooked", method=layer).ok and len(seen) == 80
 
 
 def test_a_program_with_threads_of_its_own_is_not_forked(photos, writers):
@@ -179,3 +186,58 @@ def test_a_fork_that_dies_while_it_writes_leaves_no_temporary_file(photos, monke
 
     monkeypatch.setattr(os, "replace", dying)
     assert run(photos).ok and contents(photos.with_name("out")).keys() == contents(photos).keys()
+
+
+@pytest.fixture
+def batches(monkeypatch):
+    """The size of each batch that this process has computed."""
+    sizes = []
+    compute = Engine._run
+    monkeypatch.setattr(
+        Engine, "_run", lambda self, x, video: sizes.append(len(x)) or compute(self, x, video)
+    )
+    return sizes
+
+
+@pytest.mark.parametrize("room", [shared.SHARED_BYTES, 8192])
+@pytest.mark.parametrize("options", [{}, {"save_transmission": True}])
+def test_forks_decode_and_encode_for_an_engine_that_batches(
+    photos, writers, batches, monkeypatch, device, room, options
+):
+    monkeypatch.setattr(shared, "SHARED_BYTES", room)
+    fill_folder(photos / "jpeg", 8, (97, 65), ".jpg")
+    with Image.open(photos / "000.png") as image:
+        image.convert("LA").save(photos / "grey.png")
+    report = run(photos, "forked", batch_size=4, workers=4, device=device.type, **options)
+    assert len(set(writers().values()) - {os.getpid()}) == 4
+    assert sum(batches) == report.count("done") == 49 and max(batches) > 1
+    assert sum(file.route == "image_ycbcr" for file in report.files) == (0 if options else 8)
+    for found, wanted in zip(report.files, run(photos, "alone", workers=1, **options).files, strict=True):
+        pixels = [np.asarray(Image.open(file.target), int) for file in (found, wanted)]
+        assert np.abs(pixels[0] - pixels[1]).mean() < 0.2 and abs(found.haze - wanted.haze) < 1e-3
+
+
+def test_an_error_of_the_engine_is_reported_for_the_forks_file(photos, monkeypatch):
+    compute = Engine._run
+
+    def failing(self, requests, video):
+        if any(request.image.shape[0] == 1 for request in requests):
+            raise RuntimeError("the card fell off the bus")
+        return compute(self, requests, video)
+
+    monkeypatch.setattr(Engine, "_run", failing)
+    with Image.open(photos / "000.png") as image:
+        image.convert("L").save(photos / "grey.png")
+    report = run(photos, batch_size=2)
+    assert report.count("done") == 40
+    assert ["fell off the bus" in file.error for file in report.files if file.error] == [True]
+
+
+def test_tensors_keep_their_values_and_layout_in_shared_memory():
+    memory = shared.SharedMemory()
+    image = torch.rand(5, 7, 3).permute(2, 0, 1)
+    given = [image[0] > 0.5, image, image[1:, ::2].double(), image[0, 0, 3], image[:1].expand(3, -1, -1)]
+    message = memory.dumps(given)
+    found = memory.loads(message)
+    assert all(map(torch.equal, found, given)) and found[1].stride() == image.stride()
+    assert len(message) < image.nbytes

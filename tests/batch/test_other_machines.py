@@ -48,11 +48,11 @@ class StandInCard(transfers.Transfers):
         self.busy_until = max(self.busy_until, time.monotonic()) + 0.06
         return self.busy_until
 
-    def download(self, tensors, mark):
+    def download(self, tensors, mark, allocate=None):
         assert not self.lock._is_owned()
         time.sleep(max(mark - time.monotonic(), 0))
         self._copy("download")
-        return tensors
+        return super().download(tensors, mark, allocate)
 
 
 @pytest.fixture

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from hazetorch.batch import transfers
+from hazetorch.batch.shared import SharedMemory
 
 CARD = torch.device("cpu", 0)
 
@@ -79,8 +80,37 @@ def test_any_tensor_goes_there_and_back_through_one_pinned_buffer(stand_in):
     )
 
 
+@pytest.mark.parametrize("status", [0, 1])
+def test_registered_memory_is_copied_directly_and_released(stand_in, monkeypatch, status):
+    registered = set()
+
+    def register(start, size, flags):
+        registered.update([] if status else [start])
+        return status
+
+    runtime = SimpleNamespace(
+        cudaHostRegister=register, cudaHostUnregister=lambda x: registered.remove(x) or 0
+    )
+    monkeypatch.setattr(torch.cuda, "cudart", lambda: runtime)
+    monkeypatch.setattr(torch.cuda, "device", lambda device: nullcontext())
+    monkeypatch.setattr(torch.Tensor, "is_pinned", lambda x: x.untyped_storage().data_ptr() in registered)
+    round_trip_through_shared_memory(transfers.CudaTransfers(CARD))
+    assert not registered and stand_in.pinned == [64] * status
+
+
+def round_trip_through_shared_memory(card):
+    memory = SharedMemory()
+    given = tensors(9)
+    with card.pinned(memory.bytes):
+        uploaded = [card.upload(values) for values in memory.loads(memory.dumps(given))]
+        memory.bytes.zero_()
+        found = [card.download(values, card.mark(), memory.empty_like) for values in uploaded]
+    assert all(map(torch.equal, found, given))
+
+
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a card")
 def test_cuda_returns_what_it_was_given():
     card = transfers.transfers_for(torch.device("cuda", 0))
     given = tensors(1500)
     assert all(map(torch.equal, (card.download(card.upload(x), card.mark()) for x in given), given))
+    round_trip_through_shared_memory(card)

@@ -32,7 +32,11 @@ def test_the_colour_attenuation_method(dtype):
 
 def test_the_default_method():
     layer = hazetorch.Adaptive().to("meta")
-    images = counts.image(torch.uint8), counts.image(torch.uint8, interleaved=True), counts.image(torch.float16)
+    images = (
+        counts.image(torch.uint8),
+        counts.image(torch.uint8, interleaved=True),
+        counts.image(torch.float16),
+    )
     for image, most in zip(images, (14, 14, 26), strict=True):
         launches = counts.of_layer(layer, image)
         assert len(launches) <= 22 and counts.bytes_per_pixel(launches) <= most

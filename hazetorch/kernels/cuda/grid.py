@@ -10,7 +10,7 @@ from ..geometry import probe
 from .pixels import channel, with_pitch
 from .runtime import Value, count, dense, empty, kernel, launch, program, read, shared, unmasked, write
 
-_RUN = 8
+RUN = 8
 _SPAN = 512
 _LINES = 32  # lines that `_find_box` tests per step, at each end
 _probe = shared(probe)
@@ -24,7 +24,7 @@ def box_of(box: Value, n: Value) -> Value:
 
 
 @triton.jit
-def _long_box(box: Value, n: Value) -> Value:
+def long_box(box: Value, n: Value) -> Value:
     """In 64 bits, as its products with a number of cells need."""
     return tl.load(box + 4 * n), tl.load(box + 4 * n + 1), tl.load(box + 4 * n + 2), tl.load(box + 4 * n + 3)
 
@@ -32,7 +32,7 @@ def _long_box(box: Value, n: Value) -> Value:
 @triton.jit
 def _has_content(
     image: Value, line: Value, lines: Value, line_step: Value, length: Value, step: Value, black: Value,
-    C: tl.constexpr, PITCH: tl.constexpr, PROBES: tl.constexpr,
+    low: Value, high: Value, C: tl.constexpr, PITCH: tl.constexpr, PROBES: tl.constexpr,
 ) -> Value:  # fmt: skip
     """Whether each of a block of lines has a probe that is neither black nor white."""
     index = tl.arange(0, PROBES)[None, :].to(tl.int64)
@@ -40,16 +40,16 @@ def _has_content(
     exists = tl.broadcast_to(((line >= 0) & (line < lines))[:, None], at.shape)
     content = tl.zeros(at.shape, tl.int32)
     for c in tl.static_range(C):
-        value = read(channel(image, 0, c, lines * length, at, C, PITCH), exists)
+        value = (read(channel(image, 0, c, lines * length, at, C, PITCH), exists) - low) / (high - low)
         # A line with a NaN has no content.
         content += tl.where(value != value, -4 * PROBES, tl.minimum(tl.abs(value), tl.abs(1 - value)) > black)
-    return tl.sum(content, 1) > 0
+    return (tl.sum(content, 1) > 0) & (line >= 0) & (line < lines)
 
 
 @program()
 def _find_box(
-    image: Value, PITCH: tl.constexpr, out: Value, height: Value, width: Value, black: Value, C: tl.constexpr,
-    PROBES: tl.constexpr, LINES: tl.constexpr,
+    image: Value, PITCH: tl.constexpr, out: Value, height: Value, width: Value, black: Value, low: Value,
+    high: Value, C: tl.constexpr, PROBES: tl.constexpr, LINES: tl.constexpr,
 ) -> None:  # fmt: skip
     """A program owns the rows, or the columns, of one image. It searches inward from both ends for content.
 
@@ -68,7 +68,9 @@ def _find_box(
     while (2 * start < lines) & ((first >= start) | (last < lines - start)):
         index = tl.arange(0, 2 * LINES)
         line = tl.where(index < LINES, start + index, lines - start - 2 * LINES + index)
-        content = _has_content(image, line, lines, line_step, length, step, black, C, PITCH, PROBES)
+        content = _has_content(
+            image, line, lines, line_step, length, step, black, low, high, C, PITCH, PROBES
+        )
         first = tl.minimum(first, tl.min(tl.where(content, line, lines)))
         last = tl.maximum(last, tl.max(tl.where(content, line, -1)))
         start += LINES
@@ -76,16 +78,20 @@ def _find_box(
     tl.store(out + 2 * own + 1, tl.where(last < 0, lines, last + 1 - first))
 
 
-@kernel
-def box_inside_bars(image: Tensor, mask: Tensor | None, probes: int, black: float) -> Tensor:
-    if mask is not None or probes != triton.next_power_of_2(probes):
+def find_box(image: Tensor, probes: int, black: float, levels: tuple[float, float]) -> Tensor:
+    """`levels` are the values of black and of white."""
+    if probes != triton.next_power_of_2(probes):
         return NotImplemented
     channels, height, width = image.shape[-3:]
     out = image.new_empty((*image.shape[:-3], 4), dtype=torch.int64)
-    launch(
-        _find_box, 2 * count(image), *with_pitch(image), out, height, width, black, channels, probes, _LINES
-    )
+    given = *with_pitch(image), out, height, width, black, *levels
+    launch(_find_box, 2 * count(image), *given, channels, probes, _LINES)
     return out
+
+
+@kernel
+def box_inside_bars(image: Tensor, mask: Tensor | None, probes: int, black: float) -> Tensor:
+    return find_box(image, probes, black, (0.0, 1.0)) if mask is None else NotImplemented
 
 
 @triton.jit
@@ -96,17 +102,13 @@ def overlap(offset: Value, cell: Value, length: Value, cells: Value) -> Value:
 
 
 @triton.jit
-def _pool(
-    image: Value, PITCH: tl.constexpr, mask: Value, box: Value, out: Value, height: Value, width: Value,
-    C: tl.constexpr, PLANES: tl.constexpr, CELLS: tl.constexpr, RUN: tl.constexpr,
-) -> None:  # fmt: skip
-    """A program owns one row of cells of one plane. Each cell reads its pixels RUN at a time."""
-    own = tl.program_id(0).to(tl.int64)
+def row_of_means(
+    image: Value, mask: Value, box: Value, n: Value, c: Value, i: Value, height: Value, width: Value,
+    C: tl.constexpr, PITCH: tl.constexpr, CELLS: tl.constexpr, RUN: tl.constexpr,
+) -> Value:  # fmt: skip
+    """Row `i` of the cells of plane `c`. Each cell reads its pixels RUN at a time."""
     cell = tl.arange(0, CELLS)[:, None]
-    n = own // CELLS // PLANES
-    c = own // CELLS % PLANES
-    i = own % CELLS
-    top, tall, left, wide = _long_box(box, n)
+    top, tall, left, wide = box
     first = tl.maximum(top + i * tall // CELLS, 0)
     end = tl.minimum(top + tl.cdiv((i + 1) * tall, CELLS), height)
     total = tl.zeros((CELLS, RUN), tl.float32)
@@ -119,7 +121,22 @@ def _pool(
             color = read(channel(image, n, c, height * width, y * width + x, C, PITCH), valid & (c < C))
             value = tl.where(c < C, color, valid.to(tl.float32))  # the last plane is the mask's
             total += value * weight * overlap(y - top, i, tall, CELLS)
-    tl.store(out + own * CELLS + tl.arange(0, CELLS), tl.sum(total, 1))
+    return tl.sum(total, 1)
+
+
+@program()
+def _pool(
+    image: Value, PITCH: tl.constexpr, mask: Value, box: Value, out: Value, height: Value, width: Value,
+    C: tl.constexpr, PLANES: tl.constexpr, CELLS: tl.constexpr, RUN: tl.constexpr,
+) -> None:  # fmt: skip
+    """A program owns one row of cells of one plane."""
+    own = tl.program_id(0).to(tl.int64)
+    n = own // CELLS // PLANES
+    c = own // CELLS % PLANES
+    means = row_of_means(
+        image, mask, long_box(box, n), n, c, own % CELLS, height, width, C, PITCH, CELLS, RUN
+    )
+    tl.store(out + own * CELLS + tl.arange(0, CELLS), means)
 
 
 @kernel
@@ -130,11 +147,11 @@ def cell_means(image: Tensor, mask: Tensor | None, box: Tensor, cells: int) -> T
     planes = channels if mask is None else channels + 1
     out = empty(image, planes, cells, cells)
     given = *with_pitch(image), dense(mask), dense(box)
-    launch(_pool, count(image) * planes * cells, *given, out, height, width, channels, planes, cells, _RUN)
+    launch(_pool, count(image) * planes * cells, *given, out, height, width, channels, planes, cells, RUN)
     return out
 
 
-@triton.jit
+@program()
 def _unpool(
     grad: Value, mask: Value, box: Value, out: Value, height: Value, width: Value, C: tl.constexpr,
     PLANES: tl.constexpr, CELLS: tl.constexpr, SPAN: tl.constexpr,
@@ -145,7 +162,7 @@ def _unpool(
     n = own // tiles // height
     y = own // tiles % height
     x = own % tiles * SPAN + tl.arange(0, SPAN)[None, :]
-    top, tall, left, wide = _long_box(box, n)
+    top, tall, left, wide = long_box(box, n)
     c = tl.arange(0, 4)[:, None]
     total = tl.zeros((4, SPAN), tl.float32)
     valid = unmasked(mask, (n * height + y) * width + x, (x >= left) & (x < width))

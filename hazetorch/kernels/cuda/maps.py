@@ -8,7 +8,6 @@ channels that share their maps.
 import triton
 import triton.language as tl
 
-from .pixels import grey_of
 from .runtime import Value, clip
 
 
@@ -71,12 +70,8 @@ def transmission_of(values: Value, r: Value, g: Value, b: Value, C: tl.constexpr
 
 
 @triton.jit
-def tone_curve(values: Value, r: Value, g: Value, b: Value) -> Value:
-    """How far the tone curve moves a colour; then that move's derivatives by grey, pivot, slope and level."""
-    grey = grey_of(r, g, b)
-    pivot = values[7]
-    slope = values[8]
-    level = values[9]
+def tone_curve(grey: Value, pivot: Value, slope: Value, level: Value) -> Value:
+    """How far the tone curve moves a colour; then that move's derivatives by its four arguments."""
     end = tl.where(grey > pivot, 1.0, 0.0)
     offset = grey - pivot
     span = end - pivot

@@ -40,7 +40,7 @@ def _radiance(values: Value, pixel: Value, t0: Value, C: tl.constexpr, K: tl.con
     g = clip(g + (g - values[5]) * boost, 0.0, 1.0)
     b = clip(b + (b - values[6]) * boost, 0.0, 1.0)
     if K > 2 * C + 1:
-        move, _, _, _, _ = tone_curve(values, r, g, b)
+        move, _, _, _, _ = tone_curve(grey_of(r, g, b), values[7], values[8], values[9])
         r, g, b = clip(r + move, 0.0, 1.0), clip(g + move, 0.0, 1.0), clip(b + move, 0.0, 1.0)
     return r, g, b
 

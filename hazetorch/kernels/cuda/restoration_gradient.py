@@ -13,7 +13,7 @@ from ..backends import Gradients
 from ..geometry import interpolation_weights
 from .grid import box_of
 from .maps import between, locate, row_of_maps, tone_curve, transmission_of
-from .pixels import BLUE, GREEN, RED, colors, write_colors
+from .pixels import BLUE, GREEN, RED, colors, grey_of, write_colors
 from .restoration import restore_from_maps
 from .runtime import Value, clip, count, dense, each, empty, launch, option, passed
 
@@ -42,7 +42,9 @@ def _through_clip(grad: Value, values: Value, move: Value) -> Value:
 def _through_tones(values: Value, radiance: Value, grad: Value) -> Value:
     """The gradient of the radiance before the tone curves, and those of their pivot, slope and level."""
     r, g, b = clip(radiance[0], 0.0, 1.0), clip(radiance[1], 0.0, 1.0), clip(radiance[2], 0.0, 1.0)
-    move, by_grey, by_pivot, by_slope, by_level = tone_curve(values, r, g, b)
+    move, by_grey, by_pivot, by_slope, by_level = tone_curve(
+        grey_of(r, g, b), values[7], values[8], values[9]
+    )
     dr, dg, db = _through_clip(grad, (r, g, b), move)
     grad_move = dr + dg + db
     grad_grey = grad_move * by_grey
