@@ -115,9 +115,11 @@ def all_binaries(hazy: Tensor) -> set[Binary]:
             with torch.no_grad():
                 layer.to("meta")(hazy.byte())
             layer(floats, mask=hazy[:, :1] > 0).sum().backward()
+        hazetorch.Adaptive().to("meta")(floats).sum().backward()
         with torch.no_grad():
             hazetorch.Adaptive(denoise=0).to("meta")(hazy)
-            hazetorch.Visibility().to("meta")(planes(hazy))
+            for kind in (hazetorch.Adaptive, hazetorch.Visibility):
+                kind().to("meta")(planes(hazy))
         video.step(hazy)
         depth_moments(hazy, hazy[:, :1])
 

@@ -14,7 +14,7 @@ from ..contract.masks import Mask, all_valid, fill_masked
 from ..contract.precision import as_float, working_dtype
 from ..contract.sizes import side
 from ..kernels import accelerated
-from ..kernels.geometry import interpolation_weights, probe
+from ..kernels.geometry import probe
 
 PROBES = 16  # pixels sampled on each line to detect a black or white bar
 BLACK = 0.02
@@ -55,11 +55,18 @@ def box_inside_bars(image: Tensor, mask: Mask, count: int, black: float) -> Tens
     return box_around(rows, columns, black)
 
 
-def content_box(image: Tensor, mask: Mask) -> Tensor:
-    """The bounding box of the valid pixels, without any black or white bars."""
-    return box_inside_bars(image.detach(), mask, PROBES, BLACK)
+@accelerated
+def means_and_box(image: Tensor, mask: Mask, count: int, black: float, cells: int) -> tuple[Tensor, Tensor]:
+    box = box_inside_bars(image.detach(), mask, count, black)
+    return cell_means(image, mask, box, cells), box
 
 
+def content_means(image: Tensor, mask: Mask, cells: int) -> tuple[Tensor, Tensor]:
+    """The `cell_means` in the box around the valid pixels, without any black or white bars; and that box."""
+    return means_and_box(image, mask, PROBES, BLACK, cells)
+
+
+@accelerated
 def whole_box(image: Tensor) -> Tensor:
     height, width = side(image, -2), side(image, -1)
     return torch.stack([height * 0, height, width * 0, width]).expand(*image.shape[:-3], 4)
@@ -116,7 +123,7 @@ def cell_means(image: Tensor, mask: Mask, box: Tensor, cells: int) -> Tensor:
 def summarize_tiles(
     tiles: Iterable[tuple[Tensor, Mask]], size: tuple[int, int], box: Tensor, cells: int
 ) -> tuple[Tensor, Tensor]:
-    """The masked `cell_means` over `box`, and the `content_box`, of an image read in tiles of rows."""
+    """The masked `cell_means` over `box`, and the box of `content_means`, for an image in tiles of rows."""
     height, width = size
     means: Tensor | float = 0.0
     rows = []
@@ -135,9 +142,22 @@ def summarize_tiles(
     return torch.as_tensor(means), box_around(torch.cat(rows), columns)
 
 
+def _interpolation_weights(
+    pixels: int, start: Tensor, length: Tensor, cells: int, dtype: torch.dtype
+) -> Tensor:
+    """Linear interpolation `(..., pixels, cells)` from cells that span `length` pixels from `start`.
+
+    Beyond that span, a pixel takes the nearest cell.
+    """
+    offsets = torch.arange(pixels, device=start.device)[:, None] - start[..., None, None]
+    position = (offsets.to(dtype) + 0.5) * cells / length[..., None, None] - 0.5
+    distance = position.clamp(0, cells - 1) - torch.arange(cells, device=start.device)
+    return (1 - distance.abs()).clamp(min=0)
+
+
 def upsample_maps(maps: Tensor, box: Tensor, image: Tensor) -> Tensor:
     """Upsample `maps` bilinearly to the size of `image`. Outside the box, the edge values repeat."""
     top, height, left, width = box[..., None, :].unbind(-1)
-    down = interpolation_weights(image.shape[-2], top, height, maps.shape[-2], working_dtype(maps))
-    across = interpolation_weights(image.shape[-1], left, width, maps.shape[-1], working_dtype(maps))
+    down = _interpolation_weights(image.shape[-2], top, height, maps.shape[-2], working_dtype(maps))
+    across = _interpolation_weights(image.shape[-1], left, width, maps.shape[-1], working_dtype(maps))
     return down @ (maps @ across.transpose(-2, -1))

@@ -16,12 +16,17 @@ STATIC = 0.015  # a pixel that changes less is static, and one that changes twic
 
 def is_same_shot(small: Tensor, previous: Tensor, channels: int) -> Tensor:
     """`keep`, from the frames' `cell_means` and those of the frame before the first."""
+    return changes_less(small, previous, channels, _CUT)
+
+
+@accelerated
+def changes_less(small: Tensor, previous: Tensor, channels: int, limit: float) -> Tensor:
     change = (small - torch.cat([previous[None], small[:-1]]))[..., :channels, :, :].abs()
     if small.shape[-3] == channels:
         median = change.flatten(-3).quantile(0.5, -1)
     else:  # the last channel is the valid fraction
         median = (change / small[..., -1:, :, :]).flatten(-3).nanquantile(0.5, -1)
-    return (median < _CUT) & change.isfinite().flatten(-3).all(-1)
+    return (median < limit) & change.isfinite().flatten(-3).all(-1)
 
 
 def _stack(frames: list[Tensor]) -> Tensor:
@@ -61,6 +66,7 @@ def moving_average_where_static(
     return _stack(averages), past_grey
 
 
+@accelerated
 def running_peak(values: Tensor, past: Tensor, keep: Tensor, may_fall: Tensor, rate: float) -> Tensor:
     """The largest of a shot's `values` so far, less `rate` for each frame since that `may_fall`.
 

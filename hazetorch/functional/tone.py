@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from ..contract.broadcast import Scalar
-from ..contract.masks import Mask
+from ..contract.masks import Mask, image_mean
 from ..kernels import accelerated
 from .box import box_averager
 from .color import luma
+from .scattering import clamp_transmission
 
 
 class ToneSettings(NamedTuple):
@@ -25,6 +26,14 @@ class ToneSettings(NamedTuple):
     mid: float = 0.5  # the target mean of a neighbourhood's luma
     spread: float = 0.26  # its target standard deviation
     noise: float = 0.004  # detail within three cells below this level counts as noise
+
+
+@accelerated
+def radiance_and_haze(
+    color: Tensor, t: Tensor, airlight: Tensor, t0: Scalar, mask: Mask
+) -> tuple[Tensor, Tensor]:
+    """Of a thumbnail: its radiance, which is not clipped, and the mean of 1 − t."""
+    return torch.lerp(airlight, color, clamp_transmission(t, t0).reciprocal()), image_mean(1 - t, mask)
 
 
 @accelerated

@@ -3,6 +3,9 @@
 A call runs the stage's torch body unless a back end supports its tensors and has a kernel of the same name.
 If gradients are needed, the kernel must also have a backward pass. A kernel may decline any call by returning
 `NotImplemented`, and the body then runs.
+
+A stage's `*weights` get their gradients only from its body. If a stage has several results, its kernel's
+backward pass takes their gradients `joined`.
 """
 
 import inspect
@@ -65,7 +68,19 @@ def substituting(bodies: dict[str, Function]) -> Iterator[None]:
 
 @cache
 def _names(body: Function) -> tuple[str, ...]:
-    return tuple(inspect.signature(body).parameters)
+    """Without that of any `*weights`."""
+    parameters = inspect.signature(body).parameters
+    return tuple(name for name, known in parameters.items() if known.kind is not known.VAR_POSITIONAL)
+
+
+def _weights(body: Function, args: Sequence[Any]) -> Sequence[Tensor]:
+    """The `*weights` among the arguments. A stage that has them saves nothing for its backward pass."""
+    return args[len(_names(body)) :] if body.__code__.co_flags & inspect.CO_VARARGS else ()
+
+
+def joined(result: Tensor | Sequence[Tensor]) -> Tensor:
+    """Several results as one row for each image."""
+    return result if isinstance(result, Tensor) else torch.cat([part.flatten(1) for part in result], 1)
 
 
 def _find(body: Function, tensors: list[Tensor]) -> "_KernelCall | None":
@@ -113,7 +128,8 @@ def _gradients_by_vjp(body: Function, grad: Tensor, needs: list[str], *args: Any
         name: x.detach() if isinstance(x, Tensor) else x for name, x in zip(_names(body), args, strict=False)
     }
     _, pull_back = torch.func.vjp(  # type: ignore[misc]
-        lambda inputs: body(*(given | inputs).values()), {name: given[name] for name in needs}
+        lambda inputs: joined(body(*(given | inputs).values(), *_weights(body, args))),
+        {name: given[name] for name in needs},
     )
     found = pull_back(grad)[0]
     return {name: found[name] for name in needs}
@@ -128,7 +144,7 @@ def run_kernel(body: Function, args: Sequence[Any]) -> Any:
     if not (torch.is_grad_enabled() and any(x.requires_grad for x in tensors)):
         result = call.forward(args)
         return result.value if isinstance(result, WithSaved) else result
-    if call.kernel.backward is None:
+    if call.kernel.backward is None or any(x.requires_grad for x in _weights(body, args)):
         return NotImplemented
     with torch.no_grad():
         result = call.forward(args)
@@ -174,8 +190,9 @@ class _KernelCall:
         """The arguments of a backward pass, for a crop of those of the forward pass."""
         grad, needs, *args = arguments
         small = sampler(tuple(args[: len(self.names)]))
+        small = (*small, *_weights(self.body, args))
         result = self.kernel.forward(*small)
-        value = result.value if isinstance(result, WithSaved) else result
+        value = joined(result.value if isinstance(result, WithSaved) else result)
         return grad[tuple(map(slice, value.shape))], needs, *small, *_saved(result)
 
     def _kernel_gradients(self, grad: Tensor, needs: list[str], *args: Any) -> Gradients:
@@ -191,7 +208,7 @@ class _KernelCall:
         with torch.enable_grad(), fused_here(False):
             # Use views, or the gradient of an argument computed from another one would be counted twice.
             inputs = {name: given[name].view_as(given[name]) for name in needs}
-            result = self.body(*(given | inputs).values())
+            result = joined(self.body(*(given | inputs).values(), *_weights(self.body, args)))
             found = torch.autograd.grad(
                 result, list(inputs.values()), grad, create_graph=again, materialize_grads=True
             )
@@ -202,16 +219,21 @@ class _Fused(torch.autograd.Function):
     """Attaches a kernel's result to the graph. It saves only the arguments and the kernel's intermediates."""
 
     @staticmethod
-    def forward(ctx: Any, call: _KernelCall, result: WithSaved, *args: Any) -> Tensor:
+    def forward(ctx: Any, call: _KernelCall, result: WithSaved, *args: Any) -> Any:
         ctx.call = call
         ctx.not_tensors = {i: x for i, x in enumerate(args) if not isinstance(x, Tensor)}
         ctx.save_for_backward(*(x if isinstance(x, Tensor) else None for x in args), *result.saved)
         return result.value
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         names = ctx.call.names
-        needs = [name for name, wanted in zip(names, ctx.needs_input_grad[2:], strict=True) if wanted]
+        needs = [name for name, wanted in zip(names, ctx.needs_input_grad[2:], strict=False) if wanted]
         args = [ctx.not_tensors.get(i, x) for i, x in enumerate(ctx.saved_tensors)]
-        found = ctx.call.backward(grad, needs, args)
-        return None, None, *(found.get(name) for name in names)
+        found = ctx.call.backward(joined(grads) if len(grads) > 1 else grads[0], needs, args)
+        return (
+            None,
+            None,
+            *(found.get(name) for name in names),
+            *(None for _ in _weights(ctx.call.body, args)),
+        )

@@ -28,19 +28,6 @@ def probe(index: "Any", length: "Any", count: "Any") -> "Any":
     return from_start + index % 2 * (length - 1 - 2 * from_start)
 
 
-def interpolation_weights(
-    pixels: int, start: Tensor, length: Tensor, cells: int, dtype: torch.dtype
-) -> Tensor:
-    """Linear interpolation `(..., pixels, cells)` from cells that span `length` pixels from `start`.
-
-    Beyond that span, a pixel takes the nearest cell.
-    """
-    offsets = torch.arange(pixels, device=start.device)[:, None] - start[..., None, None]
-    position = (offsets.to(dtype) + 0.5) * cells / length[..., None, None] - 0.5
-    distance = position.clamp(0, cells - 1) - torch.arange(cells, device=start.device)
-    return (1 - distance.abs()).clamp(min=0)
-
-
 def level_shapes(height: int, width: int) -> list[tuple[int, int]]:
     """The rows and columns of nodes of soft matting's coarse levels, which lie 4, 8, … pixels apart."""
     shapes = [(height // 2 + 1, width // 2 + 1)]

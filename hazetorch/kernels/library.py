@@ -20,7 +20,7 @@ from .dispatch import STAGES, run_kernel, run_kernel_backward
 
 _ARGUMENTS = "Tensor[] tensors, SymInt[] integers, float[] floats, str layout"
 # The compiler fuses these with their neighbours.
-_TRIVIAL = ("from_uint8", "to_uint8", "to_planar", "interleaved")
+_TRIVIAL = ("from_uint8", "to_uint8", "to_planar", "interleaved", "whole_box", "open_gate")
 _CONSTANTS = {"n": None, "y": True, "x": False}
 _DTYPES = {"8": torch.uint8, "h": torch.float16, "b": torch.bfloat16, "s": torch.float32}
 _library = torch.library.Library("hazetorch", "FRAGMENT")
@@ -82,10 +82,13 @@ def _as_list(result: Tensor | tuple[Tensor, ...]) -> list[Tensor]:
 
 
 def _own(results: list[Tensor], inputs: list[Tensor]) -> list[Tensor]:
-    """An operator's results must be contiguous, as the fake ones are, and share no memory with its inputs."""
+    """An operator's results must be contiguous, as the fake ones are, and share no memory."""
     taken = {x.untyped_storage().data_ptr() for x in inputs}
-    fresh = (x.clone() if x.untyped_storage().data_ptr() in taken else x for x in results)
-    return [x.contiguous() for x in fresh]
+    own = []
+    for x in results:
+        own.append((x.clone() if x.untyped_storage().data_ptr() in taken else x).contiguous())
+        taken.add(x.untyped_storage().data_ptr())
+    return own
 
 
 def _register_forward(name: str, body: Function) -> None:
@@ -144,7 +147,8 @@ def register(name: str) -> None:
 def _has_operator(name: str, device: torch.device, dtypes: tuple[torch.dtype, ...], needs_grad: bool) -> bool:
     backend = choose(device, dtypes)
     kernel = backend.kernels.get(name) if backend and name not in _TRIVIAL else None
-    if kernel is None or (needs_grad and kernel.backward is None):
+    has_one_result = inspect.signature(STAGES[name]).return_annotation is Tensor
+    if kernel is None or (needs_grad and not (kernel.backward and has_one_result)):
         return False
     register(name)
     return True

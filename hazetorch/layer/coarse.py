@@ -53,7 +53,7 @@ class CoarseDehazer(Dehazer):
 
     @property
     def _is_tileable(self) -> bool:
-        """Whether `_summarize` is `cell_means` in the `content_box`, which can be accumulated from tiles."""
+        """Whether `_summarize` is `content_means`, which can be accumulated from tiles."""
         raise NotImplementedError
 
     @property

@@ -10,12 +10,11 @@ from torch import Tensor
 
 from ..contract.broadcast import Scalar
 from ..contract.masks import Mask
-from ..contract.smoothing import NO_SMOOTHING, Smoother
+from ..contract.smoothing import Smoother
 from ..functional.airlight import AIRLIGHT_FLOOR
 from ..functional.color import brightness_gain
 from ..functional.light import correct_light
 from ..functional.panorama import blend_seams, roll_half
-from ..functional.resample import resize
 from ..functional.restoration import Maps
 from ..functional.scattering import invert_scattering
 from ..functional.thumbnail import add_faint_chroma, color_channels, haze_score, rgb_thumbnail
@@ -26,7 +25,7 @@ from ..layer.haze import Haze
 from ..layer.options import Option
 from ..layer.tunable import CallOption, make_learnable
 from ..networks.base import Prediction
-from ..networks.hazenet import CLEAR_LOGIT, OPEN_GATE, Gate, HazeNet, gated
+from ..networks.hazenet import OPEN_GATE, Gate, HazeNet, gated, smoothed
 from ..networks.pretrained import DEFAULT_WEIGHTS, PRETRAINED, load_network, version_for
 from .light import EXPOSURE, Exposure, parse_exposure
 
@@ -47,6 +46,13 @@ def _parse_light_correction(amount: float | None) -> float | None:
     if amount is not None and not (isinstance(amount, Real) and 0 <= amount <= 1):
         raise ValueError(f"light_correction must be a number in [0, 1], or None, not {amount!r}")
     return None if amount is None else float(amount)
+
+
+def _as_grey(found: Prediction) -> Prediction:
+    light = None if found.light is None else found.light.mean(1, keepdim=True)
+    return found._replace(
+        color=found.color[:, :1], airlight=found.airlight.mean(1, keepdim=True), light=light
+    )
 
 
 DENOISE = CallOption(_parse_denoise)
@@ -169,15 +175,14 @@ class Adaptive(CoarseDehazer):
         are_numbers = not isinstance(strength, Tensor) and not isinstance(denoise, Tensor)
         is_usual = are_numbers and strength == 1 and denoise > 0 and means.shape[1] == 3
         gate = OPEN_GATE if self.assume_haze else Gate()
-        if is_usual and context.smoother is NO_SMOOTHING and isinstance(self.net, HazeNet):
-            raw, packed = self.net.predict_maps(means, _faint_chroma(denoise), gate)
+        if is_usual and isinstance(self.net, HazeNet):
+            raw, packed = self.net.predict_maps(means, _faint_chroma(denoise), gate, context.smoother)
             prediction = raw
         else:
             raw = self.net(small, valid_fraction, context.smoother)
-            prediction = self._smoothed(raw, color_channels(means), context.smoother)
+            prediction = smoothed(_as_grey(raw) if color_channels(means) == 1 else raw, context.smoother)
             if raw.logit is not None:
-                amount = context.smoother.hold("gate", gate(raw.logit), raw.logit < CLEAR_LOGIT)
-                raw = prediction = gated(prediction, amount)
+                raw = prediction = gated(prediction, gate(raw.logit, context.smoother))
             prediction = self._postprocess(prediction, denoise, strength, context.smoother)
             affine = self.net.guided_coefficients(prediction.color, prediction.transmission)
             packed = Maps(affine, prediction.airlight).packed()
@@ -187,17 +192,6 @@ class Adaptive(CoarseDehazer):
         light = self._light(prediction, strength, context)
         gain = self._exposure_gain(prediction, light, context)
         return CoarseMaps(prediction.transmission, packed, gain, score, light)
-
-    def _smoothed(self, raw: Prediction, channels: int, smoother: Smoother) -> Prediction:
-        """The network's prediction on one grid, with the image's channels."""
-        if channels == 1:
-            light = None if raw.light is None else raw.light.mean(1, keepdim=True)
-            raw = raw._replace(
-                color=raw.color[:, :1], airlight=raw.airlight.mean(1, keepdim=True), light=light
-            )
-        t = smoother.average_map("transmission", raw.transmission, raw.color)
-        airlight = smoother.average_map("airlight", resize(raw.airlight, *t.shape[-2:]), raw.color)
-        return raw._replace(transmission=t, airlight=airlight)
 
     def _postprocess(
         self, found: Prediction, denoise: Scalar, strength: Scalar, smoother: Smoother

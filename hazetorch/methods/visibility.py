@@ -1,12 +1,9 @@
 """For detectors and dense fog: `Adaptive`, then local exposure and contrast in proportion to the haze."""
 
-import torch
 from torch import Tensor
 
 from ..contract.broadcast import Scalar
-from ..contract.masks import image_mean
-from ..functional.scattering import clamp_transmission
-from ..functional.tone import ToneSettings, fit_tone_curves
+from ..functional.tone import ToneSettings, fit_tone_curves, radiance_and_haze
 from ..layer.coarse import flat
 from ..layer.context import Context
 from ..layer.options import Option
@@ -75,8 +72,8 @@ class Visibility(Adaptive):
     def _tone_curves(self, prediction: Prediction, context: Context) -> Tensor:
         color, t, airlight, valid, *_ = prediction
         t0, contrast, lift = (flat(context.option(self, name), t) for name in ("t0", "contrast", "lift"))
-        haze = context.smoother.average("haze", image_mean(1 - t, valid))
-        radiance = torch.lerp(airlight, color, clamp_transmission(t, t0).reciprocal())
+        radiance, haze = radiance_and_haze(color, t, airlight, t0, valid)
+        haze = context.smoother.average("haze", haze)
         settings = ToneSettings(radius=self.net.grid // 16)  # a neighbourhood spans a quarter of the image
         curves = fit_tone_curves(radiance, valid, settings, haze, contrast, lift)
         return context.smoother.average_map("curves", curves, color)

@@ -15,7 +15,7 @@ from ..contract.broadcast import Scalar
 from ..contract.masks import Mask
 from ..contract.modules import KeepsValues, add_parameter, real_device
 from ..contract.smoothing import Smoother
-from ..functional.grid import cell_means, content_box
+from ..functional.grid import content_means
 from ..functional.thumbnail import THUMBNAIL_SIDE
 from ..kernels.tracing import is_exporting
 
@@ -110,8 +110,7 @@ class Network(nn.Module):
 
     def thumbnail(self, image: Tensor, mask: Mask) -> tuple[Tensor, Tensor]:
         """The `cell_means` of the image's content, and the box around that content."""
-        box = content_box(image, mask)
-        return cell_means(image, mask, box, THUMBNAIL_SIDE), box
+        return content_means(image, mask, THUMBNAIL_SIDE)
 
     def forward(self, small: Tensor, valid_fraction: Tensor | None, smoother: Smoother) -> Prediction:
         """Predict the haze from the results of `rgb_thumbnail`. `small` is not yet clipped to [0, 1]."""

@@ -20,14 +20,16 @@ from ..functional.thumbnail import (
     median_of_three,
 )
 from ..kernels import accelerated
+from ..kernels.unet_layers import STATISTICS
 from .base import Network, Prediction, Projection
-from .unet import STATISTICS, decode_haze, encode_haze, run_head
+from .unet import decode_haze, encode_haze, run_head
 
 CELL = 4  # thumbnail pixels per side of a grid cell
 GRID = THUMBNAIL_SIDE // CELL
 _MIN_LEVEL = 0.03  # darker images are mostly noise, and are not normalised further
 _GUIDE_EPS = 1e-3
 _LAYERS = 14  # weights and biases of the encoder, and as many of the decoder
+_CLEAR_LOGIT = -3.0  # below this, a video's haze has gone
 _MAX_LIGHT = 1.1  # a gain of 3
 _DARK_CHANNEL_WEIGHT = 0.6  # fraction of the dark channel's haze that each unit of strength above 1 removes
 _MAX_REMOVED = 0.92  # fraction of the darkest pixels' level that any strength may remove
@@ -48,30 +50,39 @@ def _lowest_transmission(prediction: Prediction) -> Tensor:
     return avg_pool2d(widened, 3, 1, 1, count_include_pad=False)
 
 
+@accelerated
+def cell_colors(ranges: Tensor, min_level: float, with_medians: bool) -> tuple[Tensor, ...]:
+    """The cells' mean colours; those that the airlight follows; and the colour of the bright parts."""
+    color = ranges[:, :3].contiguous()  # or every kernel that takes it would copy it
+    white = (color.pow(4).mean((2, 3), keepdim=True) + min_level**4).pow(0.25)
+    # Without the medians, a coloured overlay tints the airlight around it.
+    return color, median_of_three(color) if with_medians else color, white
+
+
 def _predict(
     small: Tensor, valid_fraction: Tensor | None, smoother: Smoother, weights: Sequence[Tensor]
 ) -> Prediction:
     ranges = cell_ranges(small, CELL)
-    color = ranges[:, :3].contiguous()  # or every kernel that takes it would copy it
-    cell_fraction = (
-        torch.ones_like(color[:, :1]) if valid_fraction is None else avg_pool2d(valid_fraction, CELL)
-    )
-    # The colour of the bright parts.
-    white = smoother.average("white", (color.pow(4).mean((2, 3), keepdim=True) + _MIN_LEVEL**4).pow(0.25))
+    has_head = len(weights) > 2 * _LAYERS
+    color, seen, white = cell_colors(ranges, _MIN_LEVEL, has_head)
+    white = smoother.average("white", white)
+    cell_fraction = None if valid_fraction is None else avg_pool2d(valid_fraction, CELL)
     down = weights[:_LAYERS]
     up = weights[_LAYERS : 2 * _LAYERS]
     *features, global_features = encode_haze(ranges, white, cell_fraction, *down)
     global_features = smoother.average("features", global_features)
-    has_head = len(weights) > 2 * _LAYERS
-    # A coloured overlay would tint the airlight around it.
-    seen = median_of_three(color) if has_head else color
     transmission, airlight = decode_haze(seen, white, *features, global_features, *up)
-    valid = None if valid_fraction is None else cell_fraction > 0
+    valid = None if cell_fraction is None else cell_fraction > 0
     prediction = Prediction(color, transmission, airlight, valid, darkest=ranges[:, 3:6])
     if not has_head:
         return prediction
     logit, light = run_head(white, global_features, *weights[2 * _LAYERS :])
     return prediction._replace(logit=logit, light=light)
+
+
+@accelerated
+def open_gate(logit: Tensor, low: float, high: float, clear: float) -> tuple[Tensor, Tensor]:
+    return ((logit.sigmoid() - low) / (high - low)).clamp(0, 1), logit < clear
 
 
 class Gate(NamedTuple):
@@ -80,12 +91,11 @@ class Gate(NamedTuple):
     low: float = 0.15
     high: float = 0.6
 
-    def __call__(self, logit: Tensor) -> Tensor:
-        return ((logit.sigmoid() - self.low) / (self.high - self.low)).clamp(0, 1)
+    def __call__(self, logit: Tensor, smoother: Smoother = NO_SMOOTHING) -> Tensor:
+        return smoother.hold("gate", *open_gate(logit, self.low, self.high, _CLEAR_LOGIT))
 
 
 OPEN_GATE = Gate(-1.0, 0.0)
-CLEAR_LOGIT = -3.0  # below this, a video's haze has gone
 
 
 def gated(prediction: Prediction, amount: Tensor) -> Prediction:
@@ -109,18 +119,47 @@ class Constants(NamedTuple):
 
 
 @accelerated
-def predict_maps(small: Tensor, constants: Constants, *weights: Tensor) -> tuple[Tensor, ...]:
-    """The cells' colours, their transmission, the maps of `functional.restoration`, and the `light`."""
-    prediction = _predict(small, None, NO_SMOOTHING, weights)
-    if prediction.logit is not None:
-        prediction = gated(prediction, Gate(constants.gate_low, constants.gate_high)(prediction.logit))
-    color = prediction.color
-    transmission = prediction.transmission.clamp(max=1)
-    airlight = resize(prediction.airlight, GRID, GRID)
+def gate_and_fit(
+    color: Tensor,
+    transmission: Tensor,
+    airlight: Tensor,
+    light: Tensor | None,
+    amount: Tensor | None,
+    constants: Constants,
+) -> tuple[Tensor, ...]:
+    """The gated transmission, the maps of `functional.restoration`, and the gated `light`, for RGB."""
+    if amount is None:
+        transmission = transmission.clamp(max=1)
+        light = torch.zeros_like(color[..., :1, :1])
+    else:
+        found = gated(Prediction(color, transmission, airlight, light=light), amount)
+        transmission = found.transmission
+        light = found.light
+    assert light is not None
+    airlight = airlight if airlight.shape[-1] == GRID else resize(airlight, GRID, GRID)
     airlight = add_faint_chroma(color, airlight, constants.faint, constants.min_luma)
-    maps = torch.cat([fit_grey_guide(color, transmission, constants.eps), airlight], 1)
-    light = torch.zeros_like(color[..., :1, :1]) if prediction.light is None else prediction.light
-    return color, transmission, maps, light
+    return transmission, torch.cat([fit_grey_guide(color, transmission, constants.eps), airlight], 1), light
+
+
+def _finish(found: Prediction, constants: Constants, smoother: Smoother) -> tuple[Tensor, ...]:
+    gate = Gate(constants.gate_low, constants.gate_high)
+    amount = None if found.logit is None else gate(found.logit, smoother)
+    return found.color, *gate_and_fit(
+        found.color, found.transmission, found.airlight, found.light, amount, constants
+    )
+
+
+@accelerated
+def predict_maps(small: Tensor, constants: Constants, *weights: Tensor) -> tuple[Tensor, ...]:
+    """The cells' colours, and the results of `gate_and_fit`."""
+    return _finish(_predict(small, None, NO_SMOOTHING, weights), constants, NO_SMOOTHING)
+
+
+def smoothed(found: Prediction, smoother: Smoother) -> Prediction:
+    """With both maps on one grid."""
+    t = smoother.average_map("transmission", found.transmission, found.color)
+    airlight = smoother.average_map("airlight", resize(found.airlight, *t.shape[-2:]), found.color)
+    return found._replace(transmission=t, airlight=airlight)
 
 
 class HazeNet(Network):
@@ -158,10 +197,17 @@ class HazeNet(Network):
     def forward(self, small: Tensor, valid_fraction: Tensor | None, smoother: Smoother) -> Prediction:
         return _predict(small, valid_fraction, smoother, self._weights(small))
 
-    def predict_maps(self, small: Tensor, faint: float, gate: Gate) -> tuple[Prediction, Tensor]:
-        """The gated prediction at strength 1 and its maps in one stage, for RGB without mask or smoothing."""
+    def predict_maps(
+        self, small: Tensor, faint: float, gate: Gate, smoother: Smoother
+    ) -> tuple[Prediction, Tensor]:
+        """The gated prediction at strength 1 and its maps in few stages, for RGB without a mask."""
         constants = Constants(CELL, _MIN_LEVEL, faint, AIRLIGHT_FLOOR, _GUIDE_EPS, *gate, _MAX_LIGHT)
-        color, transmission, maps, light = predict_maps(small, constants, *self._weights(small))
+        if smoother is NO_SMOOTHING:
+            found = predict_maps(small, constants, *self._weights(small))
+        else:
+            raw = _predict(small, None, smoother, self._weights(small))
+            found = _finish(smoothed(raw, smoother), constants, smoother)
+        color, transmission, maps, light = found
         return Prediction(color, transmission, maps[:, 4:], light=light if self.has_head else None), maps
 
     def apply_strength(self, prediction: Prediction, strength: Scalar, smoother: Smoother) -> Tensor:

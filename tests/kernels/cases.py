@@ -159,7 +159,7 @@ def _frames(m):
 def _network_input(m):
     m.size = 32, 32
     ranges = m.image(9, F32).flatten(0, -4).unflatten(1, (3, 3)).sort(1).values[:, [1, 0, 2]].flatten(1, 2)
-    return ranges, m.floats(3, 1, 1, low=0.3).flatten(0, -4), m.flat().abs()
+    return ranges, m.floats(3, 1, 1, low=0.3).flatten(0, -4), m.pick(None, m.flat().abs())
 
 
 def _encoding(m):
@@ -178,6 +178,37 @@ def _decoding(m):
     ranges, white, *_ = given = _encoding(m)
     weights = list(load_network().requires_grad_(False).parameters())[14:]
     return ranges[:, :3], white, *encode_haze.__wrapped__(*given), *weights
+
+
+def _head(m):
+    white = m.floats(3, 1, 1, low=0.3).flatten(0, -4)
+    return white, m.floats(102, 1, 1).flatten(0, -4).flatten(1), *load_network("v5").buffers()
+
+
+def _gating(m):
+    m.size = 32, 32
+    color = m.image(3, F32).flatten(0, -4)
+    light = m.floats(3, 1, 1, low=-0.5, high=1.5).flatten(0, -4)
+    side = m.pick(8, 32)
+    given = color, m.flat().abs() + 0.15, m.flat(3).abs()[..., :side, :side]
+    return *given, *m.pick((light, m.each()), (None, None)), Constants(4, 0.03, 0.3, 0.01, 1e-3, 0, 1, 1.1)
+
+
+def _cuts(m):
+    m.size = m.size[0], min(m.size[1], 16)
+    values, past, *_ = _frames(m)
+    return values, past, m.channels, m.pick(0.2, 0.29, 0.5)
+
+
+def _peaks(m):
+    values, _, keep, *_ = _frames(m)
+    return (
+        values[..., 0, 0, 0],
+        values[-1, :, 0, -1, -1],
+        keep,
+        torch.from_numpy(m.rng.random(m.batch) < 0.5),
+        0.1,
+    )
 
 
 F32 = torch.float32
@@ -290,6 +321,21 @@ CASES = {
     "encode_haze": _encoding,
     "decode_haze": _decoding,
     "predict_maps": _predicting,
+    "cell_colors": lambda m: (_network_input(m)[0], 0.03, m.pick(True, False)),
+    "run_head": _head,
+    "open_gate": lambda m: (m.each() * 10 - 5, 0.15, 0.6, -3.0),
+    "gate_and_fit": _gating,
+    "radiance_and_haze": lambda m: (
+        m.image(3, F32).flatten(0, -4),
+        m.flat() * 1.2,
+        m.pick(m.flat(7)[:, 4:], m.flat(3).flip(-1).mT.contiguous().mT),
+        m.pick(0.1, torch.tensor(0.4)),
+        m.pick(None, None, m.flat() < 0.5),
+    ),
+    "means_and_box": lambda m: (*CASES["box_inside_bars"](m), m.pick(1, 4, 8)),
+    "whole_box": lambda m: (m.image(),),
+    "changes_less": _cuts,
+    "running_peak": _peaks,
     "moving_average": lambda m: _frames(m)[:4],
     "moving_average_where_static": _frames,
     "linear_depth": lambda m: (
@@ -352,5 +398,7 @@ SUMS = {
     "encode_haze",
     "decode_haze",
     "predict_maps",
+    "gate_and_fit",
+    "means_and_box",
 }
-NO_GRADIENT = {"brightest_candidate": {1}}
+NO_GRADIENT = {"brightest_candidate": {1}, "predict_maps": range(2, 99)}

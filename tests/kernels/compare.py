@@ -6,7 +6,7 @@ import torch
 
 import hazetorch
 from hazetorch.kernels.backends import WithSaved
-from hazetorch.kernels.dispatch import STAGES
+from hazetorch.kernels.dispatch import STAGES, joined
 from tests.kernels.cases import CASES, NO_GRADIENT, SUMS
 
 _ERROR = {torch.float16: 2e-3, torch.bfloat16: 2e-2}
@@ -22,7 +22,7 @@ def close(found, wanted, *, spreads=False, error=2e-4):
     wanted = wanted.double()
     if spreads and wanted.isnan().any():
         found, wanted = (x.flatten(0, max(x.ndim - 4, 0)) for x in (found, wanted))
-        assert found[0].isnan().any() or spreads == "cell_means"  # whose box may leave the NaN out
+        assert found[0].isnan().any() or spreads in ("cell_means", "means_and_box")  # a box may omit it
         found = found[1:]
         wanted = wanted[1:]
     torch.testing.assert_close(found, wanted, atol=float(limit), rtol=0, equal_nan=True)
@@ -54,6 +54,7 @@ def hold_to_stage(name, kernel, maker, device="cpu"):
         wanted = STAGES[name](*inputs)
     for pair in zip(*([x] if isinstance(x, torch.Tensor) else x for x in (found, wanted)), strict=True):
         close(*(x.detach() for x in pair), spreads=name in SUMS and name)
+    wanted = joined(wanted) if needs else wanted
     if needs and wanted.requires_grad:
         grad = torch.randn(wanted.shape, generator=torch.Generator().manual_seed(0)).to(wanted.dtype)
         with torch.no_grad():

@@ -37,10 +37,12 @@ def test_the_default_method():
         counts.image(torch.uint8, interleaved=True),
         counts.image(torch.float16),
     )
-    for image, most in zip(images, (14, 14, 26), strict=True):
+    for image, most in zip((*images, counts.image()), (11, 11, 20, 38), strict=True):
         launches = counts.of_layer(layer, image)
         assert len(launches) <= 22 and counts.bytes_per_pixel(launches) <= most
-    assert len(counts.of_layer(hazetorch.Visibility().to("meta"), counts.image())) <= 29
+    assert len(counts.of_layer(hazetorch.Visibility().to("meta"), counts.image(count=2))) <= 26
+    assert len(counts.of_frames(8)) <= 36
+    assert len(counts.of_layer(layer, counts.image().requires_grad_())) <= 120
 
 
 @pytest.mark.parametrize("count", [1, 4])

@@ -41,7 +41,9 @@ def launched_functions():
             if len(re.findall(rf"\b{name}\(", source)) == 1:
                 names.append(f"{module}.{name}")
         names += [
-            f"{module}.{name}" for name in re.findall(r"\blaunch\((\w+), programs,", source) if name[0] != "_"
+            f"{module}.{name}"
+            for name in re.findall(r"\blaunch\((\w+), programs,", source)
+            if name[0] != "_" and f"def {name}(" in source
         ]
     return set(names)
 

@@ -19,7 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import geometry
+from .. import geometry, unet_layers
 from ..backends import NUMBA
 from .threads import run_on_threads
 
@@ -27,7 +27,7 @@ Array = np.ndarray
 kernel = NUMBA.kernel
 _MIN_STRIP_PIXELS = 100_000  # for a pass of cost 1; below this, waking a thread costs more than it saves
 _LINE = 16  # floats per cache line, which is at least one vector
-_FILES = [*sorted(Path(__file__).parent.glob("*.py")), Path(geometry.__file__)]
+_FILES = [*sorted(Path(__file__).parent.glob("*.py")), Path(geometry.__file__), Path(unet_layers.__file__)]
 _SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in _FILES))
 
 

@@ -1,11 +1,29 @@
-"""The U-Net of `Adaptive`, following its torch stages line by line. A thread owns a whole image.
+"""The U-Net of `Adaptive`, following its torch stages. A thread owns a whole image.
 
 In torch, call overhead dominates its hundred or so operations.
 """
 
+import numba
 import numpy as np
 from torch import Tensor
 
+from ..unet_layers import (
+    GLOBAL_DIVISOR,
+    LOCAL_DIVISOR,
+    LOG_FLOOR,
+    LOG_OFFSET,
+    MAX_RANGE,
+    MAX_TINT,
+    OFFSET,
+    RANGE_GAIN,
+    SOFTNESS,
+    STATISTICS,
+    T_LOW,
+    T_SPAN,
+    WHITE_GAIN,
+    Operations,
+    unet_for,
+)
 from .layers import (
     add_to,
     convolve,
@@ -31,6 +49,39 @@ def layers_of(weights: tuple[Tensor, ...]) -> tuple[tuple[Array, Array], ...]:
 
 
 @jit
+def _activated(x: Array, layer: tuple) -> Array:
+    return silu(convolve(x, *layer))
+
+
+@jit
+def _residual(x: Array, layer: tuple) -> Array:
+    return add_to(x, _activated(x, layer))
+
+
+@jit
+def _merge(skip: Array, x: Array, layer: tuple) -> Array:
+    return silu(add_to(skip, double(convolve(x, *layer))))
+
+
+@jit
+def _halve(x: Array) -> Array:
+    return halve(x, len(x))
+
+
+@jit
+def _halve_and_join(x: Array, black: Array) -> Array:
+    pooled = halve(x, len(x) + len(black))
+    for c, i, j in np.ndindex(black.shape):
+        pooled[len(x) + c, i + 1, j + 1] = np.log(black[c, i, j]) / LOCAL_DIVISOR
+    return pooled
+
+
+# Numba cannot cache a closure, so these two are compiled into their callers.
+_OPERATIONS = Operations(_activated, _residual, _merge, _halve, _halve_and_join)
+_contract, _expand = (numba.njit(part, inline="always") for part in unet_for(_OPERATIONS))
+
+
+@jit
 def _quarter(values: Array) -> Array:
     """Means over 8×8 windows, four apart, that shrink at the border."""
     channels, side, _ = values.shape
@@ -47,21 +98,21 @@ def _quarter(values: Array) -> Array:
 
 @jit
 def _input_features(ranges: Array, level: float, valid_fraction: Array) -> tuple[Array, Array]:
-    """The network's input, and `exp(−30·low)` for the soft minima."""
+    """The network's input, and `exp(SOFTNESS · low)` for the soft minima."""
     side = ranges.shape[1]
     inputs = new_features(12, side)
     black = np.empty((3, side, side), np.float32)
     cell = np.empty(9, np.float32)
     for y, x in np.ndindex(side, side):
         for k in range(9):
-            cell[k] = min(ranges[k, y, x] / level, np.float32(2))
-            inputs[k, y + 1, x + 1] = cell[k] * 3 - 2
+            cell[k] = min(ranges[k, y, x] / level, np.float32(MAX_RANGE))
+            inputs[k, y + 1, x + 1] = cell[k] * RANGE_GAIN + OFFSET
         for c in range(3):
-            black[c, y, x] = np.exp(cell[3 + c] * np.float32(-30))
+            black[c, y, x] = np.exp(cell[3 + c] * np.float32(SOFTNESS))
         dark = min(cell[3], cell[4], cell[5])
         contrast = (cell[6] - cell[3]) + (cell[7] - cell[4]) + (cell[8] - cell[5])
-        inputs[9, y + 1, x + 1] = np.log(dark + np.float32(0.015)) + 1.5
-        inputs[10, y + 1, x + 1] = np.log(contrast + np.float32(0.015)) + 1.5
+        inputs[9, y + 1, x + 1] = np.log(dark + np.float32(LOG_FLOOR)) + LOG_OFFSET
+        inputs[10, y + 1, x + 1] = np.log(contrast + np.float32(LOG_FLOOR)) + LOG_OFFSET
         inputs[11, y + 1, x + 1] = valid_fraction[0, y, x]
     return inputs, black
 
@@ -99,25 +150,17 @@ def dense_silu(values: Array, weight: Array, bias: Array) -> Array:
 def encode(
     ranges: Array, white: Array, valid_fraction: Array, layers: tuple, out: tuple, n: int, top: int, end: int
 ) -> None:
-    conv_fine, down_middle, conv_middle, down_coarse, conv_coarse, mlp_1, mlp_2 = layers
+    mlp_1, mlp_2 = layers[5:]
     inputs, black = _input_features(ranges[n], white[n].mean(), valid_fraction[n])
     black = _quarter(black)
-
-    fine = silu(convolve(inputs, *conv_fine))
-    middle = silu(convolve(halve(fine, len(fine)), *down_middle))
-    add_to(middle, silu(convolve(middle, *conv_middle)))
-    pooled = halve(middle, len(middle) + 3)
-    for c, y, x in np.ndindex(black.shape):
-        pooled[len(middle) + c, y + 1, x + 1] = np.log(black[c, y, x]) / -10
-    coarse = silu(convolve(pooled, *down_coarse))
-    add_to(coarse, silu(convolve(coarse, *conv_coarse)))
+    fine, middle, pooled, coarse = _contract(inputs, black, layers[:5])
 
     fines, middles, coarses, all_global_features = out
     global_features = all_global_features[n]
-    statistics = global_features[-6:]
+    statistics = global_features[-STATISTICS:]
     for c in range(3):
-        statistics[c] = white[n, c, 0, 0] * 4 - 2
-        statistics[3 + c] = np.log(black[c].mean()) / -5 - 2
+        statistics[c] = white[n, c, 0, 0] * WHITE_GAIN + OFFSET
+        statistics[3 + c] = np.log(black[c].mean()) / GLOBAL_DIVISOR + OFFSET
     for k, value in enumerate(dense_silu(dense_silu(_summary(pooled, coarse, statistics), *mlp_1), *mlp_2)):
         global_features[k] = value
     unpad_features(fine, fines[n])
@@ -132,18 +175,21 @@ def feature_shapes(layers: tuple, side: int) -> list[tuple[int, ...]]:
         (fine, side, side),
         (middle, side // 2, side // 2),
         (coarse, side // 4, side // 4),
-        (context + 6,),
+        (context + STATISTICS,),
     ]
 
 
 @kernel
 def encode_haze(
-    ranges: Tensor, white: Tensor, valid_fraction: Tensor, *weights: Tensor
+    ranges: Tensor, white: Tensor, valid_fraction: Tensor | None, *weights: Tensor
 ) -> tuple[Tensor, ...]:
     count, _, side, _ = ranges.shape
     layers = layers_of(weights)
     out = tuple(np.empty((count, *shape), np.float32) for shape in feature_shapes(layers, side))
-    run_whole(encode, count, COST, planes(ranges), planes(white), planes(valid_fraction), layers, out)
+    fraction = (
+        np.ones((count, 1, side, side), np.float32) if valid_fraction is None else planes(valid_fraction)
+    )
+    run_whole(encode, count, COST, planes(ranges), planes(white), fraction, layers, out)
     return tuple(tensor(values, ranges) for values in out)
 
 
@@ -154,7 +200,7 @@ def _airlight(color: Array, white: Array, tints: Array, glows: Array, out: Array
     for c, y, x in np.ndindex(near.shape):
         whole = level + (white[c, 0, 0] - level) * sigmoid(tints[0])
         seen = whole + (near[c, y, x] - whole) * sigmoid(glows[0, y + 1, x + 1])
-        out[c, y, x] = min(seen * np.exp(min(tints[1 + c] + glows[1, y + 1, x + 1], 3)), 1)
+        out[c, y, x] = min(seen * np.exp(min(tints[1 + c] + glows[1, y + 1, x + 1], MAX_TINT)), 1)
 
 
 @jit
@@ -163,18 +209,16 @@ def decode(
     top: int, end: int,
 ) -> None:  # fmt: skip
     color, white, fines, middles, coarses = given
-    film, conv_coarse, up_middle, up_fine, to_transmission, to_glow, to_tint = layers
+    film, _, _, _, to_transmission, to_glow, to_tint = layers
     modulation = dense(global_features[n], *film)
     coarse = padded_features(coarses[n])
     for c, y, x in np.ndindex(coarses[n].shape):
         coarse[c, y + 1, x + 1] += coarse[c, y + 1, x + 1] * modulation[c] + modulation[len(coarse) + c]
-    add_to(coarse, silu(convolve(coarse, *conv_coarse)))
-    middle = silu(add_to(padded_features(middles[n]), double(convolve(coarse, *up_middle))))
-    fine = silu(add_to(padded_features(fines[n]), double(convolve(middle, *up_fine))))
+    fine, coarse = _expand(padded_features(fines[n]), padded_features(middles[n]), coarse, layers[1:4])
 
     logits = convolve(fine, *to_transmission)
     for y, x in np.ndindex(transmission.shape[2:]):
-        transmission[n, 0, y, x] = sigmoid(logits[0, y + 1, x + 1]) * 0.95 + 0.15
+        transmission[n, 0, y, x] = sigmoid(logits[0, y + 1, x + 1]) * T_SPAN + T_LOW
     _airlight(
         color[n], white[n], dense(global_features[n], *to_tint), convolve(coarse, *to_glow), airlight[n]
     )

@@ -8,11 +8,24 @@ from torch import Tensor
 from ..backends import Gradients
 from ..geometry import probe
 from .pixels import channel, with_pitch
-from .runtime import Value, count, dense, empty, kernel, launch, program, read, shared, unmasked, write
+from .runtime import (
+    WITHOUT_SPILLS,
+    Value,
+    count,
+    dense,
+    empty,
+    kernel,
+    launch,
+    program,
+    read,
+    shared,
+    unmasked,
+    write,
+)
 
 RUN = 8
 _SPAN = 512
-_LINES = 32  # lines that `_find_box` tests per step, at each end
+_LINES = 8  # lines that `_content_along` tests per step, at each end
 _probe = shared(probe)
 
 
@@ -27,6 +40,19 @@ def box_of(box: Value, n: Value) -> Value:
 def long_box(box: Value, n: Value) -> Value:
     """In 64 bits, as its products with a number of cells need."""
     return tl.load(box + 4 * n), tl.load(box + 4 * n + 1), tl.load(box + 4 * n + 2), tl.load(box + 4 * n + 3)
+
+
+@program()
+def _fill_box(out: Value, height: Value, width: Value) -> None:
+    k = tl.arange(0, 4)
+    tl.store(out + tl.program_id(0).to(tl.int64) * 4 + k, k % 2 * tl.where(k < 2, height, width))
+
+
+@kernel
+def whole_box(image: Tensor) -> Tensor:
+    out = image.new_empty((*image.shape[:-3], 4), dtype=torch.int64)
+    launch(_fill_box, count(image), out, *image.shape[-2:])
+    return out
 
 
 @triton.jit
@@ -46,22 +72,12 @@ def _has_content(
     return (tl.sum(content, 1) > 0) & (line >= 0) & (line < lines)
 
 
-@program()
-def _find_box(
-    image: Value, PITCH: tl.constexpr, out: Value, height: Value, width: Value, black: Value, low: Value,
-    high: Value, C: tl.constexpr, PROBES: tl.constexpr, LINES: tl.constexpr,
-) -> None:  # fmt: skip
-    """A program owns the rows, or the columns, of one image. It searches inward from both ends for content.
-
-    So without bars it takes one step.
-    """
-    own = tl.program_id(0).to(tl.int64)
-    image += own // 2 * C * height * width
-    rows = own % 2 == 0
-    lines = tl.where(rows, height, width)
-    length = tl.where(rows, width, height)
-    line_step = tl.where(rows, width, 1)
-    step = tl.where(rows, 1, width)
+@triton.jit
+def _content_along(
+    image: Value, lines: Value, line_step: Value, length: Value, step: Value, black: Value, low: Value,
+    high: Value, C: tl.constexpr, PITCH: tl.constexpr, PROBES: tl.constexpr, LINES: tl.constexpr,
+) -> Value:  # fmt: skip
+    """The first line with content, and their number. It searches inward: one step without bars."""
     first = lines
     last = lines * 0 - 1
     start = lines * 0
@@ -74,8 +90,34 @@ def _find_box(
         first = tl.minimum(first, tl.min(tl.where(content, line, lines)))
         last = tl.maximum(last, tl.max(tl.where(content, line, -1)))
         start += LINES
-    tl.store(out + 2 * own, tl.where(last < 0, 0, first))
-    tl.store(out + 2 * own + 1, tl.where(last < 0, lines, last + 1 - first))
+    return tl.where(last < 0, 0, first).to(tl.int64), tl.where(last < 0, lines, last + 1 - first).to(tl.int64)
+
+
+@triton.jit
+def _content_box(
+    image: Value, height: Value, width: Value, black: Value, low: Value, high: Value, C: tl.constexpr,
+    PITCH: tl.constexpr, PROBES: tl.constexpr, LINES: tl.constexpr,
+) -> Value:  # fmt: skip
+    top, tall = _content_along(image, height, width, width, 1, black, low, high, C, PITCH, PROBES, LINES)
+    left, wide = _content_along(image, width, 1, height, width, black, low, high, C, PITCH, PROBES, LINES)
+    return top, tall, left, wide
+
+
+@triton.jit
+def _store_box(out: Value, box: Value) -> None:
+    for k in tl.static_range(4):
+        tl.store(out + k, box[k])
+
+
+@program()
+def _find_box(
+    image: Value, PITCH: tl.constexpr, out: Value, height: Value, width: Value, black: Value, low: Value,
+    high: Value, C: tl.constexpr, PROBES: tl.constexpr, LINES: tl.constexpr,
+) -> None:  # fmt: skip
+    """A program owns one image."""
+    n = tl.program_id(0).to(tl.int64)
+    image += n * C * height * width
+    _store_box(out + 4 * n, _content_box(image, height, width, black, low, high, C, PITCH, PROBES, LINES))
 
 
 def find_box(image: Tensor, probes: int, black: float, levels: tuple[float, float]) -> Tensor:
@@ -85,7 +127,7 @@ def find_box(image: Tensor, probes: int, black: float, levels: tuple[float, floa
     channels, height, width = image.shape[-3:]
     out = image.new_empty((*image.shape[:-3], 4), dtype=torch.int64)
     given = *with_pitch(image), out, height, width, black, *levels
-    launch(_find_box, 2 * count(image), *given, channels, probes, _LINES)
+    launch(_find_box, count(image), *given, channels, probes, _LINES)
     return out
 
 
@@ -152,6 +194,37 @@ def cell_means(image: Tensor, mask: Tensor | None, box: Tensor, cells: int) -> T
 
 
 @program()
+def _find_and_pool(
+    image: Value, PITCH: tl.constexpr, out: Value, boxes: Value, height: Value, width: Value, black: Value,
+    C: tl.constexpr, PROBES: tl.constexpr, LINES: tl.constexpr, CELLS: tl.constexpr, RUN: tl.constexpr,
+) -> None:  # fmt: skip
+    """A program owns one row of cells. Each finds the box itself, which takes less time than a launch."""
+    n = tl.program_id(0).to(tl.int64) // CELLS
+    i = tl.program_id(0) % CELLS
+    box = _content_box(
+        image + n * C * height * width, height, width, black, 0.0, 1.0, C, PITCH, PROBES, LINES
+    )
+    if i == 0:
+        _store_box(boxes + 4 * n, box)
+    for c in range(C):
+        means = row_of_means(image, None, box, n, c, i, height, width, C, PITCH, CELLS, RUN)
+        tl.store(out + ((n * C + c) * CELLS + i) * CELLS + tl.arange(0, CELLS), means)
+
+
+@kernel
+def means_and_box(
+    image: Tensor, mask: Tensor | None, probes: int, black: float, cells: int
+) -> tuple[Tensor, Tensor]:
+    if mask is not None or probes & (probes - 1) or cells & (cells - 1):
+        return NotImplemented
+    channels, height, width = image.shape[-3:]
+    out = empty(image, channels, cells, cells), image.new_empty((*image.shape[:-3], 4), dtype=torch.int64)
+    sizes = height, width, black, channels, probes, _LINES, cells, RUN
+    launch(_find_and_pool, count(image) * cells, *with_pitch(image), *out, *sizes, **WITHOUT_SPILLS)
+    return out
+
+
+@program()
 def _unpool(
     grad: Value, mask: Value, box: Value, out: Value, height: Value, width: Value, C: tl.constexpr,
     PLANES: tl.constexpr, CELLS: tl.constexpr, SPAN: tl.constexpr,
@@ -187,5 +260,5 @@ def cell_means_gradient(
     programs = count(image) * height * triton.cdiv(width, _SPAN)
     given = dense(grad), dense(mask), dense(box)
     planes = grad.shape[-3]
-    launch(_unpool, programs, *given, out, height, width, channels, planes, cells, _SPAN, num_warps=8)
+    launch(_unpool, programs, *given, out, height, width, channels, planes, cells, _SPAN, **WITHOUT_SPILLS)
     return {"image": out}

@@ -1,18 +1,34 @@
-"""Moving averages over a batch of frames. A program owns BLOCK values of one plane, through all frames."""
+"""Cuts, moving averages and peaks over a batch of frames."""
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from .runtime import BLOCK, Value, area, blocks, dense, flat_block, kernel, launch, read
+from .runtime import (
+    BLOCK,
+    WITHOUT_SPILLS,
+    Value,
+    area,
+    blocks,
+    dense,
+    flat_block,
+    greater,
+    kernel,
+    launch,
+    lesser,
+    program,
+    read,
+)
 
 
-@triton.jit
+@program()
 def _average(
     values: Value, past: Value, keep: Value, greys: Value, past_grey: Value, out: Value, last_grey: Value,
     frames: Value, streams: Value, channels: Value, pixels: Value, smoothing: Value, static: Value,
     BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
+    """A program owns BLOCK values of one plane, through all frames."""
     plane, at, valid = flat_block(pixels, BLOCK)
     stream = plane // channels
     average = read(past + plane * pixels + at, valid)
@@ -65,3 +81,68 @@ def moving_average_where_static(
     static: float,
 ) -> tuple[Tensor, Tensor | None]:
     return _run(values, past, keep, smoothing, greys, past_grey, static)
+
+
+@program()
+def _same_shot(
+    small: Value, previous: Value, out: Value, streams: Value, size: Value, limit: Value, BLOCK: tl.constexpr
+) -> None:
+    """A program owns one frame. It counts the changes below the limit, and needs no sort."""
+    frame = tl.program_id(0).to(tl.int64)
+    at = tl.arange(0, BLOCK)
+    exists = at < size
+    earlier = read(previous + frame * size + at, exists & (frame < streams))
+    earlier += read(small + (frame - streams) * size + at, exists & (frame >= streams))
+    change = tl.abs(read(small + frame * size + at, exists) - earlier)
+    is_small = exists & (change < limit)
+    count = 2 * tl.sum(is_small.to(tl.int32))
+    middle = tl.max(tl.where(is_small, change, 0.0)) + tl.min(
+        tl.where(exists & ~is_small, change, float("inf"))
+    )
+    is_finite = tl.sum((change < float("inf")).to(tl.int32)) == BLOCK
+    tl.store(
+        out + frame, (((count > size) | ((count == size) & (middle < 2 * limit))) & is_finite).to(tl.uint8)
+    )
+
+
+@kernel
+def changes_less(small: Tensor, previous: Tensor, channels: int, limit: float) -> Tensor:
+    if small.shape[-3] != channels:
+        return NotImplemented
+    frames, streams = small.shape[:2]
+    size = small.shape[2:].numel()
+    out = small.new_empty((frames, streams), dtype=torch.bool)
+    sizes = streams, size, limit, triton.next_power_of_2(size)
+    launch(_same_shot, frames * streams, dense(small), dense(previous), out, *sizes, **WITHOUT_SPILLS)
+    return out
+
+
+@program()
+def _peak(
+    values: Value,
+    past: Value,
+    keep: Value,
+    may_fall: Value,
+    out: Value,
+    frames: Value,
+    streams: Value,
+    rate: Value,
+) -> None:
+    """A program owns one stream."""
+    stream = tl.program_id(0).to(tl.int64)
+    peak = tl.load(past + stream)
+    for frame in range(frames):
+        at = frame * streams + stream
+        value = tl.load(values + at)
+        peak -= tl.where(tl.load(may_fall + at) != 0, rate, 0.0) + tl.where(tl.load(keep + at) != 0, 0.0, 2.0)
+        peak = greater(peak, tl.where(value == value, value, 0.0))
+        tl.store(out + at, greater(lesser(peak, 1.0), value))
+
+
+@kernel
+def running_peak(values: Tensor, past: Tensor, keep: Tensor, may_fall: Tensor, rate: float) -> Tensor:
+    out = values.new_empty(values.shape)
+    launch(
+        _peak, values.shape[1], *map(dense, (values, past, keep, may_fall)), out, *values.shape, float(rate)
+    )
+    return out

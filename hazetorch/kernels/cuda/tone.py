@@ -4,10 +4,42 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from .layers import times
 from .pixels import luma
 from .runtime import WITHOUT_SPILLS, Value, clip, dense, each, empty, greater, kernel, launch, option, program
 
 _SIDE = 32
+
+
+@program()
+def _restore_cells(
+    color: Value, t: Value, airlight: Value, radiance: Value, haze: Value, t0: Value, T0: tl.constexpr,
+    cells: Value, C: tl.constexpr, BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
+    """A program owns one image."""
+    n = tl.program_id(0).to(tl.int64)
+    at = tl.arange(0, BLOCK)
+    own = tl.load(t + n * cells + at, at < cells, 1.0)
+    tl.store(haze + n, tl.sum(1 - own) / cells)
+    gain = 1 / clip(own, option(t0, T0, n), 1.0)
+    for c in tl.static_range(C):
+        light = tl.load(airlight + (n * C + c) * cells + at, at < cells, 0.0)
+        value = tl.load(color + (n * C + c) * cells + at, at < cells, 0.0)
+        tl.store(radiance + (n * C + c) * cells + at, light + (value - light) * gain, at < cells)
+
+
+@kernel
+def radiance_and_haze(
+    color: Tensor, t: Tensor, airlight: Tensor, t0: float | Tensor, mask: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    count, channels, height, width = color.shape
+    if mask is not None or max(height, width) > _SIDE:
+        return NotImplemented
+    out = empty(color, channels), empty(color, 1, 1, 1)
+    sizes = height * width, channels, _SIDE * _SIDE
+    given = dense(color), dense(t), dense(airlight)
+    launch(_restore_cells, count, *given, *out, *each(t0, color), *sizes, **WITHOUT_SPILLS)
+    return out
 
 
 @triton.jit
@@ -17,11 +49,6 @@ def _averager(length: Value, radius: Value, SIDE: tl.constexpr) -> Value:
     other = tl.arange(0, SIDE)[None, :]
     inside = ((tl.abs(centre - other) <= radius) & (other < length) & (centre < length)).to(tl.float32)
     return inside / tl.maximum(tl.sum(inside, 1), 1.0)[:, None]
-
-
-@triton.jit
-def _times(first: Value, second: Value) -> Value:
-    return tl.dot(first, second, input_precision="ieee")
 
 
 @program()
@@ -37,16 +64,16 @@ def _fit(
     valid = (y < height) & (x < width)
     cells = height * width
     grey = tl.where(valid, luma(radiance, n, cells, at, valid, C, 1) - mid, 0.0)
-    fine = grey - _times(_times(_averager(height, 1, SIDE), grey), tl.trans(_averager(width, 1, SIDE)))
+    fine = grey - times(times(_averager(height, 1, SIDE), grey), tl.trans(_averager(width, 1, SIDE)))
 
     # A neighbourhood is a box mean, applied twice.
     down = _averager(height, radius, SIDE)
-    down = _times(down, down)
+    down = times(down, down)
     across = tl.trans(_averager(width, radius, SIDE))
-    across = _times(across, across)
-    mean = _times(_times(down, grey), across)
-    variance = greater(_times(_times(down, grey * grey), across) - mean * mean, 0.0)
-    detail = _times(_times(down, fine * fine), across)
+    across = times(across, across)
+    mean = times(times(down, grey), across)
+    variance = greater(times(times(down, grey * grey), across) - mean * mean, 0.0)
+    detail = times(times(down, fine * fine), across)
 
     ramp = clip((tl.load(haze + n) - faint) / (thick - faint), 0.0, 1.0)
     amount = ramp * ramp * (3 - 2 * ramp)

@@ -51,6 +51,8 @@ def test_the_whole_estimate_with_a_half_open_gate(weights, count, monkeypatch):
         chw(hazy_pair((128, 128))[0] / 255)
         * torch.tensor([[1, 1, 1], [0.5, 0.55, 0.7]])[:count, :, None, None]
     )
+    # Without noise some cells have equal means, and rounding would decide their median's gradient.
+    small = small + torch.rand(small.shape, generator=torch.Generator().manual_seed(0)) / 100
     constants = Constants(4, 0.03, 0.03, 0.01, 1e-3, -0.5, 1.5, 1.1)
     monkeypatch.setitem(
         CASES, "predict_maps", lambda _: (small, constants, *load_network(weights).state_dict().values())
