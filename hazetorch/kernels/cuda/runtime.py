@@ -9,7 +9,6 @@ two arguments: its value or pointer, then its stride, named in capitals; see `ea
 
 import inspect
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import wraps
 from types import FunctionType
 from typing import Any, TypeAlias
@@ -57,14 +56,18 @@ def program(*aligned: str) -> Callable[[Function], Any]:
 
 
 def launch(function: Any, programs: int, *args: Any, **options: Any) -> None:
-    tensors = [x.view(torch.uint8) if isinstance(x, Tensor) and x.dtype == torch.bool else x for x in args]
-    with torch.cuda.device(args[0].device) if args[0].is_cuda else nullcontext():
-        binary = function[(programs,)](*tensors, **options)
-    note_launch(binary or function)  # the interpreter has no binaries
+    if args[0].is_cuda and args[0].get_device() != torch.cuda.current_device():
+        with torch.cuda.device(args[0].device):
+            return launch(function, programs, *args, **options)
+    tensors = [x.view(torch.uint8) if type(x) is Tensor and x.dtype is torch.bool else x for x in args]
+    binary = function[(programs,)](*tensors, **options)
+    return note_launch(binary or function)  # the interpreter has no binaries
 
 
 def dense(values: Tensor | None) -> Any:
-    return None if values is None else values.detach().contiguous()
+    if values is None:
+        return None
+    return (values.detach() if values.requires_grad else values).contiguous()
 
 
 def count(image: Tensor) -> int:
@@ -92,9 +95,8 @@ def parts(image: Tensor) -> int:
 
 def empty(image: Tensor, *shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
     """An output with the batch shape of `image`. A single number is a channel count, at the image's size."""
-    if len(shape) == 1:
-        shape = (*shape, *image.shape[-2:])
-    return image.new_empty((*image.shape[:-3], *shape), dtype=dtype)
+    like = tuple(image.shape)  # slicing a tuple is faster
+    return image.new_empty(like[:-3] + (shape + like[-2:] if len(shape) == 1 else shape), dtype=dtype)
 
 
 def each(value: float | Tensor, image: Tensor, channels: int = 1) -> tuple[Any, int]:
