@@ -27,11 +27,14 @@ from .runtime import (
     tensor,
     unit,
 )
-from .simd import LANES, dots, fill, load, put, store, where
+from .simd import LANES, dots, fill, get, load, permute, put, store, where
 
 _probe = inline(probe)
 # Along one axis: each cell's first pixel, its number of pixels, and their weights, padded with zeros.
 Taps = namedtuple("Taps", ["firsts", "counts", "weights"])
+# For narrow cells. A tap is in lane `places` of one of a few vectors; its `weights` in the others are 0.
+Shuffles = namedtuple("Shuffles", ["places", "weights"])
+_MOST_SHUFFLES = LANES
 
 
 def boxes(box: Tensor) -> Array:
@@ -70,6 +73,36 @@ def taps_of(cells: int, start: int, length: int, limit: int) -> Taps:
 def across_cells(rows: Array, k: int, taps: Taps, j: int) -> Any:
     """A vector of cells from `j`, from row `k` of a `scratch` that is longer by the most taps."""
     return dots(rows, k, taps.firsts, taps.weights, j)
+
+
+@jit
+def _shuffles_of(taps: Taps) -> Shuffles:
+    """Without `weights` if the cells are so wide that `across_cells` is faster."""
+    cells = len(taps.counts)
+    offsets = np.zeros(cells + LANES, np.int32)
+    for cell in range(cells):
+        offsets[cell] = taps.firsts[cell] - taps.firsts[cell // LANES * LANES]
+    longest = taps.counts.max()
+    vectors = offsets.max() // LANES + 1
+    if longest * vectors > _MOST_SHUFFLES:
+        return Shuffles(offsets, np.empty((0, 0, 0), np.float32))
+    weights = np.zeros((longest, vectors, cells + LANES), np.float32)
+    for tap, cell in np.ndindex(longest, cells):
+        weights[tap, offsets[cell] // LANES, cell] = taps.weights[cell, tap]
+    for cell in range(cells):
+        offsets[cell] %= LANES
+    return Shuffles(offsets, weights)
+
+
+@inline
+def _across_narrow_cells(rows: Array, k: int, first: int, shuffles: Shuffles, j: int) -> Any:
+    places, weights = shuffles
+    total = fill(0)
+    for tap in range(len(weights)):
+        for vector in range(weights.shape[1]):
+            values = get(rows, (k, first + tap + vector * LANES))
+            total += permute(values, places, j) * get(weights, (tap, vector, j))
+    return total
 
 
 @inline
@@ -119,7 +152,8 @@ def _pool(
     top, tall, left, wide = box[n]
     downs = taps_of(cells, top, tall, height)
     acrosses = taps_of(cells, left, wide, length // step)
-    room = acrosses.weights.shape[1] + LANES
+    shuffles = _shuffles_of(acrosses)
+    room = acrosses.weights.shape[1] + LANES * (1 + shuffles.weights.shape[1])
     sums = scratch(1, length + room)
     columns = scratch(step, length // step + room) if step > 1 else sums
     for plane in range(out.shape[1] // step):
@@ -130,7 +164,11 @@ def _pool(
                 _split_channels(sums[0], length // step, columns)
             for c in range(step):
                 for j in range(0, cells, LANES):
-                    store(out, (n, plane * step + c, i, j), across_cells(columns, c, acrosses, j) * scale)
+                    if len(shuffles.weights):
+                        means = _across_narrow_cells(columns, c, acrosses.firsts[j], shuffles, j)
+                    else:
+                        means = across_cells(columns, c, acrosses, j)
+                    store(out, (n, plane * step + c, i, j), means * scale)
 
 
 def pooled(source: Array, mask_bytes: Array | None, box: Array, cells: int) -> Array:

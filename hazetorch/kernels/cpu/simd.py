@@ -18,7 +18,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 LANES = 16 if binding.get_host_cpu_features().get("avx512f") else 8
 _IS_NATIVE = config.ENABLE_AVX and config.CPU_NAME is None and config.CPU_FEATURES is None
-_HAS_PERMUTE = LANES == 8 and _IS_NATIVE and binding.get_host_cpu_features().get("avx2")
+_HAS_PERMUTE = _IS_NATIVE and binding.get_host_cpu_features().get("avx2")
+_PERMUTE = "llvm.x86.avx2.permps" if LANES == 8 else "llvm.x86.avx512.permvar.sf.512"
 _INDEX = ir.IntType(32)
 _CONTRACT = ("contract",)
 
@@ -181,7 +182,7 @@ def permute(_: Any, value: Any, places: Any, start: Any) -> Any:
         lanes = args[0]
         if _HAS_PERMUTE:  # LLVM does not find it by itself
             kind = ir.FunctionType(lanes.type, [lanes.type, chosen.type])
-            function = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx2.permps")
+            function = cgutils.get_or_insert_function(builder.module, kind, _PERMUTE)
             return builder.call(function, [lanes, chosen])
         for lane in map(_INDEX, range(LANES)):
             element = builder.extract_element(args[0], builder.extract_element(chosen, lane))

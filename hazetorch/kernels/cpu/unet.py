@@ -36,9 +36,9 @@ from .layers import (
     silu,
     unpad_features,
 )
-from .pixels import lane_numbers
-from .runtime import Array, array, jit, kernel, planes, run_whole, tensor
-from .simd import LANES, fill, load, total, where
+from .pixels import Colors, exponential, lane_numbers
+from .runtime import Array, array, inline, jit, kernel, planes, run_whole, tensor
+from .simd import LANES, fill, load, put, total, where
 
 COST = 200_000  # of one image, in copied pixels
 
@@ -96,24 +96,40 @@ def _quarter(values: Array) -> Array:
     return out
 
 
+@inline
+def _normalized(ranges: Array, c: int, y: int, x: int, level: float) -> Colors:
+    return (
+        min(load(ranges, (c, y, x)) / level, MAX_RANGE),
+        min(load(ranges, (3 + c, y, x)) / level, MAX_RANGE),
+        min(load(ranges, (6 + c, y, x)) / level, MAX_RANGE),
+    )
+
+
 @jit
 def _input_features(ranges: Array, level: float, valid_fraction: Array) -> tuple[Array, Array]:
-    """The network's input, and `exp(SOFTNESS · low)` for the soft minima."""
+    """The network's input, and `exp(SOFTNESS · low)` for the soft minima. The side is whole vectors."""
     side = ranges.shape[1]
     inputs = new_features(12, side)
     black = np.empty((3, side, side), np.float32)
-    cell = np.empty(9, np.float32)
-    for y, x in np.ndindex(side, side):
-        for k in range(9):
-            cell[k] = min(ranges[k, y, x] / level, np.float32(MAX_RANGE))
-            inputs[k, y + 1, x + 1] = cell[k] * RANGE_GAIN + OFFSET
-        for c in range(3):
-            black[c, y, x] = np.exp(cell[3 + c] * np.float32(SOFTNESS))
-        dark = min(cell[3], cell[4], cell[5])
-        contrast = (cell[6] - cell[3]) + (cell[7] - cell[4]) + (cell[8] - cell[5])
-        inputs[9, y + 1, x + 1] = np.log(dark + np.float32(LOG_FLOOR)) + LOG_OFFSET
-        inputs[10, y + 1, x + 1] = np.log(contrast + np.float32(LOG_FLOOR)) + LOG_OFFSET
-        inputs[11, y + 1, x + 1] = valid_fraction[0, y, x]
+    logs = np.empty((2, side), np.float32)
+    for y in range(side):
+        for x in range(0, side, LANES):
+            dark = fill(MAX_RANGE)
+            contrast = fill(0)
+            for c in range(3):
+                mean, low, high = _normalized(ranges, c, y, x, level)
+                for k, value in enumerate((mean, low, high)):
+                    put(inputs, (3 * k + c, y + 1, x + 1), value * RANGE_GAIN + OFFSET)
+                root = exponential(low * (SOFTNESS / 4))  # its argument has a limited range
+                put(black, (c, y, x), (root * root) * (root * root))
+                dark = min(dark, low)
+                contrast += high - low
+            put(logs, (0, x), dark + LOG_FLOOR)
+            put(logs, (1, x), contrast + LOG_FLOOR)
+            put(inputs, (11, y + 1, x + 1), load(valid_fraction, (0, y, x)))
+        for k in range(2):
+            for x in range(side):
+                inputs[9 + k, y + 1, x + 1] = np.log(logs[k, x]) + np.float32(LOG_OFFSET)
     return inputs, black
 
 
