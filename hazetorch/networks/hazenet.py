@@ -88,8 +88,8 @@ def open_gate(logit: Tensor, low: float, high: float, clear: float) -> tuple[Ten
 class Gate(NamedTuple):
     """Between these two probabilities of haze, its removal goes from none to all."""
 
-    low: float = 0.15
-    high: float = 0.6
+    low: float = 0.1
+    high: float = 0.4
 
     def __call__(self, logit: Tensor, smoother: Smoother = NO_SMOOTHING) -> Tensor:
         return smoother.hold("gate", *open_gate(logit, self.low, self.high, _CLEAR_LOGIT))
