@@ -12,6 +12,7 @@ from ..contract.precision import full_precision, upcast
 from ..contract.smoothing import NO_SMOOTHING
 from ..functional.thumbnail import haze_score, rgb_thumbnail
 from ..networks.base import Network
+from ..networks.hazenet import Gate, gated
 from ..networks.pretrained import load_network
 
 
@@ -47,5 +48,7 @@ def haze(image: Tensor, *, mask: Mask = None) -> Tensor:
         means, _ = net.thumbnail(planar(upcast(fill_masked(image, mask))), mask)
         small, valid_fraction = rgb_thumbnail(flatten_batch(means))
         prediction = net(small, valid_fraction, NO_SMOOTHING)
+        assert prediction.logit is not None
+        prediction = gated(prediction, Gate()(prediction.logit))
         score = haze_score(small, valid_fraction, prediction.transmission, prediction.valid)
     return score.reshape(image.shape[:-3])

@@ -25,7 +25,7 @@ def test_a_curve_rises_from_black_to_white_with_its_slope_at_the_pivot(pivot, sl
 
 
 def test_dim_fog_gains_light_and_contrast():
-    faithful = hazetorch.dehaze(FOG).astype(float)
+    faithful = hazetorch.dehaze(FOG, light_correction=0).astype(float)
     visible = hazetorch.dehaze(FOG, "visibility").astype(float)
     assert np.abs(np.diff(visible, axis=1)).mean() > 1.4 * np.abs(np.diff(faithful, axis=1)).mean()
     assert abs(visible.mean() - 122) < abs(faithful.mean() - 122)
