@@ -56,16 +56,17 @@ def outputs(layer: nn.Module, image: Tensor, mask: Tensor | None, backward: bool
         result = layer(image, mask=mask)
     found = [result.detach().cpu().float() * (255 if result.is_floating_point() else 1)]
     if backward:
-        inputs = image, *layer.parameters()
+        inputs = image, *(values for values in layer.parameters() if values.requires_grad)
         grad, *others = torch.autograd.grad(result.float().square().sum(), inputs, materialize_grads=True)
-        found += [grad.cpu().float(), torch.cat([x.flatten() for x in others]).cpu()]
+        found.append(grad.cpu().float())
+        found += [torch.cat([x.flatten() for x in others]).cpu()] if others else []
     return found
 
 
 def compared(
-    name: str, image: Tensor, mask: Tensor | None, backward: bool, device: torch.device
+    name: str, image: Tensor, mask: Tensor | None, backward: bool, learnable: bool, device: torch.device
 ) -> Iterator[Row]:
-    make = partial(LAYERS[name], learnable=backward)
+    make = partial(LAYERS[name], learnable=learnable)
     with hazetorch.fused(False):
         wanted, *wanted_grads = outputs(make(), image, mask, backward)
     limit = _MAX_MATTING_GRADIENT_ERROR if name == "matting" else _MAX_GRADIENT_ERROR
@@ -76,7 +77,7 @@ def compared(
         levels = float((found - wanted).abs().max())
         errors = [float((a - b).norm() / b.norm()) for a, b in zip(grads, wanted_grads, strict=True)]
         is_right = levels <= _MAX_LEVELS and all(error <= limit for error in errors)
-        shown = [f"{error:.1e}" for error in errors] or ["", ""]
+        shown = [f"{error:.1e}" for error in errors] + [""] * (2 - len(errors))
         yield ["on" if kernels else "off", f"{levels:.2f}", *shown, "ok" if is_right else "**WRONG**"]
 
 
@@ -89,12 +90,13 @@ def values(args: argparse.Namespace) -> bool:
     mask = torch.ones_like(odd[:, :1], dtype=torch.bool)
     mask[..., height // 3 : height // 2, : width // 2] = False
     cases = [
-        ("uint8", as_bytes, None, False),
-        ("float32, backward", single, None, True),
-        ("float16", half, None, False),
-        ("float32", single, None, False),
-        ("uint8, interleaved", as_bytes.contiguous(memory_format=torch.channels_last), None, False),
-        ("float32, odd size, mask, backward", odd, mask, True),
+        ("uint8", as_bytes, None, False, False),
+        ("float32, backward", single, None, True, True),
+        ("float32, backward to the image alone", single, None, True, False),
+        ("float16", half, None, False, False),
+        ("float32", single, None, False, False),
+        ("uint8, interleaved", as_bytes.contiguous(memory_format=torch.channels_last), None, False, False),
+        ("float32, odd size, mask, backward", odd, mask, True, True),
     ]
     results = []
     for label, *case in cases:

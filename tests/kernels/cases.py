@@ -167,6 +167,7 @@ def _encoding(m):
 
 
 def _predicting(m):
+    m.ties = False  # rounding would decide which of the tied cells gets a gradient
     m.size = 128, 128
     small = m.image(3, F32).flatten(0, -4) * m.pick(0.1, 0.4) + m.pick(0, 0.5)
     gate = m.pick((0.15, 0.6), (0.0, 1.5), (-1.0, 0.0))
