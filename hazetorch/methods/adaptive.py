@@ -210,7 +210,9 @@ class Adaptive(CoarseDehazer):
         if prediction.light is None or not (isinstance(amount, Tensor) or amount):
             return None
         light = prediction.light
-        for factor in (flat(amount, light), strength):
+        share = strength.clamp(0, 1) if isinstance(strength, Tensor) else min(strength, 1)
+        eased = share * share * (3 - 2 * share)  # smooth at strength 1, for a learnable strength
+        for factor in (flat(amount, light), eased):
             if isinstance(factor, Tensor):
                 light = light * factor.clamp(0, 1)
             elif factor < 1:
