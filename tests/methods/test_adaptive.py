@@ -117,7 +117,9 @@ def test_strength_above_one_acts_where_no_haze_is_seen(kind):
     image = data.astronaut()
     assert decibels(hazetorch.dehaze(image, kind()), image) > 40
     changes = [decibels(hazetorch.dehaze(image, kind(strength=s)), image) for s in (1.01, 1.5, 2, 3)]
-    assert changes == sorted(changes, reverse=True) and changes[0] > 38 and changes[2] < 30 and changes[3] < 26
+    assert (
+        changes == sorted(changes, reverse=True) and changes[0] > 38 and changes[2] < 30 and changes[3] < 26
+    )
 
 
 @pytest.mark.parametrize("kind", [hazetorch.Adaptive, hazetorch.Visibility])

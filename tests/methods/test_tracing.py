@@ -77,8 +77,9 @@ def batch(size=(45, 31)):
 @pytest.mark.parametrize("make", LAYERS.values(), ids=LAYERS)
 def test_fake_cuda_has_no_host_tensor_read_or_float64(make, dtype):
     layer = make()
+    held = dict(layer.named_parameters()) | dict(layer.named_buffers())
     with FakeTensorMode():
-        state = {k: torch.empty(v.shape, device="cuda") for k, v in layer.named_parameters()}
+        state = {k: torch.empty(v.shape, dtype=v.dtype, device="cuda") for k, v in held.items()}
         image = torch.empty(2, 3, 45, 31, dtype=dtype, device="cuda")
         with Record() as record:
             torch.func.functional_call(layer, state, image)

@@ -15,27 +15,42 @@ from .runtime import Array, inline, jit, kernel, planes, run, scratch, table, te
 from .simd import LANES, fill, get, load, put, store, total, zip_high, zip_low
 
 
+@jit
+def _curves(gains: Array, white: float) -> Array:
+    out = np.empty((len(gains), 2, 3), np.float32)
+    for n, c in np.ndindex(gains.shape):
+        out[n, 0, c] = gains[n, c]
+        out[n, 1, c] = (gains[n, c] - 1) / ((gains[n, c] - KNEE) * (1 - KNEE) * white)
+    return out
+
+
 def curves_of(gains: Tensor, image: Tensor, white: float = 1) -> Array:
     """`(N, 2, 3)`: w and c of each of three channels, for values from 0 to `white`."""
-    own = table(gains, image, gains.shape[-3]).repeat(3 // gains.shape[-3], 1)
-    bend = (own - 1) / ((own - KNEE) * float((1 - KNEE) * white))
-    return np.stack([own, bend], 1)
+    return _curves(table(gains, image, 3), float(white))
 
 
 @inline
 def _lit(value: Any, gain: float, bend: float, white: float) -> Any:
     linear = value * gain
-    over = max(linear - np.float32(KNEE * white), 0)
-    bent = over * bend
-    return min(linear - over * bent / (1 + bent), white)
+    below = min(linear, np.float32(KNEE * white))
+    over = linear - below
+    return min(below + over / (1 + over * bend), white)
 
 
 @inline
-def lit_colors(pixel: Colors, curves: Array, n: int, white: float) -> Colors:
+def curve_numbers(curves: Array, n: int) -> tuple[Colors, Colors]:
+    """Read before a loop, since the compiler cannot know that its stores leave them alone."""
+    gains = curves[n, 0, 0], curves[n, 0, 1], curves[n, 0, 2]
+    return gains, (curves[n, 1, 0], curves[n, 1, 1], curves[n, 1, 2])
+
+
+@inline
+def lit_colors(pixel: Colors, numbers: tuple[Colors, Colors], white: float) -> Colors:
+    gains, bends = numbers
     return (
-        _lit(pixel[0], curves[n, 0, 0], curves[n, 1, 0], white),
-        _lit(pixel[1], curves[n, 0, 1], curves[n, 1, 1], white),
-        _lit(pixel[2], curves[n, 0, 2], curves[n, 1, 2], white),
+        _lit(pixel[0], gains[0], bends[0], white),
+        _lit(pixel[1], gains[1], bends[1], white),
+        _lit(pixel[2], gains[2], bends[2], white),
     )
 
 
@@ -90,7 +105,7 @@ def _change(y: Any, cb: Any, cr: Any, to_rgb: Array, curves: Array, n: int) -> C
     r = clip(y * to_rgb[0, 0] + cb * to_rgb[0, 1] + cr * to_rgb[0, 2] + to_rgb[0, 3])
     g = clip(y * to_rgb[1, 0] + cb * to_rgb[1, 1] + cr * to_rgb[1, 2] + to_rgb[1, 3])
     b = clip(y * to_rgb[2, 0] + cb * to_rgb[2, 1] + cr * to_rgb[2, 2] + to_rgb[2, 3])
-    u, v, w = lit_colors((r, g, b), curves, n, 1)
+    u, v, w = lit_colors((r, g, b), curve_numbers(curves, n), 1)
     return u - r, v - g, w - b
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from .channels import load_channels, store_channels
 from .denoising import source_of, split_row
 from .grid import boxes
-from .light import curves_of, lit_colors
+from .light import curve_numbers, curves_of, lit_colors
 from .pixels import Colors, blocked_at, clipped, grey_of
 from .rows import Rows, between, move_to, new_rows, three_between
 from .runtime import (
@@ -82,24 +82,28 @@ def _store_row(
     width = out.shape[3]
     has_curves = rows.count > 7
     has_light = len(light) > 0 and not (light[n, 0, 0] == light[n, 0, 1] == light[n, 0, 2] == 1)
-    # Each division has its own loop, so that those of neighbouring pixels overlap.
     if not (has_curves or has_light):
         for x in range(0, width, LANES):
             radiance = _radiance(rows, x, share, t0, white, blocked_at(row, 0, 6 * x))
             store_channels(out, n, y, x, _with_noise(radiance, white, row, x))
         return
+    # Each division has its own loop, so that those of neighbouring pixels overlap.
     for x in range(0, width, LANES):
         for c, value in enumerate(_radiance(rows, x, share, t0, white, blocked_at(row, 0, 6 * x))):
             put(row, (0, 6 * x + c * LANES), value)
+    if not has_curves:
+        numbers = curve_numbers(light, n)
+        for x in range(0, width, LANES):
+            pixel = _with_noise(blocked_at(row, 0, 6 * x), white, row, x)
+            store_channels(out, n, y, x, lit_colors(pixel, numbers, white))
+        return
     for x in range(0, width, LANES):
         r, g, b = pixel = blocked_at(row, 0, 6 * x)
-        if has_curves:
-            pivot, slope, level = three_between(rows, 7, x, share)
-            move = tone_curve(grey_of(pixel) * (np.float32(1) / white), pivot, slope, level)[0] * white
-            pixel = clipped((r + move, g + move, b + move), white)
-        pixel = _with_noise(pixel, white, row, x)
+        pivot, slope, level = three_between(rows, 7, x, share)
+        move = tone_curve(grey_of(pixel) * (np.float32(1) / white), pivot, slope, level)[0] * white
+        pixel = _with_noise(clipped((r + move, g + move, b + move), white), white, row, x)
         if has_light:
-            pixel = lit_colors(pixel, light, n, white)
+            pixel = lit_colors(pixel, curve_numbers(light, n), white)
         store_channels(out, n, y, x, pixel)
 
 

@@ -86,11 +86,9 @@ def _outputs(
     _add_to_features(
         grad_features, n, transposed_product(to_tint, 4, FEATURES, grad_tints, FEATURES, 128), FEATURES
     )
-    plane = tl.arange(0, C)[:, None]
-    grad_planes = grad_local[None, :] * tl.load(to_glow + plane) + grad_glow[None, :] * tl.load(
-        to_glow + C + plane
-    )
-    tl.store(grad_coarse + (n * C + plane) * COARSE_CELLS + cell[None, :], grad_planes)
+    for k in range(C):
+        grad_plane = grad_local * tl.load(to_glow + k) + grad_glow * tl.load(to_glow + C + k)
+        tl.store(grad_coarse + (n * C + k) * COARSE_CELLS + cell, grad_plane)
 
 
 @program()
