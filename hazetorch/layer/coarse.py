@@ -148,7 +148,8 @@ def thumbnail_of_tiles(read_tiles: Callable[[], Iterable[Masked]], size: tuple[i
 
 def _as_haze(found: CoarseMaps, thumbnail: Thumbnail) -> CoarseHaze:
     def unflatten(values: Tensor) -> Tensor:
-        return values.reshape((*thumbnail.box.shape[:-1], *values.shape[1:]))
+        is_flat = thumbnail.box.ndim == 2
+        return values if is_flat else values.reshape((*thumbnail.box.shape[:-1], *values.shape[1:]))
 
     maps = unflatten(found.maps)
     return CoarseHaze(

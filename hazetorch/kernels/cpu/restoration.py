@@ -87,16 +87,16 @@ def _store_row(
             radiance = _radiance(rows, x, share, t0, white, blocked_at(row, 0, 6 * x))
             store_channels(out, n, y, x, _with_noise(radiance, white, row, x))
         return
+    if not has_curves:
+        numbers = curve_numbers(light, n)
+        for x in range(0, width, LANES):
+            radiance = _radiance(rows, x, share, t0, white, blocked_at(row, 0, 6 * x))
+            store_channels(out, n, y, x, lit_colors(_with_noise(radiance, white, row, x), numbers, white))
+        return
     # Each division has its own loop, so that those of neighbouring pixels overlap.
     for x in range(0, width, LANES):
         for c, value in enumerate(_radiance(rows, x, share, t0, white, blocked_at(row, 0, 6 * x))):
             put(row, (0, 6 * x + c * LANES), value)
-    if not has_curves:
-        numbers = curve_numbers(light, n)
-        for x in range(0, width, LANES):
-            pixel = _with_noise(blocked_at(row, 0, 6 * x), white, row, x)
-            store_channels(out, n, y, x, lit_colors(pixel, numbers, white))
-        return
     for x in range(0, width, LANES):
         r, g, b = pixel = blocked_at(row, 0, 6 * x)
         pivot, slope, level = three_between(rows, 7, x, share)
@@ -195,5 +195,5 @@ def restore_keeping_noise(
     coarse = rgb_maps(maps, source), boxes(box), table(t0, image)
     noise = mask_planes(mask), float(eps), float(share)
     light = _NO_LIGHT if gains is None else curves_of(gains, image, float(unit(source)))
-    run(_restore, source.shape, source, *coarse, *noise, light, unit(source), out, cost=4)
+    run(_restore, source.shape, source, *coarse, *noise, light, unit(source), out, cost=3)
     return tensor(out, image)
