@@ -83,7 +83,9 @@ def main() -> None:
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("baseline", type=Path, help="a checkout of an earlier release")
-    ours, theirs = map(measure_in, (Path(__file__).parents[1], parser.parse_args().baseline))
+    checkouts = Path(__file__).parents[1], parser.parse_args().baseline
+    turns = [[measure_in(checkout) for checkout in checkouts] for _ in range(3)]
+    ours, theirs = map(min, zip(*turns, strict=True))
     row = f"{ours:.0f}", f"{theirs:.0f}", f"{ours / theirs:.2f}"
     table(["A call of `adaptive`, µs", "The baseline's", "Ratio"], [row])
 

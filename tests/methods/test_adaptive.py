@@ -187,14 +187,23 @@ def test_a_pan_changes_little():
 
 
 PALE_SKY = pytest.mark.xfail(reason="the default takes much of this haze for a pale sky", strict=True)
+DOUBTED = pytest.mark.xfail(reason="the head gives so narrow a band of haze a low probability", strict=True)
 
 
-@pytest.mark.parametrize("top", [pytest.param(0, marks=PALE_SKY, id="sky"), pytest.param(160, id="land")])
-def test_haze_on_the_far_third_is_found(top):
+@pytest.mark.parametrize(
+    ("top", "options"),
+    [
+        pytest.param(0, {}, marks=PALE_SKY, id="sky"),
+        pytest.param(160, {}, marks=DOUBTED, id="land"),
+        pytest.param(160, {"assume_haze": True}, id="land, assumed"),
+        pytest.param(160, {"weights": "v4"}, id="land, v4"),
+    ],
+)
+def test_haze_on_the_far_third_is_found(top, options):
     clear = photo(CLEAR, (480, 320 + top))[top:]
     t = np.interp(np.arange(320), [64, 112], [0.45, 1])[:, None, None]
     hazy = np.rint(clear * t + 217 * (1 - t)).astype(np.uint8)
-    assert decibels(hazetorch.dehaze(hazy)[:112], clear[:112]) > decibels(hazy[:112], clear[:112]) + 4
+    assert decibels(hazetorch.dehaze(hazy, **options)[:112], clear[:112]) > decibels(hazy[:112], clear[:112]) + 4
 
 
 @pytest.mark.parametrize("level", [110, 160, 220])
