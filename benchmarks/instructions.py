@@ -127,7 +127,7 @@ def _trips(module: str, name: str, programs: int, args: tuple[Any, ...]) -> dict
         for key, x in zip(function.arg_names, args, strict=True)
     }
     if "box" in given:
-        height = given.get("height") or given["pixels"] // given["width"]
+        height = given.get("height", 1)
         given["box"][:] = torch.tensor([0, height, 0, given["width"]])
     for key, kernels in sys.modules.items():
         if key.startswith("hazetorch.kernels.cuda."):
