@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     )
     from .models import load, save
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "Adaptive",
     "BrightnessMap",
