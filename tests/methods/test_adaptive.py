@@ -203,7 +203,9 @@ def test_haze_on_the_far_third_is_found(top, options):
     clear = photo(CLEAR, (480, 320 + top))[top:]
     t = np.interp(np.arange(320), [64, 112], [0.45, 1])[:, None, None]
     hazy = np.rint(clear * t + 217 * (1 - t)).astype(np.uint8)
-    assert decibels(hazetorch.dehaze(hazy, **options)[:112], clear[:112]) > decibels(hazy[:112], clear[:112]) + 4
+    assert (
+        decibels(hazetorch.dehaze(hazy, **options)[:112], clear[:112]) > decibels(hazy[:112], clear[:112]) + 4
+    )
 
 
 @pytest.mark.parametrize("level", [110, 160, 220])
