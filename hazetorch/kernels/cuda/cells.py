@@ -15,7 +15,20 @@ from .cell_fit import Reach, fit, fit_gradient, fits
 from .grid import overlap
 from .maps import locate
 from .pixels import BLUE, GREEN, RED, luma, with_pitch, write_colors
-from .runtime import Value, count, dense, empty, kernel, launch, own_tile, program, read, unmasked, write
+from .runtime import (
+    WITHOUT_SPILLS,
+    Value,
+    count,
+    dense,
+    empty,
+    kernel,
+    launch,
+    own_tile,
+    program,
+    read,
+    unmasked,
+    write,
+)
 
 _CELLS = 32
 _RUN = 8
@@ -27,7 +40,8 @@ def _launch_on_cells(function: Any, image: Tensor, cells: Tensor, *args: Any) ->
     channels, height, width = image.shape[-3:]
     rows, columns = cells.shape[-2:]
     programs = count(image) * rows * triton.cdiv(columns, _CELLS)
-    launch(function, programs, *args, height, width, rows, columns, channels, _CELLS, _RUN)
+    options = WITHOUT_SPILLS | {"num_warps": 4}
+    launch(function, programs, *args, height, width, rows, columns, channels, _CELLS, _RUN, **options)
 
 
 def _launch_on_pixels(function: Any, image: Tensor, cells: Tensor, *args: Any) -> None:
