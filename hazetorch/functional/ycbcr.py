@@ -72,7 +72,8 @@ def luma_box(luma: Tensor, standard: Standard, count: int, black: float) -> Tens
 def rgb_cell_means(luma: Tensor, chroma: Tensor, box: Tensor, to_rgb: Tensor, cells: int) -> Tensor:
     own = cell_means(luma, None, box, cells)
     color = cell_means(chroma, None, _chroma_box(box, _factors(luma, chroma)), cells)
-    return _transformed(torch.cat([own, color], -3) * 255, to_rgb).clamp(0, 1)
+    matrix = to_rgb.reshape(3, 4)  # this raises if verification has cropped it with a batch of three
+    return _transformed(torch.cat([own, color], -3) * 255, matrix).clamp(0, 1)
 
 
 def ycbcr_cell_means(image: YCbCr, box: Tensor, cells: int) -> Tensor:

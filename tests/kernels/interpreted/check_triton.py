@@ -14,6 +14,8 @@ from hypothesis import strategies as st
 import hazetorch
 from dry_run import launching
 from hazetorch import functional as HF
+from hazetorch.contract.ycbcr import Standard, YCbCr
+from hazetorch.functional.ycbcr import ycbcr_cell_means
 from hazetorch.kernels.backends import TRITON
 from hazetorch.networks.hazenet import Constants
 from hazetorch.networks.pretrained import load_network
@@ -237,6 +239,14 @@ def test_kernels_and_their_gradients_are_verified_on_a_crop(layer, monkeypatch):
     image = (chw(hazy_pair((9, 30))[0] / 255) + torch.rand(3, 30, 9) / 100).requires_grad_()
     layer(image).sum().backward()
     assert sum(len(kernel.verified) for kernel in TRITON.kernels.values()) > 6
+
+
+def test_a_batch_as_long_as_the_colour_matrix_disables_no_kernel(monkeypatch):
+    fresh = replace(TRITON.kernels["rgb_cell_means"], verified=set())
+    monkeypatch.setitem(TRITON.kernels, "rgb_cell_means", fresh)
+    planes = (torch.randint(256, shape, dtype=torch.uint8) for shape in ((3, 1, 8, 8), (3, 2, 4, 4)))
+    ycbcr_cell_means(YCbCr(*planes, Standard()), torch.tensor([[0, 8, 0, 8]] * 3), 2)
+    assert fresh.verified and not fresh.failed
 
 
 @pytest.fixture
