@@ -198,7 +198,7 @@ def _find_and_pool(
     image: Value, PITCH: tl.constexpr, out: Value, boxes: Value, height: Value, width: Value, black: Value,
     C: tl.constexpr, PROBES: tl.constexpr, LINES: tl.constexpr, CELLS: tl.constexpr, RUN: tl.constexpr,
 ) -> None:  # fmt: skip
-    """A program owns one row of cells. Each finds the box itself, which takes less time than a launch."""
+    """A program owns one row of cells. Each finds the box itself, which saves a launch."""
     n = tl.program_id(0).to(tl.int64) // CELLS
     i = tl.program_id(0) % CELLS
     box = _content_box(

@@ -35,17 +35,13 @@ def _colors(ranges: Value, color: Value, medians: Value, white: Value, min_level
     tl.store(white + plane, tl.sqrt(tl.sqrt(tl.sum(squares * squares) / CELLS + least * least)))
 
 
-def cell_colors_of(ranges: Tensor, min_level: float, with_medians: bool) -> tuple[Tensor, Tensor, Tensor]:
+@kernel
+def cell_colors(ranges: Tensor, min_level: float, with_medians: bool) -> tuple[Tensor, Tensor, Tensor]:
     color = empty(ranges, 3)
     medians = empty(ranges, 3) if with_medians else None
     white = empty(ranges, 3, 1, 1)
-    launch(_colors, 3 * len(ranges), ranges, color, medians, white, min_level, **WITHOUT_SPILLS)
+    launch(_colors, 3 * len(ranges), dense(ranges), color, medians, white, min_level, **WITHOUT_SPILLS)
     return color, color if medians is None else medians, white
-
-
-@kernel
-def cell_colors(ranges: Tensor, min_level: float, with_medians: bool) -> tuple[Tensor, ...]:
-    return cell_colors_of(dense(ranges), min_level, with_medians)
 
 
 @triton.jit
@@ -94,6 +90,17 @@ def run_head(white: Tensor, global_features: Tensor, *weights: Tensor) -> tuple[
 
 
 @triton.jit
+def airlight_on_grid(airlight: Value, n: Value, SMALL: tl.constexpr) -> Value:
+    at = tl.arange(0, CELLS)
+    airlight += n * 3 * SMALL * SMALL
+    return (
+        enlarged(airlight, at, at >= 0, SMALL, SIDE),
+        enlarged(airlight + SMALL * SMALL, at, at >= 0, SMALL, SIDE),
+        enlarged(airlight + 2 * SMALL * SMALL, at, at >= 0, SMALL, SIDE),
+    )
+
+
+@triton.jit
 def _fit_maps(
     color: Value, t: Value, airlight: Value, transmission: Value, fits: Value, maps: Value, n: Value,
     faint: Value, min_luma: Value, eps: Value, SMALL: tl.constexpr,
@@ -105,12 +112,7 @@ def _fit_maps(
     tl.debug_barrier()
     average_fits(fits, maps, CELLS, SIDE, 3, 7, CELLS)
 
-    airlight += n * 3 * SMALL * SMALL
-    local = (
-        enlarged(airlight, at, at >= 0, SMALL, SIDE),
-        enlarged(airlight + SMALL * SMALL, at, at >= 0, SMALL, SIDE),
-        enlarged(airlight + 2 * SMALL * SMALL, at, at >= 0, SMALL, SIDE),
-    )
+    local = airlight_on_grid(airlight, n, SMALL)
     tinted = with_faint_chroma(colors(color, n, CELLS, at, at >= 0, 3), local, faint, min_luma)
     for c in tl.static_range(3):
         tl.store(maps + (n * 7 + 4 + c) * CELLS + at, tinted[c])
@@ -157,7 +159,7 @@ def predict_maps(small: Tensor, constants: tuple, *weights: Tensor) -> tuple[Ten
     layers = layers_of(weights)
     head = [values for layer in layers[2 * LAYERS :] for values in layer]
     ranges = cell_ranges.forward(small, cell)
-    color, seen, white = cell_colors_of(ranges, min_level, bool(head))
+    color, seen, white = cell_colors.forward(ranges, min_level, bool(head))
     encoded = encode(ranges, white, None, layers[:LAYERS])
     decoded = decode(seen, white, encoded, layers[LAYERS : 2 * LAYERS])
     return finish(color, white, encoded.features, decoded, head, options)

@@ -6,13 +6,13 @@ from torch import Tensor
 
 from ..backends import Gradients
 from ..unet_layers import unet_for
-from .hazenet import LAYERS, NO_HEAD, cell_colors_of, finish, head_of, light_of, predict_maps
-from .layers import element, enlarged, sigmoid, silu_slope, transposed_product
+from .hazenet import LAYERS, NO_HEAD, airlight_on_grid, cell_colors, finish, head_of, light_of, predict_maps
+from .layers import element, sigmoid, silu_slope, transposed_product
 from .pixels import BLUE, GREEN, RED, colors, grey_of, luma
 from .runtime import WITHOUT_SPILLS, Value, clip, dense, empty, launch, lesser, passed, program
 from .tape import Tape, add_to, spread
 from .thumbnail import cell_ranges, cell_ranges_gradient, median_of_three_gradient, neighbour
-from .unet import CELLS, COARSE, COARSE_CELLS, GRID, SIDE, decode, encode, features_of, layers_of
+from .unet import CELLS, COARSE, GRID, SIDE, decode, encode, features_of, layers_of
 from .unet_gradient import through_decoder, through_encoder
 
 _JOINED = tl.constexpr(11 * GRID * GRID + 3)  # 3 planes of colour, 1 of t and 7 of maps, then the light
@@ -120,12 +120,7 @@ def _finish(
     grad_depth = (grad_t + tl.load(grad + 3 * CELLS + at)) * t
     tl.store(grad_predicted + n * CELLS + at, tl.where(raw <= 1, grad_depth * amount / raw, 0.0))
 
-    airlight += n * 3 * COARSE_CELLS
-    local = (
-        enlarged(airlight, at, every, COARSE, SIDE),
-        enlarged(airlight + COARSE_CELLS, at, every, COARSE, SIDE),
-        enlarged(airlight + 2 * COARSE_CELLS, at, every, COARSE, SIDE),
-    )
+    local = airlight_on_grid(airlight, n, COARSE)
     by_color, by_light = _through_chroma(
         own, local, colors(grad + 8 * CELLS, 0, CELLS, at, every, 3), faint, min_luma
     )
@@ -180,7 +175,7 @@ def predict_maps_gradient(
     tape = Tape()
     contract, expand = unet_for(tape.operations)
     ranges = cell_ranges.forward(small, cell)
-    color, seen, white = cell_colors_of(ranges, min_level, bool(head))
+    color, seen, white = cell_colors.forward(ranges, min_level, bool(head))
     encoded = encode(ranges, white, None, down, contract)
     start = len(tape.steps)
     decoded = decode(seen, white, encoded, up, expand)

@@ -30,6 +30,7 @@ from .runtime import (
 
 ROWS = 24
 SPAN = 128
+ONE_COLUMN_EACH = WITHOUT_SPILLS | {"num_warps": SPAN // 32}
 
 
 @triton.jit
@@ -137,7 +138,7 @@ def _restored(
         pitch(out),
         *options,
         *sizes,
-        **WITHOUT_SPILLS | {"num_warps": SPAN // 32},
+        **ONE_COLUMN_EACH,
     )
     return out
 

@@ -27,7 +27,16 @@ from .grid import box_of
 from .light import each_channel, gains_of, through_light
 from .maps import between, locate, row_of_maps, tone_curve, transmission_of
 from .pixels import BLUE, GREEN, RED, colors, grey_of, write_colors
-from .restoration import ROWS, SPAN, changed, clipped, radiance_of, restore_from_maps, restore_keeping_noise
+from .restoration import (
+    ONE_COLUMN_EACH,
+    ROWS,
+    SPAN,
+    changed,
+    clipped,
+    radiance_of,
+    restore_from_maps,
+    restore_keeping_noise,
+)
 from .runtime import (
     WITHOUT_SPILLS,
     Value,
@@ -43,8 +52,6 @@ from .runtime import (
     program,
     unmasked,
 )
-
-_ONE_COLUMN_EACH = WITHOUT_SPILLS | {"num_warps": SPAN // 32}
 
 
 @triton.jit
@@ -329,7 +336,7 @@ def _gradients(
     options = eps, share, *each(t0, image)
     sizes: tuple[int, ...] = height, width, tall, wide, channels, depth, halo, SPAN
     programs = count(image) * tall * tiles
-    launch(_backward, programs, *given, out, grad_rows, grad_options, *options, *sizes, **_ONE_COLUMN_EACH)
+    launch(_backward, programs, *given, out, grad_rows, grad_options, *options, *sizes, **ONE_COLUMN_EACH)
 
     grad_maps = empty(image, depth, tall, wide)
     sizes = width, tall, wide, depth, triton.next_power_of_2(wide), SPAN
@@ -337,7 +344,7 @@ def _gradients(
     if halo and "image" in needs:
         programs = count(image) * triton.cdiv(height, ROWS) * tiles
         sizes = height, width, channels, ROWS, SPAN
-        launch(_gather, programs, out, image, mask, box, grad_image, *sizes, **_ONE_COLUMN_EACH)
+        launch(_gather, programs, out, image, mask, box, grad_image, *sizes, **ONE_COLUMN_EACH)
     grad_gains, grad_t0 = grad_options.split([channels, 1], -3)
     return {"image": grad_image, "maps": grad_maps, "t0": grad_t0, "gains": grad_gains}
 
