@@ -42,7 +42,8 @@ def test_the_default_method():
         assert len(launches) <= 22 and counts.bytes_per_pixel(launches) <= most
     assert len(counts.of_layer(hazetorch.Visibility().to("meta"), counts.image(count=2))) <= 26
     assert len(counts.of_frames(8)) <= 36
-    assert len(counts.of_layer(layer, counts.image().requires_grad_())) <= 120
+    with_backward = counts.of_layer(layer, counts.image().requires_grad_())
+    assert len(with_backward) <= 120 and counts.bytes_per_pixel(with_backward) <= 150
 
 
 @pytest.mark.parametrize("count", [1, 4])

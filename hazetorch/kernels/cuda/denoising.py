@@ -95,26 +95,55 @@ def blended(pixel: Value, fit: Value, valid: Value, share: Value) -> Value:
 
 
 @triton.jit
-def store_gradients(
-    out: Value, pixels: Value, exists: Value, grad: Value, direct: Value, pixel: Value, fit: Value,
-    valid: Value, share: Value,
-) -> None:  # fmt: skip
-    """From `grad` of `blended`: the RGB gradients of the window's sums of I and I·grey, and the pixel's.
-
-    `direct` is added to the last.
-    """
+def through_blend(grad: Value, pixel: Value, fit: Value, valid: Value, share: Value) -> Value:
+    """From `grad` of `blended`: the gradients of the window's sums, and that of the pixel itself."""
     mean, slope, inverse, per_area = fit
     mean_grey = grey_of(mean[0], mean[1], mean[2])
     reach = (grey_of(pixel[0], pixel[1], pixel[2]) - mean_grey) * inverse
     grad_offset = (grad[0] * slope[0] + grad[1] * slope[1] + grad[2] * slope[2]) * share
     grad_means = (grad[0] * mean[0] + grad[1] * mean[1] + grad[2] * mean[2]) * share
     grad_mean_grey = -grad_offset - (grad_means - grad_offset * mean_grey) * reach
-    weights = RED, GREEN, BLUE
-    plane = tl.cast(pixels, tl.int64)
-    for c in tl.static_range(3):
-        grad_covariance = (grad[c] * share - grad_offset * weights[c]) * reach
-        grad_mean = grad[c] * share - grad_covariance * mean_grey + grad_mean_grey * weights[c]
-        own = grad[c] * (1 - share) + grad_offset * weights[c]
-        tl.store(out + c * plane, tl.where(valid, grad_mean * per_area, 0.0), exists)
-        tl.store(out + (3 + c) * plane, tl.where(valid, grad_covariance * per_area, 0.0), exists)
-        tl.store(out + (6 + c) * plane, tl.where(valid, own, grad[c]) + direct[c], exists)
+    dr, dg, db = grad[0] * share, grad[1] * share, grad[2] * share
+    by_ry = (dr - grad_offset * RED) * reach
+    by_gy = (dg - grad_offset * GREEN) * reach
+    by_by = (db - grad_offset * BLUE) * reach
+    grad_sums = (
+        tl.zeros(reach.shape, tl.float32),
+        tl.where(valid, (dr - by_ry * mean_grey + grad_mean_grey * RED) * per_area, 0.0),
+        tl.where(valid, (dg - by_gy * mean_grey + grad_mean_grey * GREEN) * per_area, 0.0),
+        tl.where(valid, (db - by_by * mean_grey + grad_mean_grey * BLUE) * per_area, 0.0),
+        tl.where(valid, by_ry * per_area, 0.0),
+        tl.where(valid, by_gy * per_area, 0.0),
+        tl.where(valid, by_by * per_area, 0.0),
+    )
+    return grad_sums, (
+        tl.where(valid, grad[0] - dr + grad_offset * RED, grad[0]),
+        tl.where(valid, grad[1] - dg + grad_offset * GREEN, grad[1]),
+        tl.where(valid, grad[2] - db + grad_offset * BLUE, grad[2]),
+    )
+
+
+@triton.jit
+def _shifted(values: Value, by: tl.constexpr) -> Value:
+    return tl.gather(values, (tl.arange(0, values.shape[0]) + by) & (values.shape[0] - 1), 0)
+
+
+@triton.jit
+def _across(values: Value) -> Value:
+    """Sums over five columns. The two at each end of the block are wrong."""
+    pairs = values + _shifted(values, 1)
+    return _shifted(pairs, -2) + pairs + _shifted(values, 2)
+
+
+@triton.jit
+def through_windows(columns: Value, pixel: Value, valid: Value) -> Value:
+    """A pixel's gradient by the windows that contain it, from `through_blend` summed over five rows."""
+    r, g, b = pixel
+    grey = grey_of(r, g, b)
+    by_ry, by_gy, by_by = _across(columns[4]), _across(columns[5]), _across(columns[6])
+    grad_grey = by_ry * r + by_gy * g + by_by * b
+    return (
+        tl.where(valid, _across(columns[1]) + by_ry * grey + grad_grey * RED, 0.0),
+        tl.where(valid, _across(columns[2]) + by_gy * grey + grad_grey * GREEN, 0.0),
+        tl.where(valid, _across(columns[3]) + by_by * grey + grad_grey * BLUE, 0.0),
+    )

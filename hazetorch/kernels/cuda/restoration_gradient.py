@@ -1,12 +1,15 @@
 """The gradient of restoring; `cpu/restoration_gradient.py` has the formula.
 
-A program of `_backward` owns SPAN columns of the pixels between one row of cells and the next, and walks down
-them as `restoration.py` does. It sums the maps' gradients for each of the two rows of cells, at full width,
-and `_narrow` reduces those to the grid. With denoising, `_gather` then gives each pixel the gradients of the
-windows that contain it.
+A program of `_backward` is one warp. It owns some columns of the pixels between one row of cells and the
+next, and walks down them as `restoration.py` does. It sums the maps' gradients for each of the two rows of
+cells, at full width, and `_narrow` reduces those to the grid.
+
+With denoising, a pixel also gets the gradients of the 5×5 windows that contain it. So the program computes
+two more pixels on each side, sums down the columns in registers, and sums across by exchanging them.
 """
 
 from functools import partial
+from typing import Any
 
 import triton
 import triton.language as tl
@@ -20,23 +23,15 @@ from .denoising import (
     moved_down,
     no_sums,
     row_sums,
-    store_gradients,
+    through_blend,
+    through_windows,
     within,
 )
 from .grid import box_of
 from .light import each_channel, gains_of, through_light
 from .maps import between, locate, row_of_maps, tone_curve, transmission_of
 from .pixels import BLUE, GREEN, RED, colors, grey_of, write_colors
-from .restoration import (
-    ONE_COLUMN_EACH,
-    ROWS,
-    SPAN,
-    changed,
-    clipped,
-    radiance_of,
-    restore_from_maps,
-    restore_keeping_noise,
-)
+from .restoration import SPAN, changed, clipped, radiance_of, restore_from_maps, restore_keeping_noise
 from .runtime import (
     WITHOUT_SPILLS,
     Value,
@@ -53,14 +48,16 @@ from .runtime import (
     unmasked,
 )
 
+_WARP = 32
+_ONE_WARP = WITHOUT_SPILLS | {"num_warps": 1}
+
 
 @triton.jit
-def _rows_below(cell: Value, tall: Value, top: Value, length: Value, height: Value) -> Value:
-    """The pixel rows below a row of cells, plus one at each end: `locate` decides exactly."""
-    long = tl.cast(length, tl.int64)
-    first = tl.maximum(top + ((2 * cell + 1) * long // (2 * tall)).to(tl.int32) - 1, 0)
-    end = tl.minimum(top + ((2 * cell + 3) * long // (2 * tall)).to(tl.int32) + 2, height)
-    return tl.where(cell > 0, first, 0), tl.where(cell + 1 < tall, end, height)
+def _first_row(cell: Value, tall: Value, top: Value, length: Value, height: Value) -> Value:
+    """The first pixel row below the centres of a row of cells. The first row of cells also has all above."""
+    row = top + (((2 * cell + 1) * tl.cast(length, tl.int64) + tall - 1) // (2 * tall)).to(tl.int32)
+    row = tl.where(cell > 0, tl.minimum(tl.maximum(row, 0), height), 0)
+    return tl.where(cell < tall, row, height)
 
 
 @triton.jit
@@ -120,6 +117,11 @@ def _through_radiance(
 
 
 @triton.jit
+def _plus(a: Value, b: Value) -> Value:
+    return a[0] + b[0], a[1] + b[1], a[2] + b[2]
+
+
+@triton.jit
 def _added(sums: Value, grads: Value, weight: Value) -> Value:
     return (
         sums[0] + grads[0] * weight,
@@ -163,24 +165,34 @@ def _write_gradient(
     )
 
 
+@triton.jit
+def _through_light(grad: Value, color: Value, gain: Value) -> Value:
+    """The gradients of the colour and of the gains."""
+    dr, by_r = through_light(grad[0], color[0], gain[0])
+    dg, by_g = through_light(grad[1], color[1], gain[1])
+    db, by_b = through_light(grad[2], color[2], gain[2])
+    return (dr, dg, db), (by_r, by_g, by_b)
+
+
 @program()
 def _backward(
     grad: Value, image: Value, maps: Value, box: Value, mask: Value, gains: Value, out: Value,
     grad_rows: Value, grad_options: Value, eps: Value, share: Value, t0: Value, T0: tl.constexpr,
     height: Value, width: Value, tall: Value, wide: Value, C: tl.constexpr, K: tl.constexpr,
-    HALO: tl.constexpr, SPAN: tl.constexpr,
+    HALO: tl.constexpr, MARGIN: tl.constexpr, SPAN: tl.constexpr,
 ) -> None:  # fmt: skip
-    """`out` gets the image's gradient, or with a HALO the nine planes of `store_gradients`.
+    """`out`, if given, gets the image's gradient. For that, MARGIN pixels around the owned ones are computed.
 
     `grad_options` gets this program's gradients of the C gains, and then that of `t0`.
     """
-    tiles = tl.cdiv(width, SPAN)
+    tiles = tl.cdiv(width, SPAN - 2 * MARGIN)
     n, cell, tile = own_tile(tall, tiles)
     pixels = height * width
     grad += n * C * pixels
     image += n * C * pixels
-    out += n * (9 if HALO > 0 else C) * pixels
     maps += n * K * tall * wide
+    if out is not None:
+        out += n * C * pixels
     if mask is not None:
         mask += n * pixels
     if gains is not None:
@@ -189,29 +201,41 @@ def _backward(
     top, box_height, left, box_width = box_of(box, n)
     bounds = within((top, box_height, left, box_width), height, width)
 
-    x = tile * SPAN + tl.arange(0, SPAN)
-    exists = x < width
+    lane = tl.arange(0, SPAN)
+    x = tile * (SPAN - 2 * MARGIN) - MARGIN + lane
+    owned = (lane >= MARGIN) & (lane < SPAN - MARGIN) & (x < width)
+    first = _first_row(cell, tall, top, box_height, height)
+    end = _first_row(cell + 1, tall, top, box_height, height)
     j, across = locate(x - left, wide, box_width)
-    upper = row_of_maps(maps, cell, j, across, tall, wide, C, K)
-    lower = row_of_maps(maps, cell + 1, j, across, tall, wide, C, K)
+    held, _ = locate(first - MARGIN - top, tall, box_height)
+    upper = row_of_maps(maps, held, j, across, tall, wide, C, K)
+    lower = row_of_maps(maps, held + 1, j, across, tall, wide, C, K)
     zero = tl.zeros((SPAN,), tl.float32)
     upper_sums = zero, zero, zero, zero, zero, zero, zero, zero, zero, zero
     lower_sums = upper_sums
     grad_gains = zero, zero, zero
     grad_floor = zero
     one, two, three, four = no_sums(x), no_sums(x), no_sums(x), no_sums(x)
-    first, end = _rows_below(cell, tall, top, box_height, height)
-    for y in range(first - 2 * HALO, end):
+    grad_one, grad_two, grad_three, grad_four = no_sums(x), no_sums(x), no_sums(x), no_sums(x)
+    one_above, two_above = (zero, zero, zero), (zero, zero, zero)  # the pixels' own gradients
+    start = first - MARGIN - 2 * HALO
+    for y in range(start, tl.where(first < end, end + MARGIN, start)):
         if HALO > 0:
             entering = row_sums(image, mask, y + HALO, x, bounds, width, pixels, C, 1)
             one, two, three, four, window = moved_down(one, two, three, four, entering)
-        above, down = locate(y - top, tall, box_height)
-        if (y >= first) & (above == cell):
+        if y >= first - MARGIN:
+            i, down = locate(y - top, tall, box_height)
+            for entered in range(held + 1, i + 1):
+                upper = lower
+                lower = row_of_maps(maps, entered + 1, j, across, tall, wide, C, K)
+            held = i
             values = between(upper, lower, down)
             at = y * width + x
+            exists = is_within(y, x, (0, height, 0, width))
             pixel = colors(image, 0, pixels, at, exists, C)
             dr, dg, db = colors(grad, 0, pixels, at, exists, C)
             given = dr * (C / 3), dg * (C / 3), db * (C / 3)
+            by_gains = zero, zero, zero
             if HALO > 0:
                 valid = unmasked(mask, at, is_within(y, x, bounds))
                 fit = fit_from_sums(window, eps)
@@ -219,31 +243,42 @@ def _backward(
                 before = clipped(smooth)
                 result = changed(pixel, before, radiance_of(values, before, floor, C, K))
                 if gains is not None:
-                    unlit = clipped(result)
-                    dr, by_r = through_light(given[0], unlit[0], gain[0])
-                    dg, by_g = through_light(given[1], unlit[1], gain[1])
-                    db, by_b = through_light(given[2], unlit[2], gain[2])
-                    given = dr, dg, db
-                    grad_gains = grad_gains[0] + by_r, grad_gains[1] + by_g, grad_gains[2] + by_b
+                    given, by_gains = _through_light(given, clipped(result), gain)
                 given = _through_clip(given, result, 0.0)
                 grad_after, grad_values, by_floor = _through_radiance(values, before, given, floor, C, K)
-                grad_smooth = _through_clip(changed((zero, zero, zero), given, grad_after), smooth, 0.0)
-                store_gradients(out + at, pixels, exists, grad_smooth, given, pixel, fit, valid, share)
             else:
                 grad_pixel, grad_values, by_floor = _through_radiance(values, pixel, given, floor, C, K)
-                _write_gradient(out, pixels, at, exists, grad_pixel, C)
-            upper_sums = _added(upper_sums, grad_values, 1 - down)
-            lower_sums = _added(lower_sums, grad_values, down)
-            grad_floor += by_floor
+                if out is not None:
+                    _write_gradient(out, pixels, at, owned, grad_pixel, C)
+            if (y >= first) & (y < end):
+                below = down + (i - cell)  # rounding can put a row just beside these cells
+                upper_sums = _added(upper_sums, grad_values, 1 - below)
+                lower_sums = _added(lower_sums, grad_values, below)
+                grad_gains = _plus(grad_gains, by_gains)
+                grad_floor += by_floor
+
+            if MARGIN > 0:
+                grad_smooth = _through_clip(changed((zero, zero, zero), given, grad_after), smooth, 0.0)
+                grad_window, own = through_blend(grad_smooth, pixel, fit, valid, share)
+                grad_one, grad_two, grad_three, grad_four, grad_columns = moved_down(
+                    grad_one, grad_two, grad_three, grad_four, grad_window
+                )
+                if y >= first + MARGIN:
+                    at -= MARGIN * width
+                    valid = unmasked(mask, at, is_within(y - MARGIN, x, bounds))
+                    shared = through_windows(grad_columns, colors(image, 0, pixels, at, valid, C), valid)
+                    _write_gradient(out, pixels, at, owned, _plus(two_above, shared), C)
+                two_above = one_above
+                one_above = _plus(own, given)
 
     grad_options += (n * (C + 1) * tall + cell) * tiles + tile
     for c in tl.static_range(C):
-        total = tl.sum(_of_channel(grad_gains[0], grad_gains[1], grad_gains[2], c, C))
-        tl.store(grad_options + c * tall * tiles, total)
-    tl.store(grad_options + C * tall * tiles, tl.sum(grad_floor))
+        total = _of_channel(grad_gains[0], grad_gains[1], grad_gains[2], c, C)
+        tl.store(grad_options + c * tall * tiles, tl.sum(tl.where(owned, total, 0.0)))
+    tl.store(grad_options + C * tall * tiles, tl.sum(tl.where(owned, grad_floor, 0.0)))
     grad_rows += (n * K * tall + cell) * 2 * width + x
-    _store_sums(grad_rows, tall * 2 * width, upper_sums, exists, C, K)
-    _store_sums(grad_rows + width, tall * 2 * width, lower_sums, exists, C, K)
+    _store_sums(grad_rows, tall * 2 * width, upper_sums, owned, C, K)
+    _store_sums(grad_rows + width, tall * 2 * width, lower_sums, owned, C, K)
 
 
 @program()
@@ -266,50 +301,6 @@ def _narrow(
     tl.store(out + row * wide + cell, tl.sum(total, 1), cell < wide)
 
 
-@triton.jit
-def _row_of_gradients(grads: Value, y: Value, x: Value, height: Value, width: Value) -> Value:
-    """As `row_sums`, of the first six planes, and with no use for the area."""
-    zero = tl.zeros(x.shape, tl.float32)
-    sum_r, sum_g, sum_b = zero, zero, zero
-    sum_ry, sum_gy, sum_by = zero, zero, zero
-    pixels = tl.cast(height * width, tl.int64)
-    for k in tl.static_range(-2, 3):
-        exists = is_within(y, x + k, (0, height, 0, width))
-        r, g, b = colors(grads + k, 0, pixels, y * width + x, exists, 3)
-        ry, gy, by = colors(grads + k, 1, pixels, y * width + x, exists, 3)
-        sum_r, sum_g, sum_b = sum_r + r, sum_g + g, sum_b + b
-        sum_ry, sum_gy, sum_by = sum_ry + ry, sum_gy + gy, sum_by + by
-    return zero, sum_r, sum_g, sum_b, sum_ry, sum_gy, sum_by
-
-
-@program()
-def _gather(
-    grads: Value, image: Value, mask: Value, box: Value, out: Value, height: Value, width: Value,
-    C: tl.constexpr, ROWS: tl.constexpr, SPAN: tl.constexpr,
-) -> None:  # fmt: skip
-    n, band, tile = own_tile(tl.cdiv(height, ROWS), tl.cdiv(width, SPAN))
-    pixels = height * width
-    grads += n * 9 * pixels
-    bounds = within(box_of(box, n), height, width)
-    x = tile * SPAN + tl.arange(0, SPAN)
-    start = band * ROWS
-    one, two, three, four = no_sums(x), no_sums(x), no_sums(x), no_sums(x)
-    for y in range(start - 4, tl.minimum(start + ROWS, height)):
-        entering = _row_of_gradients(grads, y + 2, x, height, width)
-        one, two, three, four, window = moved_down(one, two, three, four, entering)
-        if y >= start:
-            at = y * width + x
-            valid = unmasked(mask, n * pixels + at, is_within(y, x, bounds))
-            r, g, b = colors(image, n, pixels, at, valid, C)
-            grey = grey_of(r, g, b)
-            grad_grey = window[4] * r + window[5] * g + window[6] * b
-            dr, dg, db = colors(grads, 2, tl.cast(pixels, tl.int64), at, x < width, 3)
-            dr += tl.where(valid, window[1] + window[4] * grey + grad_grey * RED, 0.0)
-            dg += tl.where(valid, window[2] + window[5] * grey + grad_grey * GREEN, 0.0)
-            db += tl.where(valid, window[3] + window[6] * grey + grad_grey * BLUE, 0.0)
-            _write_gradient(out + n * C * pixels, pixels, at, x < width, (dr, dg, db), C)
-
-
 def _gradients(
     grad: Tensor,
     needs: list[str],
@@ -326,25 +317,21 @@ def _gradients(
 ) -> Gradients:
     channels, height, width = image.shape[-3:]
     depth, tall, wide = maps.shape[-3:]
-    tiles = triton.cdiv(width, SPAN)
-    image, box, mask = map(dense, (image, box, mask))
-    grad_image = empty(image, channels, dtype=image.dtype)
-    out = empty(image, 9) if halo else grad_image
+    margin = halo if "image" in needs else 0
+    tiles = triton.cdiv(width, _WARP - 2 * margin)
+    box = dense(box)
+    grad_image: Any = empty(image, channels, dtype=image.dtype) if "image" in needs else None
     grad_rows = empty(image, depth * tall * 2, width)
     grad_options = empty(image, channels + 1, tall, tiles)
-    given = dense(grad), image, dense(maps), box, mask, each_channel(gains, image)
+    given = dense(grad), dense(image), dense(maps), box, dense(mask), each_channel(gains, image)
+    out = grad_image, grad_rows, grad_options
     options = eps, share, *each(t0, image)
-    sizes: tuple[int, ...] = height, width, tall, wide, channels, depth, halo, SPAN
-    programs = count(image) * tall * tiles
-    launch(_backward, programs, *given, out, grad_rows, grad_options, *options, *sizes, **ONE_COLUMN_EACH)
+    sizes: tuple[int, ...] = height, width, tall, wide, channels, depth, halo, margin, _WARP
+    launch(_backward, count(image) * tall * tiles, *given, *out, *options, *sizes, **_ONE_WARP)
 
     grad_maps = empty(image, depth, tall, wide)
     sizes = width, tall, wide, depth, triton.next_power_of_2(wide), SPAN
     launch(_narrow, count(image) * depth * tall, grad_rows, box, grad_maps, *sizes, **WITHOUT_SPILLS)
-    if halo and "image" in needs:
-        programs = count(image) * triton.cdiv(height, ROWS) * tiles
-        sizes = height, width, channels, ROWS, SPAN
-        launch(_gather, programs, out, image, mask, box, grad_image, *sizes, **ONE_COLUMN_EACH)
     grad_gains, grad_t0 = grad_options.split([channels, 1], -3)
     return {"image": grad_image, "maps": grad_maps, "t0": grad_t0, "gains": grad_gains}
 

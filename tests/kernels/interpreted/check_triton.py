@@ -21,7 +21,7 @@ from hazetorch.networks.hazenet import Constants
 from hazetorch.networks.pretrained import load_network
 from interpreter import quicker_interpreter
 from tests.images import chw, hazy_pair
-from tests.kernels.cases import CASES, Maker
+from tests.kernels.cases import CASES, NO_GRADIENT, Maker
 from tests.kernels.compare import hold_to_stage
 from tests.kernels.interpreted.accesses import checked_launch
 
@@ -102,6 +102,14 @@ def test_programs_that_sum_several_blocks(name, seed, monkeypatch):
     monkeypatch.setattr("hazetorch.kernels.cuda.airlight._HISTOGRAM_BLOCK", 128)
     monkeypatch.setattr("hazetorch.kernels.cuda.airlight._HISTOGRAMS", 20)
     assert hold_to_stage(name, TRITON.kernels[name], Maker(seed, 22, 200, DTYPES, ties=seed > 0))
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("name", ["restore_from_maps", "restore_keeping_noise"])
+def test_the_gradient_of_restoring_across_programs(name, seed, monkeypatch):
+    if seed == 3:  # as when only an option is learned
+        monkeypatch.setitem(NO_GRADIENT, name, (0,))
+    assert hold_to_stage(name, TRITON.kernels[name], Maker(seed, 19, 59, [torch.float32]))
 
 
 @pytest.mark.parametrize("bars", [(0, 0), (70, 0), (0, 70), (33, 64), (95, 2), (3, 95), (100, 0)])
