@@ -75,10 +75,7 @@ def binary_for(function: Any, *args: Any, **options: Any) -> Binary:
         triton.knobs.runtime.scope(),
     ):
         triton.knobs.runtime.jit_cache_hook = hook
-        as_bytes = [
-            x.view(torch.uint8) if isinstance(x, Tensor) and x.dtype == torch.bool else x for x in args
-        ]
-        function[1,](*as_bytes, **options)
+        function[1,](*args, **options)
     return found[0]
 
 

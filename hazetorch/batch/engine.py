@@ -1,9 +1,11 @@
 """Running a layer on a device for many threads: upload, call in batches, download."""
 
 import copy
+import threading
 import time
+from collections.abc import Iterator
 from concurrent.futures import Future
-from contextlib import nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from itertools import accumulate, groupby, takewhile
 from math import prod
@@ -18,6 +20,7 @@ from ..contract.masks import Mask
 from ..contract.smoothing import NO_SMOOTHING
 from ..contract.ycbcr import map_planes
 from ..defaults import SMOOTHING
+from ..kernels.compiling import before_compiling
 from ..layer.base import Dehazer, Masked
 from ..layer.calls import call_on_batches
 from ..layer.coarse import is_plain
@@ -83,7 +86,8 @@ def _form(request: Request) -> str:
 class Engine:
     """Each thread uploads its own images and downloads its own results.
 
-    Only queuing the work is serial: the thread that gets the lock queues all waiting images.
+    Only queuing the work is serial: the thread that gets the lock queues all waiting images. It releases the
+    lock before it compiles a kernel, so that batches whose kernels are ready can pass.
     """
 
     def __init__(self, layer: Dehazer, device: torch.device, batch_size: int) -> None:
@@ -93,6 +97,7 @@ class Engine:
         self.unbatched = device.type == "cpu" and batch_size == 1
         self.transfers = transfers_for(device)
         self._lock = nullcontext() if self.unbatched else self.transfers.lock
+        self._compiling = threading.Lock()  # or many threads would compile the same kernels at once
         self._waiting: Waiting = []
 
     def __call__(
@@ -107,10 +112,22 @@ class Engine:
             while not future.done():
                 if is_shared and len(waiting) < self.batch_size:
                     time.sleep(_GATHER_SECONDS)
-                with self._lock:
-                    if not future.done():
+                with self._locked():
+                    if waiting and not future.done():
                         self._run_oldest(waiting, video)
         return [self._download(*future.result(), allocate) for _, future in own]
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        """Hold the lock until the block ends, or until it has to compile."""
+
+        def exchange_locks() -> None:
+            held.close()
+            held.enter_context(self._compiling)
+
+        with ExitStack() as held, before_compiling(exchange_locks):
+            held.enter_context(self._lock)
+            yield
 
     def _uploaded(self, request: Request) -> Request:
         depth = None if request.depth is None else self.transfers.upload(request.depth)
@@ -136,22 +153,23 @@ class Engine:
 
     def _run_oldest(self, waiting: Waiting, video: Video | None) -> None:
         indices = self._next_batch([request for request, _ in list(waiting)], in_order=video is not None)
-        requests, futures = zip(
-            *sorted((waiting[i] for i in indices), key=lambda x: _form(x[0])), strict=True
-        )
+        batch = [waiting.pop(i) for i in reversed(indices)][::-1]
+        requests, futures = zip(*sorted(batch, key=lambda x: _form(x[0])), strict=True)
         try:
             results = self._run(list(requests), video)
             mark = self.transfers.mark()
             for future, result in zip(futures, results, strict=True):
                 future.set_result((result, mark))
         except Exception as error:
-            if len(indices) > 1 and is_out_of_memory(error):
-                self.batch_size = len(indices) // 2
+            if len(batch) > 1 and is_out_of_memory(error):
+                self.batch_size = len(batch) // 2
                 return
             for future in futures:
                 future.set_exception(error)
-        for i in reversed(indices):
-            del waiting[i]
+        finally:
+            if not futures[0].done():
+                with self._lock:
+                    waiting[:0] = batch
 
     @torch.inference_mode()
     def _run(self, requests: list[Request], video: Video | None) -> list[Result]:

@@ -81,6 +81,7 @@ def test_an_unchanged_picture_keeps_its_bytes(tmp_path, name, orientation, optio
 def small_card(monkeypatch):
     """A stand-in for a GPU: slow enough for work to queue, with room for three thumbnails."""
     sizes = []
+    monkeypatch.setattr("hazetorch.batch.local.forks_for", lambda *_: 0)  # two forks could always alternate
 
     def limited(predict):
         def call(self, small, *rest):

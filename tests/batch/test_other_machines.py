@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -20,6 +21,7 @@ from hazetorch.batch import dehaze_files, devices, engine, transfers, worker
 from hazetorch.formats import collisions
 from hazetorch.formats.pipes import StandardOutput
 from hazetorch.formats.video import encoder
+from hazetorch.kernels.compiling import announce_compiling
 from hazetorch.workers import processes
 from tests.images import contents, fill_folder
 
@@ -66,6 +68,31 @@ def test_copies_in_both_directions_overlap_with_compute(tmp_path, cards):
     photos = fill_folder(tmp_path / "in", 32)
     assert dehaze_files(photos, tmp_path / "out", batch_size=4, workers=10, device="cpu").ok
     assert cards[0].overlapped == {"upload", "download"}
+
+
+def test_other_batches_pass_while_one_compiles():
+    started, passed = threading.Event(), threading.Event()
+    layer = hazetorch.DarkChannel()
+
+    def compile_for_grey(_, inputs):
+        if inputs[0].shape[1] == 1:
+            announce_compiling()
+            announce_compiling()
+            started.set()
+            assert passed.wait(60)
+
+    layer.register_forward_pre_hook(compile_for_grey)
+    card = engine.Engine(layer, torch.device("cpu"), batch_size=4)
+    grey, color = torch.rand(1, 8, 8), torch.rand(3, 8, 8)
+    with ThreadPoolExecutor(1) as pool:
+        compiling = pool.submit(card, [engine.Request(grey)])
+        assert started.wait(60)
+        results = card([engine.Request(color)])
+        passed.set()
+        results += compiling.result()
+    for image, result in zip((color, grey), results, strict=True):
+        torch.testing.assert_close(result.radiance, hazetorch.DarkChannel()(image))
+    assert not card._compiling.locked()
 
 
 def test_every_card_gets_work(tmp_path, cards, monkeypatch):

@@ -11,6 +11,7 @@ import torch
 
 import hazetorch
 from hazetorch.kernels.backends import TRITON
+from hazetorch.kernels.compiling import before_compiling
 from tests.kernels.cases import Maker
 from tests.kernels.compare import hold_to_stage
 
@@ -65,6 +66,15 @@ def test_the_kernels_compile_for_one_grey_pixel_in_a_half_type():
         for image in (pixel, pixel.detach().requires_grad_()):
             binaries = {launch.binary for launch in counts.of_layer(layer.to("meta"), image)} - {None}
             assert binaries and all(binary.build(90).asm["cubin"] for binary in binaries)
+
+
+def test_a_caller_is_told_before_any_kernel_compiles():
+    told = []
+    for binary in counts.all_binaries(counts.image()):
+        assert "_do_compile" in vars(binary.function), binary.name
+    with before_compiling(lambda: told.append(True)):  # on the stand-in driver no binary is ever cached
+        counts.of_layer(hazetorch.DarkChannel(), counts.image())
+    assert told == [True]
 
 
 @needs_card

@@ -18,6 +18,7 @@ from .runtime import (
     Value,
     all_blocks,
     area,
+    cdiv,
     count,
     dense,
     empty,
@@ -65,7 +66,7 @@ def _kth_score(score: Tensor, k: int, rank: Tensor | None) -> Tensor:
     if score.dtype != torch.uint8:
         top = score.flatten(-2).topk(min(k, area(score)), sorted=rank is not None).values
         return top.amin(-1) if rank is None else torch.minimum(top.gather(-1, rank - 1), top[..., :1])
-    each = min(triton.cdiv(area(score), _HISTOGRAM_BLOCK), _HISTOGRAMS)
+    each = min(cdiv(area(score), _HISTOGRAM_BLOCK), _HISTOGRAMS)
     counts = empty(score, each, 256, dtype=torch.int32)
     out = empty(score, 1, 1, dtype=torch.uint8)
     launch(

@@ -15,6 +15,7 @@ from .runtime import (
     all_blocks,
     area,
     blocks,
+    cdiv,
     dense,
     empty,
     flat_block,
@@ -164,7 +165,7 @@ def _moments(
 
 @kernel
 def sum_moments(image: Tensor, depth: Tensor, floor: float, limit: float) -> Tensor:
-    programs = image.shape[:-3].numel() * triton.cdiv(area(image), _FIT_BLOCK)
+    programs = image.shape[:-3].numel() * cdiv(area(image), _FIT_BLOCK)
     sums = image.new_empty((programs, 2, 4, 4), dtype=torch.float64)
     sizes = area(image), image.shape[-3], _FIT_BLOCK
     launch(_moments, programs, *with_pitch(image), dense(depth), sums, floor, limit, *sizes, num_warps=8)

@@ -12,7 +12,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..backends import Gradients
-from .runtime import Value, dense, empty, kernel, launch, own_tile, program, read, write
+from .runtime import Value, cdiv, dense, empty, kernel, launch, own_tile, program, read, write
 
 ROWS = 32
 _WIDEST = 2048
@@ -50,7 +50,7 @@ def sweep(function: Any, planes: Tensor, radius: int, *args: Any) -> bool:
     span = max(256, triton.next_power_of_2(3 * rx))
     if span > _WIDEST:
         return False
-    programs = planes.shape[:-2].numel() * triton.cdiv(height, ROWS) * triton.cdiv(width, span - 2 * rx)
+    programs = planes.shape[:-2].numel() * cdiv(height, ROWS) * cdiv(width, span - 2 * rx)
     warps = min(max(span // 128, 4), 16)
     launch(function, programs, *args, height, width, ry, rx, ROWS, span, num_warps=warps)
     return True

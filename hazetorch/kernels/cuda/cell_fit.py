@@ -18,6 +18,7 @@ from ..backends import Gradients
 from .runtime import (
     WITHOUT_SPILLS,
     Value,
+    cdiv,
     dense,
     each,
     empty,
@@ -44,7 +45,7 @@ def _launch(function: Any, cells: Tensor, reach: Reach, *args: Any) -> None:
     down = min(reach[0] - 0.5, rows)
     across = min(reach[1] - 0.5, columns)
     window = int(down), float(down % 1), int(across), float(across % 1)
-    tiles = rows * triton.cdiv(columns, _SPAN - 2 * (int(across) + 1))
+    tiles = rows * cdiv(columns, _SPAN - 2 * (int(across) + 1))
     options = WITHOUT_SPILLS if function is _solve else {"num_warps": 8}
     launch(function, cells.shape[:-3].numel() * tiles, *args, rows, columns, *window, _SPAN, **options)
 

@@ -18,6 +18,7 @@ from .pixels import BLUE, GREEN, RED, luma, with_pitch, write_colors
 from .runtime import (
     WITHOUT_SPILLS,
     Value,
+    cdiv,
     count,
     dense,
     empty,
@@ -39,14 +40,14 @@ _SPAN = 128
 def _launch_on_cells(function: Any, image: Tensor, cells: Tensor, *args: Any) -> None:
     channels, height, width = image.shape[-3:]
     rows, columns = cells.shape[-2:]
-    programs = count(image) * rows * triton.cdiv(columns, _CELLS)
+    programs = count(image) * rows * cdiv(columns, _CELLS)
     options = WITHOUT_SPILLS | {"num_warps": 4}
     launch(function, programs, *args, height, width, rows, columns, channels, _CELLS, _RUN, **options)
 
 
 def _launch_on_pixels(function: Any, image: Tensor, cells: Tensor, *args: Any) -> None:
     channels, height, width = image.shape[-3:]
-    programs = count(image) * triton.cdiv(height, _ROWS) * triton.cdiv(width, _SPAN)
+    programs = count(image) * cdiv(height, _ROWS) * cdiv(width, _SPAN)
     launch(function, programs, *args, height, width, *cells.shape[-2:], channels, _ROWS, _SPAN, num_warps=8)
 
 
@@ -141,7 +142,7 @@ def _reaches(guide: Tensor, grid: tuple[int, ...], radii: tuple[int, ...]) -> li
 def luma_filter_on_cells(
     guide: Tensor, source: Tensor, radii: tuple[int, ...], cell: int, eps: float | Tensor, mask: Tensor | None
 ) -> WithSaved:
-    grid = tuple(triton.cdiv(length, cell) for length in guide.shape[-2:])
+    grid = tuple(cdiv(length, cell) for length in guide.shape[-2:])
     reaches = _reaches(guide, grid, radii)
     # The edges of cells are products of a length and a number of cells, in 32 bits.
     overflows = 2 * (max(guide.shape[-2:]) + _SPAN) * (max(grid) + _CELLS) >= 2**31

@@ -11,6 +11,7 @@ from .pixels import channel, with_pitch
 from .runtime import (
     WITHOUT_SPILLS,
     Value,
+    cdiv,
     count,
     dense,
     empty,
@@ -257,7 +258,7 @@ def cell_means_gradient(
 ) -> Gradients:
     channels, height, width = image.shape[-3:]
     out = empty(image, channels, dtype=image.dtype)
-    programs = count(image) * height * triton.cdiv(width, _SPAN)
+    programs = count(image) * height * cdiv(width, _SPAN)
     given = dense(grad), dense(mask), dense(box)
     planes = grad.shape[-3]
     launch(_unpool, programs, *given, out, height, width, channels, planes, cells, _SPAN, **WITHOUT_SPILLS)

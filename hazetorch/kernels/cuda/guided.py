@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..backends import Gradients, WithSaved
 from .box import ROWS, box_sum, row, sweep, tile, windows
-from .runtime import Value, dense, each, empty, kernel, option, program, read
+from .runtime import Value, cdiv, dense, each, empty, kernel, option, program, read
 
 
 @triton.jit
@@ -203,7 +203,7 @@ def grey_guided_filter_gradient(
     grads = empty(source, 4 * channels)
     grad_guide = empty(source, channels)
     grad_source = empty(source, channels)
-    grad_eps = empty(source, channels, triton.cdiv(height, ROWS), width) if "eps" in needs else None
+    grad_eps = empty(source, channels, cdiv(height, ROWS), width) if "eps" in needs else None
     sweep(_fit, source, radius, *given, grads, grad_eps, *each(eps, source), channels)
     sweep(_gather, source, radius, *given, fits, grads, grad_guide, grad_source, channels)
     return {"guide": grad_guide, "source": grad_source} | ({} if grad_eps is None else {"eps": grad_eps})

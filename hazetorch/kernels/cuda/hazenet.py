@@ -12,7 +12,19 @@ from torch import Tensor
 
 from .layers import element, enlarged, product, sigmoid, silu
 from .pixels import colors
-from .runtime import WITHOUT_SPILLS, Value, clip, dense, empty, flat_block, kernel, launch, lesser, program
+from .runtime import (
+    WITHOUT_SPILLS,
+    Value,
+    cdiv,
+    clip,
+    dense,
+    empty,
+    flat_block,
+    kernel,
+    launch,
+    lesser,
+    program,
+)
 from .thumbnail import average_fits, cell_ranges, fit_windows, median_at, with_faint_chroma
 from .unet import CELLS, GRID, SIDE, Decoded, decode, encode, features_of, layers_of
 
@@ -214,5 +226,5 @@ def _gate(
 @kernel
 def open_gate(logit: Tensor, low: float, high: float, clear: float) -> tuple[Tensor, Tensor]:
     out = empty(logit, 1), empty(logit, 1, dtype=torch.bool)
-    launch(_gate, triton.cdiv(len(logit), 128), dense(logit), *out, len(logit), low, high, clear, 128)
+    launch(_gate, cdiv(len(logit), 128), dense(logit), *out, len(logit), low, high, clear, 128)
     return out

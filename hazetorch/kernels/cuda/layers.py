@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..unet_layers import Operations
 from .maps import locate
-from .runtime import Value, empty, flat_block, launch, own_tile, program
+from .runtime import Value, cdiv, empty, flat_block, launch, own_tile, program
 
 Layer = tuple[Tensor, Tensor]  # a weight and a bias
 _CELLS = 32
@@ -130,7 +130,7 @@ def _convolve(
 def _run(x: Tensor, weight: Tensor, others: tuple[Tensor | None, ...], out: Tensor, silu: bool) -> Tensor:
     count, outputs, side, _ = out.shape
     _, inputs, small, _ = x.shape
-    programs = count * -(-outputs // _OUTPUTS) * (side * side // _CELLS)
+    programs = count * cdiv(outputs, _OUTPUTS) * (side * side // _CELLS)
     sizes = inputs, outputs, weight.shape[-1], small, side
     launch(_convolve, programs, x, weight, *others, out, *sizes, silu, _OUTPUTS, _CELLS, _DEPTH)
     return out
@@ -174,7 +174,7 @@ def merge(skip: Tensor, x: Tensor, layer: Layer, linear: Tensor | None = None) -
     if weight.shape[-1] == 1:  # then enlarging can come first, in the same launch
         return _run(x, weight, (bias, skip, None, linear), out, silu=True)
     small = _run(x, weight, (bias, None, None, None), result_of(x, layer), silu=False)
-    programs = count * channels * -(-side * side // _BLOCK)
+    programs = count * channels * cdiv(side * side, _BLOCK)
     launch(_merge, programs, skip, small, linear, out, x.shape[-1], side, _BLOCK)
     return out
 
@@ -200,7 +200,7 @@ def halve(x: Tensor, out: Tensor | None = None) -> Tensor:
     side //= 2
     if out is None:
         out = empty(x, channels, side, side)
-    programs = count * -(-channels * side * side // _BLOCK)
+    programs = count * cdiv(channels * side * side, _BLOCK)
     launch(_halve, programs, x, out, channels, out.shape[1], side, _BLOCK)
     return out
 

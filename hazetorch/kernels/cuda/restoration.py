@@ -16,6 +16,7 @@ from .pixels import colors, grey_of, pitch, result_like, with_pitch, write_color
 from .runtime import (
     WITHOUT_SPILLS,
     Value,
+    cdiv,
     clip,
     count,
     dense,
@@ -129,7 +130,7 @@ def _restored(
     given = *with_pitch(image), dense(maps), dense(box), dense(mask), each_channel(gains, image)
     options = *noise, *each(t0, image)
     sizes = height, width, tall, wide, channels, depth, halo, ROWS, SPAN
-    programs = count(image) * triton.cdiv(height, ROWS) * triton.cdiv(width, SPAN)
+    programs = count(image) * cdiv(height, ROWS) * cdiv(width, SPAN)
     launch(
         _restore,
         programs,

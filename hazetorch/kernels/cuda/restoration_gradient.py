@@ -35,6 +35,7 @@ from .restoration import SPAN, changed, clipped, radiance_of, restore_from_maps,
 from .runtime import (
     WITHOUT_SPILLS,
     Value,
+    cdiv,
     clip,
     count,
     dense,
@@ -318,7 +319,7 @@ def _gradients(
     channels, height, width = image.shape[-3:]
     depth, tall, wide = maps.shape[-3:]
     margin = halo if "image" in needs else 0
-    tiles = triton.cdiv(width, _WARP - 2 * margin)
+    tiles = cdiv(width, _WARP - 2 * margin)
     box = dense(box)
     grad_image: Any = empty(image, channels, dtype=image.dtype) if "image" in needs else None
     grad_rows = empty(image, depth * tall * 2, width)

@@ -9,7 +9,7 @@ two arguments: its value or pointer, then its stride, named in capitals; see `ea
 
 import inspect
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from types import FunctionType
 from typing import Any, TypeAlias
 
@@ -19,6 +19,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..backends import TRITON, Function, Kernel
+from ..compiling import announce_compiling
 from ..verification import note_launch
 
 Value: TypeAlias = tl.tensor  # a block, a number or a pointer, inside a kernel
@@ -50,17 +51,23 @@ def program(*aligned: str) -> Callable[[Function], Any]:
     def compiled(function: Function) -> Any:
         names = inspect.signature(function).parameters
         plain = [name for name in names if name not in aligned and not name.isupper()]
-        return triton.jit(function, do_not_specialize=plain)
+        result = triton.jit(function, do_not_specialize=plain)
+        result._do_compile = partial(_compile, result)  # Triton's public hook is one for the whole process
+        return result
 
     return compiled
+
+
+def _compile(function: Any, *args: Any, **options: Any) -> Any:
+    announce_compiling()
+    return type(function)._do_compile(function, *args, **options)
 
 
 def launch(function: Any, programs: int, *args: Any, **options: Any) -> None:
     if args[0].is_cuda and args[0].get_device() != torch.cuda.current_device():
         with torch.cuda.device(args[0].device):
             return launch(function, programs, *args, **options)
-    tensors = [x.view(torch.uint8) if type(x) is Tensor and x.dtype is torch.bool else x for x in args]
-    binary = function[(programs,)](*tensors, **options)
+    binary = function.run(*args, grid=(programs,), warmup=False, **options)
     return note_launch(binary or function)  # the interpreter has no binaries
 
 
@@ -68,6 +75,11 @@ def dense(values: Tensor | None) -> Any:
     if values is None:
         return None
     return (values.detach() if values.requires_grad else values).contiguous()
+
+
+def cdiv(length: int, block: int) -> int:
+    """Triton's own takes many times as long on the host."""
+    return -(-length // block)
 
 
 def count(image: Tensor) -> int:
@@ -80,7 +92,7 @@ def area(image: Tensor) -> int:
 
 def blocks(image: Tensor) -> int:
     """The number of blocks of `BLOCK` pixels in one image."""
-    return triton.cdiv(area(image), BLOCK)
+    return cdiv(area(image), BLOCK)
 
 
 def all_blocks(image: Tensor) -> int:

@@ -8,6 +8,7 @@ from ..backends import Gradients
 from .pixels import BLUE, GREEN, RED, colors, grey_of, write_colors
 from .runtime import (
     Value,
+    cdiv,
     clip,
     dense,
     empty,
@@ -50,7 +51,7 @@ def cell_ranges(small: Tensor, cell: int) -> Tensor:
     count, channels, height, width = small.shape
     out = empty(small, 3 * channels, height // cell, width // cell, dtype=small.dtype)
     cells = out.shape[-2:].numel()
-    programs = count * channels * triton.cdiv(cells, _BLOCK)
+    programs = count * channels * cdiv(cells, _BLOCK)
     launch(_ranges, programs, dense(small), out, cells, width // cell, channels, cell, _BLOCK)
     return out
 
@@ -85,7 +86,7 @@ def cell_ranges_gradient(grad: Tensor, needs: list[str], small: Tensor, cell: in
     sizes = cells, width // cell, channels, cell, triton.next_power_of_2(cell * cell), _BLOCK // 4
     launch(
         _ranges_backward,
-        count * channels * triton.cdiv(cells, sizes[-1]),
+        count * channels * cdiv(cells, sizes[-1]),
         dense(grad),
         dense(small),
         out,
@@ -119,7 +120,7 @@ def _add_chroma(
 def add_faint_chroma(color: Tensor, light: Tensor, faint: float, min_luma: float) -> Tensor:
     out = empty(color, 3, dtype=color.dtype)
     cells = color.shape[-2:].numel()
-    programs = len(color) * triton.cdiv(cells, _BLOCK)
+    programs = len(color) * cdiv(cells, _BLOCK)
     launch(_add_chroma, programs, dense(color), dense(light), out, cells, faint, min_luma, _BLOCK)
     return out
 
@@ -132,7 +133,7 @@ def neighbour(at: Value, k: Value, cells: Value, wide: Value) -> Value:
     return other, (x >= 0) & (x < wide) & (other >= 0) & (other < cells)
 
 
-@triton.jit
+@program()
 def fit_windows(
     color: Value, source: Value, fits: Value, cells: Value, wide: Value, eps: Value, C: tl.constexpr,
     BLOCK: tl.constexpr,
@@ -159,7 +160,7 @@ def fit_windows(
     tl.store(fits + (2 * n + 1) * cells + at, (values - slope * greys) / area, valid)
 
 
-@triton.jit
+@program()
 def average_fits(
     fits: Value,
     out: Value,
@@ -191,7 +192,7 @@ def fit_grey_guide(color: Tensor, source: Tensor, eps: float) -> Tensor:
     fits = empty(color, 2)
     out = empty(color, channels + 1)
     cells = height * width
-    programs = count * triton.cdiv(cells, _BLOCK)
+    programs = count * cdiv(cells, _BLOCK)
     launch(fit_windows, programs, dense(color), dense(source), fits, cells, width, eps, channels, _BLOCK)
     launch(average_fits, programs, fits, out, cells, width, channels, channels + 1, _BLOCK)
     return out
@@ -229,7 +230,7 @@ def _medians(values: Value, out: Value, tall: Value, wide: Value, BLOCK: tl.cons
 def median_of_three(values: Tensor) -> Tensor:
     channels, tall, wide = values.shape[-3:]
     out = empty(values, channels, dtype=values.dtype)
-    programs = values.shape[:-2].numel() * triton.cdiv(tall * wide, _BLOCK)
+    programs = values.shape[:-2].numel() * cdiv(tall * wide, _BLOCK)
     launch(_medians, programs, dense(values), out, tall, wide, _BLOCK)
     return out
 
@@ -290,7 +291,7 @@ def _medians_backward(
 @median_of_three.gradient
 def median_of_three_gradient(grad: Tensor, needs: list[str], values: Tensor) -> Gradients:
     channels, tall, wide = values.shape[-3:]
-    programs = values.shape[:-2].numel() * triton.cdiv(tall * wide, _BLOCK)
+    programs = values.shape[:-2].numel() * cdiv(tall * wide, _BLOCK)
     for down in (True, False):
         out = empty(values, channels)
         launch(_medians_backward, programs, dense(grad), dense(values), out, tall, wide, down, _BLOCK)

@@ -22,6 +22,7 @@ from .runtime import (
     Value,
     all_blocks,
     blocks,
+    cdiv,
     count,
     dense,
     each,
@@ -242,17 +243,17 @@ def minimum(
     steps = (2 * rx).bit_length()
     if size // 2 <= _TILE_RADIUS:
         rows, span = (_ROWS, _SPAN) if size > 5 else (1, BLOCK)
-        tiles = triton.cdiv(height, min(rows, 2 * ry + 1)) * triton.cdiv(width, span - 2 * rx)
+        tiles = cdiv(height, min(rows, 2 * ry + 1)) * cdiv(width, span - 2 * rx)
         sizes = height, width, ry, rx, steps, channels, rows, span
         options = WITHOUT_SPILLS if learns else {}  # positions double the registers
         launch(_tile_minimum, count(image) * tiles, *source, out, argmin, *gain, *line, *sizes, **options)
     else:
         columns = torch.empty_like(out)
-        tiles = triton.cdiv(height, 2 * ry + 1) * triton.cdiv(width, _SPAN)
+        tiles = cdiv(height, 2 * ry + 1) * cdiv(width, _SPAN)
         shape = height, width, ry, channels, _SPAN
         launch(_column_minimum, count(image) * tiles, *source, columns, argmin, *gain, *shape)
         span = max(BLOCK, triton.next_power_of_2(4 * rx))
-        tiles = height * triton.cdiv(width, span - 2 * rx)
+        tiles = height * cdiv(width, span - 2 * rx)
         given = columns, dense(mask), out, argmin, terms.floor, *line
         launch(
             _row_minimum, count(image) * tiles, *given, height, width, rx, steps, span, num_warps=span // 512

@@ -18,6 +18,7 @@ from .runtime import (
     WITHOUT_SPILLS,
     Value,
     area,
+    cdiv,
     clip,
     count,
     dense,
@@ -42,7 +43,7 @@ def _sizes(luma: Tensor, chroma: Tensor) -> tuple[int, ...]:
 
 
 def _programs(chroma: Tensor) -> int:
-    return count(chroma) * triton.cdiv(area(chroma), _BLOCK)
+    return count(chroma) * cdiv(area(chroma), _BLOCK)
 
 
 @kernel

@@ -13,6 +13,7 @@ from ..runtime import (
     Value,
     all_blocks,
     area,
+    cdiv,
     dense,
     each,
     empty,
@@ -124,7 +125,7 @@ def affinities(image: Tensor, eps: float | Tensor, mask: Tensor | None) -> Tenso
     count, channels, _, width = image.shape
     bases = empty(image, 9 * channels + 1)
     out = empty(image, 12, dtype=image.dtype)
-    programs = count * triton.cdiv(area(image), _WINDOWS)
+    programs = count * cdiv(area(image), _WINDOWS)
     sizes = area(image), width, channels, _WINDOWS
     launch(_bases, programs, dense(image), dense(mask), bases, *each(eps, image), *sizes)
     launch(_weights, programs, bases, out, *sizes)

@@ -18,6 +18,7 @@ from ..runtime import (
     Value,
     all_blocks,
     area,
+    cdiv,
     dense,
     each,
     empty,
@@ -218,7 +219,7 @@ def _restricted(color: Tensor, residual: Tensor | None) -> Tensor:
     height, width = color.shape[-2:]
     rows, columns = level_shapes(height, width)[0]
     out = empty(color, 10 if residual is None else 4, rows, columns)
-    programs = len(color) * rows * triton.cdiv(columns, _NODES)
+    programs = len(color) * rows * cdiv(columns, _NODES)
     launch(_restrict_pixels, programs, color, residual, out, height, width, rows, columns, _NODES)
     return out
 
@@ -353,7 +354,7 @@ def correct(
     model = empty(loads, 4)
     rows, columns = model.shape[-2:]
     count = len(level_shapes(*color.shape[-2:]))
-    programs = len(model) * triton.cdiv(area(model), _SPAN)
+    programs = len(model) * cdiv(area(model), _SPAN)
     launch(_add_levels, programs, solutions, model, rows, columns, count, solutions.shape[1] // 4, _SPAN)
     out = empty(residual, 1)
     partial = empty(residual, 1, 1, parts(residual))
