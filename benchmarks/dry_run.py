@@ -98,7 +98,7 @@ def as_on_cuda(launch: Callable[..., None]) -> Iterator[None]:
         patch("hazetorch.kernels.dispatch.traced", lambda: False),
         patch("hazetorch.contract.layout.traced", lambda: False),
         patch("hazetorch.kernels.dispatch.is_plain", lambda _: True),
-        patch("hazetorch.kernels.backends.is_plain", lambda _: True),
+        patch("hazetorch.kernels.backends.are_plain", lambda _: True),
         patch("hazetorch.kernels.backends._backend_for", lambda _: TRITON),
         patch.object(TRITON, "verify", False),
     ):

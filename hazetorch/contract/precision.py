@@ -30,7 +30,9 @@ def as_float(values: Tensor) -> Tensor:
 
 def as_dtype(image: Tensor, dtype: torch.dtype) -> Tensor:
     """A float image in `dtype`. uint8 is rounded and clamped."""
-    return to_uint8(image.detach()) if dtype == torch.uint8 != image.dtype else image.to(dtype)
+    if image.dtype == dtype:
+        return image
+    return to_uint8(image.detach()) if dtype == torch.uint8 else image.to(dtype)
 
 
 def cast_like(result: Tensor, source: Tensor) -> Tensor:

@@ -26,7 +26,7 @@ def rgb_thumbnail(means: Tensor) -> tuple[Tensor, Tensor | None]:
     """
     channels = color_channels(means)
     if means.shape[1] == channels:
-        return means.expand(-1, 3, -1, -1), None
+        return (means if channels == 3 else means.expand(-1, 3, -1, -1)), None
     sums, fraction = means.split([channels, 1], 1)
     # Not `clamp`: MPS can take a bound under 1e-6 for 0 (pytorch issue 167767).
     mean = sums.mean((2, 3), keepdim=True) / (fraction.mean((2, 3), keepdim=True) + 1e-12)

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .tracing import is_plain
+from .tracing import are_plain
 
 Function = Callable[..., Any]
 Gradients = dict[str, Tensor]  # keyed by the stage's argument names
@@ -167,8 +167,7 @@ def choose(device: torch.device, dtypes: Iterable[torch.dtype]) -> Backend | Non
 
 
 def choose_for(tensors: list[Tensor]) -> Backend | None:
-    device = tensors[0].device
-    for x in tensors:
-        if x.device != device or not is_plain(x):
-            return None
-    return choose(device, [x.dtype for x in tensors])
+    devices = {x.device for x in tensors}
+    if len(devices) > 1 or not are_plain(tensors):
+        return None
+    return choose(devices.pop(), {x.dtype for x in tensors})

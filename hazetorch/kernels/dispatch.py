@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, partial, wraps
+from operator import attrgetter
 from typing import Any, TypeVar, cast
 
 import torch
@@ -25,6 +26,7 @@ from .verification import Arguments, Sampler, verified_call
 Stage = TypeVar("Stage", bound=Callable[..., Any])
 STAGES: dict[str, Function] = {}
 _substitutes: dict[str, Function] = {}
+_requires_grad = attrgetter("requires_grad")
 
 
 def accelerated(body: Stage) -> Stage:
@@ -141,10 +143,10 @@ def run_kernel(body: Function, args: Sequence[Any]) -> Any:
     call = _find(body, tensors)
     if call is None:
         return NotImplemented
-    if not (torch.is_grad_enabled() and any(x.requires_grad for x in tensors)):
+    if not (torch.is_grad_enabled() and any(map(_requires_grad, tensors))):
         result = call.forward(args)
         return result.value if isinstance(result, WithSaved) else result
-    if call.kernel.backward is None or any(x.requires_grad for x in _weights(body, args)):
+    if call.kernel.backward is None or any(map(_requires_grad, _weights(body, args))):
         return NotImplemented
     with torch.no_grad():
         result = call.forward(args)

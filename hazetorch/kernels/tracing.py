@@ -1,8 +1,12 @@
 """Detecting tracing and function transforms, which would miss any work done outside torch."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+
+_PLAIN = frozenset((Tensor, torch.nn.Parameter))
 
 
 def traced() -> bool:
@@ -41,7 +45,14 @@ def _has_memory(value: Tensor) -> bool:
 
 def is_plain(value: Tensor) -> bool:
     """Whether a kernel may read the tensor. A subclass could have overridden torch's operators."""
-    return type(value) in (Tensor, torch.nn.Parameter) and _has_memory(value)
+    return are_plain((value,))
+
+
+def are_plain(values: Sequence[Tensor]) -> bool:
+    try:
+        return _PLAIN.issuperset(map(type, values)) and all(map(Tensor.data_ptr, values))
+    except RuntimeError:  # as in `_has_memory`
+        return False
 
 
 def can_read(value: Tensor) -> bool:

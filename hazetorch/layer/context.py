@@ -37,7 +37,7 @@ class Context:
 
     def option(self, module: object, name: str) -> Any:
         """The value that this call was given, or else the module's own."""
-        given = self.options_for(module)
+        given = self.options_for(module) if self.options else {}
         return given[name] if name in given else getattr(module, name)
 
     def run(self, function: Callable[..., T], /, *args: Any, **keywords: Any) -> T:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import cache
 from importlib.resources import files
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import safetensors.numpy
@@ -74,6 +74,13 @@ class Projection(KeepsValues):
         version, prefix = self.source
         for name in ("weight", "bias"):
             getattr(self, name).copy_(torch.tensor(read_weights(version)[f"{prefix}.{name}"], device="cpu"))
+
+    def tensors(self) -> tuple[Any, Any]:
+        """The weight and the bias. As attributes, those of a whole network take as long as five launches."""
+        own: dict[str, Any] = self._parameters or self._buffers
+        if "weight" in own and "bias" in own:
+            return own["weight"], own["bias"]
+        return self.weight, self.bias  # after pruning or parametrising, or in a replica
 
     def forward(self, x: Tensor) -> Tensor:
         return conv_or_linear(x, self.weight.to(x), self.bias.to(x), self.stride)

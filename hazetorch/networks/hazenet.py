@@ -188,7 +188,7 @@ class HazeNet(Network):
         """The encoder's weights and biases, the decoder's and the head's, cast like `reference`."""
         down = self.fine, *self.middle, *self.coarse, *self.judge
         up = self.steer, *self.rise, self.to_transmission, self.to_glow, self.to_tint
-        weights: list[Any] = [values for layer in (*down, *up) for values in (layer.weight, layer.bias)]
+        weights: list[Any] = [values for layer in (*down, *up) for values in layer.tensors()]
         weights += self._head_weights()
         if (weights[0].dtype, weights[0].device) == (reference.dtype, reference.device):
             return weights
@@ -242,7 +242,8 @@ class GatedHazeNet(HazeNet):
         )
 
     def _head_weights(self) -> list[Tensor]:
-        weights: list[Any] = [values for layer in self.head for values in (layer.weight, layer.bias)]
+        head: Any = self.head
+        weights = [values for layer in head for values in layer.tensors()]
         # DDP overwrites buffers before each call, which the backward pass of an earlier call may need.
         may_be_overwritten = torch.is_grad_enabled() and dist.is_available() and dist.is_initialized()
         return [values.clone() for values in weights] if may_be_overwritten else weights

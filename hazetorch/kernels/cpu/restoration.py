@@ -4,6 +4,7 @@ A strip owns rows of pixels. Values keep the image's own scale. A grey image run
 share their maps.
 """
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -55,15 +56,19 @@ def tone_curve(grey: Any, pivot: Any, slope: Any, level: Any) -> tuple[Any, Any,
     return level + rise * room * inverse - grey, span, room, rise, inverse
 
 
+@cache
+def _scales(channels: int, white: np.float32) -> Array:
+    scales = [channels / (3 * white)] * 3 + [1] + [white] * 3 + [1] * 3
+    return np.array(scales, np.float32)[:, None, None]
+
+
 def rgb_maps(maps: Tensor, image: Array) -> Array:
     """The maps for three channels in the scale of `image`."""
     values = planes(maps)
     channels = image.shape[1]
     if channels == 1:
         values = np.repeat(values, [3, 1, 3, 1, 1, 1][: values.shape[1]], 1)
-    white = unit(image)
-    scales = [channels / (3 * white)] * 3 + [1] + [white] * 3 + [1] * 3
-    return values * np.array(scales[: values.shape[1]], np.float32)[:, None, None]
+    return values * _scales(channels, unit(image))[: values.shape[1]]
 
 
 @inline

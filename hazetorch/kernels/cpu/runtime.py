@@ -71,7 +71,7 @@ def run(strip: Callable[..., None], shape: tuple[int, ...], *args: Any, halo: in
     """
     count, *_, height, width = shape
     worth = count * height * width * cost // _MIN_STRIP_PIXELS  # the number of strips worth starting
-    threads = min(torch.get_num_threads(), worth)
+    threads = min(torch.get_num_threads(), worth, count * height)
     if threads <= 1:
         for n in range(count):
             strip(*args, n, 0, height)
