@@ -8,9 +8,10 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch.nn.utils import prune
 
 import hazetorch
-from tests.images import chw, photo
+from tests.images import chw, hazy_pair, photo
 
 
 def test_both_paths_agree(method):
@@ -30,6 +31,43 @@ def test_threads_do_not_change_the_result(set_threads, method, as_bytes):
         set_threads(count)
         results.append(method()(image))
     assert all(torch.equal(results[0], other) for other in results)
+
+
+def test_the_network_follows_every_change_of_its_weights():
+    image = chw(hazy_pair((48, 64))[0] / 255)
+    layer = hazetorch.Adaptive(assume_haze=True)
+    changes = (
+        lambda: layer.net.fine.bias.data.add_(0.3),
+        lambda: setattr(layer.net.fine.weight, "data", layer.net.fine.weight.data.transpose(2, 3)),
+        lambda: layer.net.fine.weight.data.mul_(0.5),
+        lambda: prune.l1_unstructured(layer.net.middle[0], "weight", 0.7),
+        lambda: layer.net.fine.reset_parameters(),
+    )
+    earlier = layer(image)
+    for change in changes:
+        change()
+        with hazetorch.fused(False):
+            wanted = layer(image)
+        assert (wanted - earlier).abs().max() > 1e-3
+        earlier = layer(image)
+        torch.testing.assert_close(earlier, wanted, atol=1e-4, rtol=0)
+
+
+@pytest.mark.slow
+def test_the_network_with_the_vectors_of_another_cpu(tmp_path):
+    """The convolution's blocks depend on the number of lanes."""
+    program = (
+        "import llvmlite.binding as b; real = b.get_host_cpu_features\n"
+        "def without(): features = real(); features['avx512f'] = False; return features\n"
+        "b.get_host_cpu_features = without\n"
+        "import torch, hazetorch; from hazetorch.kernels.cpu.simd import LANES; assert LANES == 8\n"
+        "layer = hazetorch.Visibility(assume_haze=True); image = torch.rand(3, 40, 50) / 4 + 0.6\n"
+        "found = layer(image)\n"
+        "with hazetorch.fused(False): torch.testing.assert_close(found, layer(image), atol=1e-3, rtol=0)"
+    )
+    subprocess.run(
+        [sys.executable, "-c", program], env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, check=True
+    )
 
 
 def test_concurrent_callers(set_threads):

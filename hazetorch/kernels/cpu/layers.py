@@ -1,43 +1,17 @@
-"""The layers of a tiny network, on the features of one image.
-
-Features are `(C, H + 2 + spare, W + 2)`: planes within a margin of zeros. A plane is also one long row, in
-which each tap of a convolution is a shift. So vectors run across the ends of rows, and 8×8 planes fill them.
-"""
+"""The layers of a tiny network, on the `(C, side, side)` features of one image. `side` is 8, 16 or 32."""
 
 from typing import Any
 
 import numpy as np
 
-from .pixels import exponential, plus
-from .runtime import Array, inline, jit
-from .simd import LANES, fill, get, load, put, total
+from .pixels import exponential, lane_numbers
+from .runtime import Array, inline, jit, scratch, unfilled
+from .simd import LANES, evens, fill, get, load, put, store, total, where, zip_high, zip_low
 
-
-@jit
-def new_features(channels: int, side: int) -> Array:
-    spare = 3 * LANES // (side + 2) + 2  # extra rows, which the last vectors may read
-    return np.zeros((channels, side + 2 + spare, side + 2), np.float32)
-
-
-@jit
-def padded_features(planes: Array) -> Array:
-    """`(C, H, W)` planes in the padded feature layout."""
-    channels, side, _ = planes.shape
-    features = new_features(channels, side)
-    for c in range(channels):
-        for y in range(side):
-            for x in range(side):
-                features[c, y + 1, x + 1] = planes[c, y, x]
-    return features
-
-
-@jit
-def unpad_features(features: Array, out: Array) -> None:
-    channels, side, _ = out.shape
-    for c in range(channels):
-        for y in range(side):
-            for x in range(side):
-                out[c, y, x] = features[c, y + 1, x + 1]
+# `convolve` sums four outputs by this many vectors. They must fit the 32 or 16 registers.
+_VECTORS = 4 if LANES == 16 else 2
+_MARGIN = 32  # the longest side, which is also whole cache lines
+Four = tuple[Any, Any, Any, Any]
 
 
 @inline
@@ -47,13 +21,11 @@ def sigmoid(value: Any) -> Any:
 
 @jit
 def silu(features: Array) -> Array:
-    """In place, which leaves the margins 0."""
-    side = features.shape[2] - 2
-    rows = features.reshape(len(features), -1)
-    for c in range(len(rows)):
-        for at in range(side + 2, (side + 1) * (side + 2), LANES):
-            value = get(rows, (c, at))
-            put(rows, (c, at), value * sigmoid(value))
+    """In place."""
+    values = features.reshape(-1)
+    for at in range(0, len(values), LANES):
+        value = get(values, (at,))
+        put(values, (at,), value * sigmoid(value))
     return features
 
 
@@ -61,62 +33,102 @@ def silu(features: Array) -> Array:
 def add_to(features: Array, other: Array) -> Array:
     values = features.reshape(-1)
     others = other.reshape(-1)
-    for i in range(len(values)):
-        values[i] += others[i]
+    for at in range(0, len(values), LANES):
+        put(values, (at,), get(values, (at,)) + get(others, (at,)))
     return features
 
 
 @jit
-def convolve(features: Array, weight: Array, bias: Array) -> Array:
-    """3×3 or 1×1. It sums four outputs by three vectors at a time, so each load serves several products."""
-    outputs, inputs, size, _ = weight.shape
-    _, rows, pitch = features.shape
-    side = pitch - 2
-    shifts = np.empty(inputs * size * size, np.int64)
-    for k, (c, y, x) in enumerate(np.ndindex(inputs, size, size)):
-        shifts[k] = (c * rows + y - size // 2) * pitch + x - size // 2
-    inside = new_features(1, side)
-    inside[0, 1 : side + 1, 1 : side + 1] = 1
+def _shifted(features: Array) -> Array:
+    """Each plane as one long row, three times: moved right, as it is, and moved left.
 
-    result = new_features(outputs, side)
-    source = features.reshape(-1)
-    out = result.reshape(outputs, -1)
-    keep = inside.reshape(-1)
+    With a row of zeros above and below, each tap of a 3×3 convolution is then an offset.
+    """
+    channels, side, _ = features.shape
+    cells = side * side
+    inner = scratch(2, cells)  # whether a cell has a neighbour on its left, and on its right
+    for at in range(cells):
+        inner[0, at] = at & (side - 1) > 0
+        inner[1, at] = at & (side - 1) < side - 1
+    values = features.reshape(-1)
+    # The zeros between two planes serve both.
+    step = _MARGIN + cells
+    out = unfilled(3 * channels * step + _MARGIN)
+    for start in range(0, len(out), step):
+        for at in range(start, start + _MARGIN, LANES):
+            put(out, (at,), fill(0))
+    for c in range(channels):
+        for at in range(0, cells, LANES):
+            source = c * cells + at
+            target = 3 * c * step + _MARGIN + at
+            put(out, (target,), where(get(inner, (0, at)), load(values, (source - 1,)), 0))
+            put(out, (target + step,), get(values, (source,)))
+            put(out, (target + 2 * step,), where(get(inner, (1, at)), load(values, (source + 1,)), 0))
+    return out
+
+
+@jit
+def convolve(features: Array, weight: Array, bias: Array) -> Array:
+    """3×3 or 1×1. It sums a block of outputs and cells at a time, so each load serves several products."""
+    outputs, inputs, size, _ = weight.shape
+    side = features.shape[2]
+    cells = side * side
+    source = _shifted(features) if size == 3 else features.reshape(-1)
+    offsets = np.empty(inputs * size * size, np.int64)
+    for k, (c, y, x) in enumerate(np.ndindex(inputs, size, size)):
+        offsets[k] = (3 * c + x) * (_MARGIN + cells) + _MARGIN + (y - 1) * side if size == 3 else c * cells
+
+    out = unfilled(outputs * cells).reshape(outputs, cells)
     taps = weight.reshape(outputs, -1)
     last = outputs - 1
-    for first in range(0, outputs, 4):
-        a, b, c, d = first, min(first + 1, last), min(first + 2, last), min(first + 3, last)
-        taps_a = taps[a]
-        taps_b = taps[b]
-        taps_c = taps[c]
-        taps_d = taps[d]
-        for at in range(pitch + 1, (side + 1) * pitch - 1, 3 * LANES):
-            sums_a = _three_copies(bias[a])
-            sums_b = _three_copies(bias[b])
-            sums_c = _three_copies(bias[c])
-            sums_d = _three_copies(bias[d])
-            # Twelve sums, three values and one tap at a time just fit the sixteen registers of AVX2.
-            for k in range(np.uint64(len(shifts))):
-                values = _three_vectors(source, at + shifts[k])
-                sums_a = plus(sums_a, values, taps_a[k])
-                sums_b = plus(sums_b, values, taps_b[k])
-                sums_c = plus(sums_c, values, taps_c[k])
-                sums_d = plus(sums_d, values, taps_d[k])
-            kept = _three_vectors(keep, at)
-            for channel, sums in ((a, sums_a), (b, sums_b), (c, sums_c), (d, sums_d)):
-                for j in range(3):
-                    put(out, (channel, at + j * LANES), sums[j] * kept[j])
-    return result
+    for at in range(0, cells, _VECTORS * LANES):
+        for first in range(0, outputs, 4):
+            a, b, c, d = first, min(first + 1, last), min(first + 2, last), min(first + 3, last)
+            sums_a = _copies(bias[a])
+            sums_b = _copies(bias[b])
+            sums_c = _copies(bias[c])
+            sums_d = _copies(bias[d])
+            for k in range(np.uint64(len(offsets))):
+                values = _vectors(source, at + offsets[k])
+                sums_a = _plus(sums_a, values, taps[np.uint64(a), k])
+                sums_b = _plus(sums_b, values, taps[np.uint64(b), k])
+                sums_c = _plus(sums_c, values, taps[np.uint64(c), k])
+                sums_d = _plus(sums_d, values, taps[np.uint64(d), k])
+            _put_vectors(out, a, at, sums_a)
+            _put_vectors(out, b, at, sums_b)
+            _put_vectors(out, c, at, sums_c)
+            _put_vectors(out, d, at, sums_d)
+    return out.reshape(outputs, side, side)
 
 
 @inline
-def _three_copies(value: float) -> tuple[Any, Any, Any]:
-    return fill(value), fill(value), fill(value)
+def _copies(value: float) -> Four:
+    return fill(value), fill(value), fill(value), fill(value)
 
 
 @inline
-def _three_vectors(row: Array, at: int) -> tuple[Any, Any, Any]:
-    return get(row, (at,)), get(row, (at + LANES,)), get(row, (at + 2 * LANES,))
+def _vectors(row: Array, at: int) -> Four:
+    """Of the four, the compiler drops those that `_put_vectors` does not use."""
+    return get(row, (at,)), get(row, (at + LANES,)), get(row, (at + 2 * LANES,)), get(row, (at + 3 * LANES,))
+
+
+@inline
+def _plus(sums: Four, values: Four, tap: float) -> Four:
+    return (
+        sums[0] + values[0] * tap,
+        sums[1] + values[1] * tap,
+        sums[2] + values[2] * tap,
+        sums[3] + values[3] * tap,
+    )
+
+
+@inline
+def _put_vectors(out: Array, channel: int, at: int, sums: Four) -> None:
+    put(out, (channel, at), sums[0])
+    put(out, (channel, at + LANES), sums[1])
+    if _VECTORS == 4:
+        put(out, (channel, at + 2 * LANES), sums[2])
+        put(out, (channel, at + 3 * LANES), sums[3])
 
 
 @jit
@@ -132,44 +144,52 @@ def dense(values: Array, weight: Array, bias: Array) -> Array:
     return out
 
 
+@inline
+def _four_across(rows: Array, i: int, x: int) -> Any:
+    return get(rows, (i, x)) + get(rows, (i, x + 1)) + get(rows, (i, x + 2)) + get(rows, (i, x + 3))
+
+
 @jit
 def halve(features: Array, channels: int) -> Array:
-    """Means over 4×4 windows, two apart. Planes beyond those of `features` are left 0."""
-    pitch = features.shape[2]
-    side = (pitch - 2) // 2
-    out = new_features(channels, side)
-    columns = np.empty(pitch + LANES, np.float32)
+    """Means over 4×4 windows, two apart. Planes beyond those of `features` are left for the caller."""
+    side = features.shape[2]
+    half = side // 2
+    out = unfilled(channels * half * half).reshape(channels, half, half)
+    columns = scratch(half, side + 2 * LANES)  # after one zero
     for c in range(len(features)):
-        for i in range(side):
-            for x in range(0, pitch, LANES):
-                sums = get(features, (c, 2 * i, x))
-                for y in range(2 * i + 1, 2 * i + 4):
+        for i in range(half):
+            for x in range(0, side, LANES):
+                sums = fill(0)
+                for y in range(max(2 * i - 1, 0), min(2 * i + 3, side)):
                     sums += get(features, (c, y, x))
-                put(columns, (x,), sums * (1 / 16))
-            for j in range(side):
-                x = 2 * j
-                out[c, i + 1, j + 1] = columns[x] + columns[x + 1] + columns[x + 2] + columns[x + 3]
+                put(columns, (i, x + 1), sums * (1 / 16))
+        for i in range(half):
+            for j in range(0, half, LANES):
+                means = evens(_four_across(columns, i, 2 * j), _four_across(columns, i, 2 * j + LANES))
+                store(out, (c, i, j), means)
     return out
 
 
 @jit
 def double(features: Array) -> Array:
     """Bilinear upsampling by 2."""
-    side = features.shape[2] - 2
-    out = new_features(len(features), 2 * side)
-    row = np.empty(side + 2 + LANES, np.float32)
-    quarter = np.float32(0.25)
-    for c in range(len(features)):
+    channels, side, _ = features.shape
+    values = features.reshape(-1)
+    out = unfilled(4 * len(values)).reshape(channels, 2 * side, 2 * side)
+    wide = scratch(side, 2 * side)
+    for c in range(channels):
+        for y in range(side):
+            for x in range(0, side, LANES):
+                at = (c * side + y) * side + x
+                column = lane_numbers() + x
+                own = load(values, (at,))
+                left = own + where(column > 0, load(values, (at - 1,)) - own, 0) * 0.25
+                right = own + where(column < side - 1, load(values, (at + 1,)) - own, 0) * 0.25
+                put(wide, (y, 2 * x), zip_low(left, right))
+                put(wide, (y, 2 * x + LANES), zip_high(left, right))
         for y in range(2 * side):
-            own = y // 2 + 1
-            other = min(max(own + y % 2 * 2 - 1, 1), side)
-            for x in range(1, side + 1, LANES):
-                near = get(features, (c, own, x))
-                put(row, (x,), near + (get(features, (c, other, x)) - near) * quarter)
-            row[0] = row[1]
-            row[side + 1] = row[side]
-            for j in range(side):
-                value = row[j + 1]
-                out[c, y + 1, 2 * j + 1] = value + (row[j] - value) * quarter
-                out[c, y + 1, 2 * j + 2] = value + (row[j + 2] - value) * quarter
+            other = min(max(y // 2 + y % 2 * 2 - 1, 0), side - 1)
+            for x in range(0, 2 * side, LANES):
+                near = get(wide, (y // 2, x))
+                put(out, (c, y, x), near + (get(wide, (other, x)) - near) * 0.25)
     return out

@@ -55,12 +55,20 @@ reducing = partial(jit, fastmath={"contract", "reassoc"})  # lets sums along a r
 
 
 @jit
-def scratch(planes: int, width: int) -> Array:
-    """Zeroed float32 rows, padded by one vector and aligned to cache lines, which halves the loads."""
-    pitch = (width + 2 * _LINE - 1) // _LINE * _LINE
-    room = np.zeros(planes * pitch + _LINE, np.float32)
+def unfilled(length: int) -> Array:
+    """Float32 values that start on a cache line, which halves the loads."""
+    room = np.empty(length + _LINE, np.float32)
     start = -(np.int64(room.ctypes.data) // 4) % _LINE
-    return room[start : start + planes * pitch].reshape(planes, pitch)
+    return room[start : start + length]
+
+
+@jit
+def scratch(planes: int, width: int) -> Array:
+    """Zeroed float32 rows, each padded by one vector and aligned to a cache line."""
+    pitch = (width + 2 * _LINE - 1) // _LINE * _LINE
+    rows = unfilled(planes * pitch)
+    rows[:] = 0
+    return rows.reshape(planes, pitch)
 
 
 def run(strip: Callable[..., None], shape: tuple[int, ...], *args: Any, halo: int = 0, cost: int = 1) -> None:

@@ -159,8 +159,9 @@ def _shuffle(lanes: Any) -> Any:
     return shuffle
 
 
-# From the concatenation of two vectors: the even lanes.
+# From the concatenation of two vectors: the even lanes, and the odd ones.
 evens = _shuffle(range(0, 2 * LANES, 2))
+odds = _shuffle(range(1, 2 * LANES, 2))
 # Interleave the lanes of two vectors: of their first halves, and of their second halves.
 _IN_TURN = [i // 2 + i % 2 * LANES for i in range(2 * LANES)]
 zip_low = _shuffle(_IN_TURN[:LANES])

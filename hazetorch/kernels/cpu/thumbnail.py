@@ -7,17 +7,24 @@ import torch
 from torch import Tensor
 
 from .pixels import BLUE, GREEN, RED, clip, colors, grey_of, plus
-from .runtime import Array, empty, inline, jit, kernel, planes, run, tensor
-from .simd import LANES, get, load, put, store, where
+from .runtime import Array, empty, inline, jit, kernel, planes, run, scratch, tensor
+from .simd import LANES, evens, get, load, odds, put, store, where
+
+
+@inline
+def _pairs(rows: Array, k: int, x: int) -> tuple[Any, Any]:
+    """The even and the odd values of two vectors."""
+    return (
+        evens(get(rows, (k, 2 * x)), get(rows, (k, 2 * x + LANES))),
+        odds(get(rows, (k, 2 * x)), get(rows, (k, 2 * x + LANES))),
+    )
 
 
 @jit
 def ranges_of(small: Array, cell: int, out: Array, n: int, first: int, end: int) -> None:
-    """A strip owns rows of cells. It reduces each down its columns in vectors, and then along the row."""
+    """A strip owns rows of cells. It reduces each down its columns, and then halves the row."""
     _, channels, _, width = small.shape
-    sums = np.empty(width + LANES, np.float32)
-    lows = np.empty_like(sums)
-    highs = np.empty_like(sums)
+    rows = scratch(3, width + LANES)  # sums, minima and maxima
     share = np.float32(1 / cell**2)
     for c in range(channels):
         for i in range(first, end):
@@ -28,27 +35,34 @@ def ranges_of(small: Array, cell: int, out: Array, n: int, first: int, end: int)
                     total += value
                     low = min(low, value)
                     high = max(high, value)
-                put(sums, (x,), total)
-                put(lows, (x,), low)
-                put(highs, (x,), high)
-            for j in range(width // cell):
-                start = np.uint64(j * cell)
-                summed = sums[start]
-                least = lows[start]
-                most = highs[start]
-                for k in range(start + np.uint64(1), start + np.uint64(cell)):
-                    summed += sums[k]
-                    least = min(least, lows[k])
-                    most = max(most, highs[k])
-                if np.isnan(summed):
-                    least = most = summed
-                out[n, c, i, j] = summed * share
-                out[n, channels + c, i, j] = least
-                out[n, 2 * channels + c, i, j] = most
+                put(rows, (0, x), total)
+                put(rows, (1, x), low)
+                put(rows, (2, x), high)
+            length = width
+            while length > out.shape[3]:
+                length //= 2
+                for x in range(0, length, LANES):
+                    even, odd = _pairs(rows, 0, x)
+                    put(rows, (0, x), even + odd)
+                    even, odd = _pairs(rows, 1, x)
+                    put(rows, (1, x), min(even, odd))
+                    even, odd = _pairs(rows, 2, x)
+                    put(rows, (2, x), max(even, odd))
+            for x in range(0, length, LANES):
+                total = get(rows, (0, x))
+                store(out, (n, c, i, x), total * share)
+                for k in range(1, 3):
+                    store(out, (n, k * channels + c, i, x), get(rows, (k, x)) + total * 0)  # propagates NaN
+
+
+def _halves_evenly(small: Tensor, cell: int) -> bool:
+    return cell.bit_count() == 1 and small.shape[-1] % cell == 0
 
 
 @kernel
 def cell_ranges(small: Tensor, cell: int) -> Tensor:
+    if not _halves_evenly(small, cell):
+        return NotImplemented
     source = planes(small)
     count, channels, height, width = source.shape
     out = np.empty((count, 3 * channels, height // cell, width // cell), np.float32)
@@ -82,7 +96,7 @@ def score_patches(
     patch: int,
     certain: float,
 ) -> Tensor:
-    if valid_fraction is not None or valid is not None:
+    if valid_fraction is not None or valid is not None or not _halves_evenly(small, patch):
         return NotImplemented
     return torch.from_numpy(_scores(planes(small), planes(transmission), patch, certain))
 

@@ -7,7 +7,39 @@ from torch import Tensor
 
 from .pixels import colors, grey_of
 from .runtime import Array, empty, jit, kernel, planes, run_whole, table, tensor
-from .simd import LANES, fill, load, root, store
+from .scattering import boost_for
+from .simd import LANES, fill, load, root, store, total
+
+
+@jit
+def _radiance(
+    color: Array, t: Array, airlight: Array, t0: Array, out: Array, haze: Array, n: int, top: int, end: int
+) -> None:
+    _, channels, height, width = color.shape
+    sums = fill(0)
+    for y in range(height):
+        for x in range(0, width, LANES):
+            transmission = load(t, (n, 0, y, x))
+            sums += transmission
+            boost = boost_for(transmission, t0[n, 0])
+            for c in range(channels):
+                value = load(color, (n, c, y, x))
+                store(out, (n, c, y, x), value + (value - load(airlight, (n, c, y, x))) * boost)
+    haze[n] = 1 - total(sums) / (height * width)
+
+
+@kernel
+def radiance_and_haze(
+    color: Tensor, t: Tensor, airlight: Tensor, t0: float | Tensor, mask: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    if mask is not None:
+        return NotImplemented
+    source = planes(color)
+    out = np.empty_like(source)
+    haze = np.empty((len(source), 1, 1, 1), np.float32)
+    given = source, planes(t), planes(airlight.expand_as(color)), table(t0, color)
+    run_whole(_radiance, len(source), source[0].size, *given, out, haze)
+    return tensor(out, color), tensor(haze, color)
 
 
 @jit
@@ -21,16 +53,16 @@ def _box_mean(values: Array, radius: int) -> Array:
         for y in range(height):
             rows = range(max(y - radius, 0), min(y + radius + 1, height))
             for x in range(0, width, LANES):
-                total = fill(0)
+                sums = fill(0)
                 for row in rows:
-                    total += load(values, (k, row, x))
-                store(columns, (x,), total)
+                    sums += load(values, (k, row, x))
+                store(columns, (x,), sums)
             for x in range(0, width, LANES):
-                total = area = fill(0)
+                sums = area = fill(0)
                 for column in range(x - radius, x + radius + 1):
-                    total += load(columns, (column,))
+                    sums += load(columns, (column,))
                     area += load(ones, (column,))
-                store(out, (k, y, x), total / (area * len(rows)))
+                store(out, (k, y, x), sums / (area * len(rows)))
     return out
 
 

@@ -24,28 +24,33 @@ from ..unet_layers import (
     Operations,
     unet_for,
 )
-from .layers import (
-    add_to,
-    convolve,
-    dense,
-    double,
-    halve,
-    new_features,
-    padded_features,
-    sigmoid,
-    silu,
-    unpad_features,
-)
+from .layers import add_to, convolve, dense, double, halve, sigmoid, silu
 from .pixels import Colors, exponential, lane_numbers
-from .runtime import Array, array, inline, jit, kernel, planes, run_whole, tensor
+from .runtime import Array, array, inline, jit, kernel, planes, run_whole, tensor, unfilled
 from .simd import LANES, fill, load, put, total, where
 
 COST = 200_000  # of one image, in copied pixels
+Layers = tuple[tuple[Array, Array], ...]
+_views: dict[tuple[int, ...], Layers] = {}  # by the weights' addresses, which the views keep in use
+_MOST_VIEWS = 8
 
 
-def layers_of(weights: tuple[Tensor, ...]) -> tuple[tuple[Array, Array], ...]:
+def _as_layers(weights: tuple[Tensor, ...]) -> Layers:
     arrays = [array(values) for values in weights]
     return tuple(zip(arrays[::2], arrays[1::2], strict=True))
+
+
+def layers_of(weights: tuple[Tensor, ...]) -> Layers:
+    """Making the arrays takes a tenth of the network's time. Views follow their tensors, so they are kept."""
+    if not all(map(Tensor.is_contiguous, weights)):
+        return _as_layers(weights)
+    addresses = tuple(map(Tensor.data_ptr, weights))
+    layers = _views.get(addresses)
+    if layers is None:
+        if len(_views) >= _MOST_VIEWS:
+            _views.clear()
+        layers = _views[addresses] = _as_layers(weights)
+    return layers
 
 
 @jit
@@ -55,12 +60,12 @@ def _activated(x: Array, layer: tuple) -> Array:
 
 @jit
 def _residual(x: Array, layer: tuple) -> Array:
-    return add_to(x, _activated(x, layer))
+    return add_to(_activated(x, layer), x)
 
 
 @jit
 def _merge(skip: Array, x: Array, layer: tuple) -> Array:
-    return silu(add_to(skip, double(convolve(x, *layer))))
+    return silu(add_to(double(convolve(x, *layer)), skip))
 
 
 @jit
@@ -72,7 +77,7 @@ def _halve(x: Array) -> Array:
 def _halve_and_join(x: Array, black: Array) -> Array:
     pooled = halve(x, len(x) + len(black))
     for c, i, j in np.ndindex(black.shape):
-        pooled[len(x) + c, i + 1, j + 1] = np.log(black[c, i, j]) / LOCAL_DIVISOR
+        pooled[len(x) + c, i, j] = np.log(black[c, i, j]) / LOCAL_DIVISOR
     return pooled
 
 
@@ -109,7 +114,7 @@ def _normalized(ranges: Array, c: int, y: int, x: int, level: float) -> Colors:
 def _input_features(ranges: Array, level: float, valid_fraction: Array) -> tuple[Array, Array]:
     """The network's input, and `exp(SOFTNESS · low)` for the soft minima. The side is whole vectors."""
     side = ranges.shape[1]
-    inputs = new_features(12, side)
+    inputs = unfilled(12 * side * side).reshape(12, side, side)
     black = np.empty((3, side, side), np.float32)
     logs = np.empty((2, side), np.float32)
     for y in range(side):
@@ -119,17 +124,17 @@ def _input_features(ranges: Array, level: float, valid_fraction: Array) -> tuple
             for c in range(3):
                 mean, low, high = _normalized(ranges, c, y, x, level)
                 for k, value in enumerate((mean, low, high)):
-                    put(inputs, (3 * k + c, y + 1, x + 1), value * RANGE_GAIN + OFFSET)
+                    put(inputs, (3 * k + c, y, x), value * RANGE_GAIN + OFFSET)
                 root = exponential(low * (SOFTNESS / 4))  # its argument has a limited range
                 put(black, (c, y, x), (root * root) * (root * root))
                 dark = min(dark, low)
                 contrast += high - low
             put(logs, (0, x), dark + LOG_FLOOR)
             put(logs, (1, x), contrast + LOG_FLOOR)
-            put(inputs, (11, y + 1, x + 1), load(valid_fraction, (0, y, x)))
+            put(inputs, (11, y, x), load(valid_fraction, (0, y, x)))
         for k in range(2):
             for x in range(side):
-                inputs[9 + k, y + 1, x + 1] = np.log(logs[k, x]) + np.float32(LOG_OFFSET)
+                inputs[9 + k, y, x] = np.log(logs[k, x]) + np.float32(LOG_OFFSET)
     return inputs, black
 
 
@@ -137,11 +142,11 @@ def _input_features(ranges: Array, level: float, valid_fraction: Array) -> tuple
 def _summary(pooled: Array, coarse: Array, statistics: Array) -> Array:
     """Each plane's mean, then `log1p` of each plane's mean square, then the global statistics."""
     count = len(pooled) + len(coarse)
-    side = pooled.shape[2] - 2
+    side = pooled.shape[2]
     out = np.empty(2 * count + len(statistics), np.float32)
     for c in range(count):
         plane = pooled[c] if c < len(pooled) else coarse[c - len(pooled)]
-        row = plane.reshape(-1)  # its margins are 0
+        row = plane.reshape(-1)
         sums = squares = fill(0)
         for at in range(0, len(row), LANES):
             values = load(row, (at,))
@@ -163,6 +168,13 @@ def dense_silu(values: Array, weight: Array, bias: Array) -> Array:
 
 
 @jit
+def _copy(values: Array, out: Array) -> None:
+    """Assigning to a slice is many times slower."""
+    for at in range(0, len(values), LANES):
+        put(out, (at,), load(values, (at,)))
+
+
+@jit
 def encode(
     ranges: Array, white: Array, valid_fraction: Array, layers: tuple, out: tuple, n: int, top: int, end: int
 ) -> None:
@@ -179,9 +191,8 @@ def encode(
         statistics[3 + c] = np.log(black[c].mean()) / GLOBAL_DIVISOR + OFFSET
     for k, value in enumerate(dense_silu(dense_silu(_summary(pooled, coarse, statistics), *mlp_1), *mlp_2)):
         global_features[k] = value
-    unpad_features(fine, fines[n])
-    unpad_features(middle, middles[n])
-    unpad_features(coarse, coarses[n])
+    for features, all_features in ((fine, fines), (middle, middles), (coarse, coarses)):
+        _copy(features.reshape(-1), all_features[n].reshape(-1))
 
 
 def feature_shapes(layers: tuple, side: int) -> list[tuple[int, ...]]:
@@ -215,8 +226,8 @@ def _airlight(color: Array, white: Array, tints: Array, glows: Array, out: Array
     level = white.mean()
     for c, y, x in np.ndindex(near.shape):
         whole = level + (white[c, 0, 0] - level) * sigmoid(tints[0])
-        seen = whole + (near[c, y, x] - whole) * sigmoid(glows[0, y + 1, x + 1])
-        out[c, y, x] = min(seen * np.exp(min(tints[1 + c] + glows[1, y + 1, x + 1], MAX_TINT)), 1)
+        seen = whole + (near[c, y, x] - whole) * sigmoid(glows[0, y, x])
+        out[c, y, x] = min(seen * np.exp(min(tints[1 + c] + glows[1, y, x], MAX_TINT)), 1)
 
 
 @jit
@@ -227,14 +238,17 @@ def decode(
     color, white, fines, middles, coarses = given
     film, _, _, _, to_transmission, to_glow, to_tint = layers
     modulation = dense(global_features[n], *film)
-    coarse = padded_features(coarses[n])
-    for c, y, x in np.ndindex(coarses[n].shape):
-        coarse[c, y + 1, x + 1] += coarse[c, y + 1, x + 1] * modulation[c] + modulation[len(coarse) + c]
-    fine, coarse = _expand(padded_features(fines[n]), padded_features(middles[n]), coarse, layers[1:4])
+    coarse = coarses[n].copy()
+    rows = coarse.reshape(len(coarse), -1)
+    for c in range(len(rows)):
+        for at in range(0, rows.shape[1], LANES):
+            value = load(rows, (c, at))
+            put(rows, (c, at), value + (value * modulation[c] + modulation[len(rows) + c]))
+    fine, coarse = _expand(fines[n], middles[n], coarse, layers[1:4])
 
     logits = convolve(fine, *to_transmission)
     for y, x in np.ndindex(transmission.shape[2:]):
-        transmission[n, 0, y, x] = sigmoid(logits[0, y + 1, x + 1]) * T_SPAN + T_LOW
+        transmission[n, 0, y, x] = sigmoid(logits[0, y, x]) * T_SPAN + T_LOW
     _airlight(
         color[n], white[n], dense(global_features[n], *to_tint), convolve(coarse, *to_glow), airlight[n]
     )
