@@ -31,7 +31,7 @@ from ..methods.known_depth import MeasuredHaze
 from .devices import is_out_of_memory
 from .transfers import Allocate, transfers_for
 
-_GATHER_SECONDS = 0.005
+_GATHER_SECONDS = 0.001
 PIXELS_PER_SLOT = 1920 * 1088  # a larger image counts as several in a batch; MPS swaps before it raises
 
 

@@ -28,9 +28,10 @@ from .engine import Request, Result
 from .report import Outcome
 from .shared import SharedMemory
 from .task import Task
-from .worker import PIXELS_PER_THREAD, Worker
+from .worker import PIXELS_PER_THREAD, Worker, usable_cores
 
 _FILES_PER_FORK = 8  # a fork then costs no more than a decoder process
+_FILES_PER_SPARE_FORK = 200  # forks beyond the cores only fill the batches, which gains little
 _MAX_BYTES = 4_000_000  # a larger file gains little, and is read twice if it has too many pixels
 _PROGRESS_BARS = ("rich.", "tqdm.")
 
@@ -52,6 +53,8 @@ def forks_for(tasks: list[Task], worker: Worker) -> int:
     if not is_built_in(worker.settings.layer) or _has_other_threads():
         return 0
     count = min(worker.threads, len(tasks) // _FILES_PER_FORK)
+    if not worker.settings.workers:
+        count = min(count, usable_cores() + 1 + len(tasks) // _FILES_PER_SPARE_FORK)
     return count if count > 1 else 0
 
 
@@ -102,6 +105,8 @@ class ForkingWorker(Worker):
 
     def close(self) -> None:
         with self._pins:
+            for fork, _ in self._idle:  # all at once, since freeing a fork's memory is slow
+                fork.ask_to_end()
             while self._idle:
                 self._idle.pop()[0].close()
 

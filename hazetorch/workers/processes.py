@@ -223,9 +223,14 @@ class Fork(_Child):
             warnings.warn(message, stacklevel=1)
         return result
 
-    def close(self) -> int:
+    def ask_to_end(self) -> None:
         if not self.requests.closed:
             self.send(None)  # later forks hold this pipe open, so closing it would not end this one
+            with suppress(OSError):
+                self.requests.close()
+
+    def close(self) -> int:
+        self.ask_to_end()
         return super().close()
 
     def _wait(self) -> int:
