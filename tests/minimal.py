@@ -1,6 +1,7 @@
 """A plugin for machines with few packages: `-p tests.minimal` skips by name the tests that need more."""
 
 import sys
+from functools import wraps
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
 from unittest.mock import MagicMock
@@ -10,7 +11,15 @@ import pytest
 if find_spec("hypothesis") is None:  # a stand-in, so that the other tests of a file still run
 
     def given(*strategies, **named):
-        return pytest.mark.skip("needs hypothesis")
+        def decorate(test):
+            @pytest.mark.skip("needs hypothesis")
+            @wraps(test)
+            def skip(*args, **options):  # called only where a test defines it as an inner function
+                pytest.skip("needs hypothesis")
+
+            return skip
+
+        return decorate
 
     def unchanged(*args, **options):
         return lambda test: test

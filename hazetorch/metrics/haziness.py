@@ -49,6 +49,6 @@ def haze(image: Tensor, *, mask: Mask = None) -> Tensor:
         small, valid_fraction = rgb_thumbnail(flatten_batch(means))
         prediction = net(small, valid_fraction, NO_SMOOTHING)
         assert prediction.logit is not None
-        prediction = gated(prediction, Gate()(prediction.logit))
+        prediction = gated(prediction, Gate()(prediction.logit, NO_SMOOTHING))
         score = haze_score(small, valid_fraction, prediction.transmission, prediction.valid)
     return score.reshape(image.shape[:-3])

@@ -91,7 +91,7 @@ class Gate(NamedTuple):
     low: float = 0.1
     high: float = 0.4
 
-    def __call__(self, logit: Tensor, smoother: Smoother = NO_SMOOTHING) -> Tensor:
+    def __call__(self, logit: Tensor, smoother: Smoother) -> Tensor:
         return smoother.hold("gate", *open_gate(logit, self.low, self.high, _CLEAR_LOGIT))
 
 

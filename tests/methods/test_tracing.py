@@ -178,6 +178,14 @@ def test_export_and_onnx_hold_at_every_size(method, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="strict export needs torch 2.10")
+def test_strict_export_matches_eager(method):
+    layer = method()
+    image = batch()
+    assert_alike(torch.export.export(layer, (image,), strict=True).module()(image), layer(image))
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("method", EXPORTED.values(), ids=EXPORTED)
 def test_the_tracing_onnx_exporter_holds_at_every_size(method, tmp_path):
