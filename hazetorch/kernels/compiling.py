@@ -9,7 +9,7 @@ _callback: ContextVar[Callable[[], object] | None] = ContextVar("hazetorch_befor
 
 @contextmanager
 def before_compiling(callback: Callable[[], object]) -> Iterator[None]:
-    """Call this before the first Triton kernel that this thread compiles within the block."""
+    """Call this before the first kernel that this thread compiles within the block."""
     token = _callback.set(callback)
     try:
         yield

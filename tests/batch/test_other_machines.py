@@ -21,6 +21,7 @@ from hazetorch.batch import dehaze_files, devices, engine, transfers, worker
 from hazetorch.formats import collisions
 from hazetorch.formats.pipes import StandardOutput
 from hazetorch.formats.video import encoder
+from hazetorch.kernels.backends import NUMBA
 from hazetorch.kernels.compiling import announce_compiling
 from hazetorch.workers import processes
 from tests.images import contents, fill_folder
@@ -84,6 +85,7 @@ def test_other_batches_pass_while_one_compiles():
     layer.register_forward_pre_hook(compile_for_grey)
     card = engine.Engine(layer, torch.device("cpu"), batch_size=4)
     grey, color = torch.rand(1, 8, 8), torch.rand(3, 8, 8)
+    card([engine.Request(color)])  # so that its kernels are ready
     with ThreadPoolExecutor(1) as pool:
         compiling = pool.submit(card, [engine.Request(grey)])
         assert started.wait(60)
@@ -93,6 +95,19 @@ def test_other_batches_pass_while_one_compiles():
     for image, result in zip((color, grey), results, strict=True):
         torch.testing.assert_close(result.radiance, hazetorch.DarkChannel()(image))
     assert not card._compiling.locked()
+
+
+def test_numba_compiles_outside_the_engines_lock():
+    numba = pytest.importorskip("numba")
+    assert NUMBA.kernels
+    kernel = numba.njit(lambda: 0)
+    layer = hazetorch.DarkChannel()
+    layer.register_forward_pre_hook(lambda *_: kernel() or held.append(card._compiling.locked()))
+    card = engine.Engine(layer, torch.device("cpu"), batch_size=4)
+    held = []
+    for _ in range(2):
+        card([engine.Request(torch.rand(3, 8, 8))])
+    assert held == [True, False]
 
 
 def test_every_card_gets_work(tmp_path, cards, monkeypatch):

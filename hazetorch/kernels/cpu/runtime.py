@@ -17,10 +17,12 @@ from typing import Any
 import numba
 import numpy as np
 import torch
+from numba.core import event
 from torch import Tensor
 
 from .. import geometry, unet_layers
 from ..backends import NUMBA
+from ..compiling import announce_compiling
 from .threads import run_on_threads
 
 Array = np.ndarray
@@ -29,6 +31,18 @@ _MIN_STRIP_PIXELS = 100_000  # for a pass of cost 1; below this, waking a thread
 _LINE = 16  # floats per cache line, which is at least one vector
 _FILES = [*sorted(Path(__file__).parent.glob("*.py")), Path(geometry.__file__), Path(unet_layers.__file__)]
 _SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in _FILES))
+
+
+class _BeforeCompiling(event.Listener):
+    def on_start(self, _: event.Event) -> None:
+        announce_compiling()
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+# Unlike "numba:compile", it starts before Numba takes its lock, so waiting in a callback cannot deadlock.
+event.register("numba:compiler_lock", _BeforeCompiling())
 
 
 def jit(function: Callable[..., Any], fastmath: Any = None, counts: bool = True, **options: Any) -> Any:

@@ -12,7 +12,7 @@ from .maps import locate
 from .runtime import Value, cdiv, empty, flat_block, launch, own_tile, program
 
 Layer = tuple[Tensor, Tensor]  # a weight and a bias
-_CELLS = 32
+_CELLS = 16
 _OUTPUTS = 16
 _DEPTH = 32
 _BLOCK = 256

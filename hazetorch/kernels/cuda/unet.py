@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import unet_layers
 from .layers import OPERATIONS, Layer, element, product, sigmoid, silu
-from .runtime import WITHOUT_SPILLS, Value, dense, empty, flat_block, kernel, launch, lesser, program
+from .runtime import WITHOUT_SPILLS, Value, cdiv, dense, empty, flat_block, kernel, launch, lesser, program
 
 GRID = 32
 SIDE = tl.constexpr(GRID)
@@ -29,15 +29,17 @@ GLOBAL_DIVISOR = tl.constexpr(unet_layers.GLOBAL_DIVISOR)
 T_LOW = tl.constexpr(unet_layers.T_LOW)
 T_SPAN = tl.constexpr(unet_layers.T_SPAN)
 MAX_TINT = tl.constexpr(unet_layers.MAX_TINT)
+_ROWS = 4
 _contract, _expand = unet_layers.unet_for(OPERATIONS)
 
 
 class Encoded(NamedTuple):
-    inputs: Any  # this and `pooled` are only for the gradient
+    inputs: Any  # this, `pooled` and `summary` are only for the gradient
     fine: Tensor
     middle: Tensor
     pooled: Any
     coarse: Tensor
+    summary: Any
     features: Tensor
 
 
@@ -123,14 +125,13 @@ def _moments(planes: Value, C: tl.constexpr) -> Value:
     return tl.sum(values, 1) / COARSE_CELLS, tl.log(1 + tl.sum(values * values, 1) / COARSE_CELLS)
 
 
-@triton.jit
-def hidden_of(
-    pooled: Value, coarse: Value, weight: Value, bias: Value, features: Value, n: Value, POOLED: tl.constexpr,
-    C: tl.constexpr, HIDDEN: tl.constexpr,
-) -> Value:  # fmt: skip
-    """The first layer of the global features, before its activation."""
-    row = tl.arange(0, 128)
-    exists = row < HIDDEN
+@program()
+def _summarize(
+    pooled: Value, coarse: Value, weight: Value, bias: Value, features: Value, out: Value,
+    POOLED: tl.constexpr, C: tl.constexpr, HIDDEN: tl.constexpr, ROWS: tl.constexpr,
+) -> None:  # fmt: skip
+    """A program owns ROWS values of the first layer of the global features, before its activation."""
+    n, row, exists = flat_block(HIDDEN, ROWS)
     planes: tl.constexpr = POOLED + C
     inputs: tl.constexpr = 2 * planes + STATISTICS
     means, squares = _moments(pooled + n * POOLED * COARSE_CELLS, POOLED)
@@ -142,20 +143,17 @@ def hidden_of(
     k = tl.arange(0, 8)
     statistics = tl.load(features + n * (HIDDEN + STATISTICS) + HIDDEN + k, k < STATISTICS, 0.0)
     hidden += product(weight + 2 * planes, row, exists, inputs, statistics, STATISTICS)
-    return hidden + tl.load(bias + row, exists, 0.0)
+    tl.store(out + n * HIDDEN + row, hidden + tl.load(bias + row, exists, 0.0), exists)
 
 
 @program()
 def _judge(
-    pooled: Value, coarse: Value, first: Value, first_bias: Value, second: Value, second_bias: Value,
-    features: Value, POOLED: tl.constexpr, C: tl.constexpr, HIDDEN: tl.constexpr,
-) -> None:  # fmt: skip
-    """A program owns one image, and computes its learned global features."""
-    n = tl.program_id(0).to(tl.int64)
-    row = tl.arange(0, 128)
-    exists = row < HIDDEN
-    hidden = silu(hidden_of(pooled, coarse, first, first_bias, features, n, POOLED, C, HIDDEN))
-    context = product(second, row, exists, HIDDEN, hidden, HIDDEN) + tl.load(second_bias + row, exists, 0.0)
+    hidden: Value, weight: Value, bias: Value, features: Value, HIDDEN: tl.constexpr, ROWS: tl.constexpr
+) -> None:
+    """A program owns ROWS of the learned global features."""
+    n, row, exists = flat_block(HIDDEN, ROWS)
+    context = product(weight, row, exists, HIDDEN, silu(features_of(hidden, n, HIDDEN)), HIDDEN)
+    context += tl.load(bias + row, exists, 0.0)
     tl.store(features + n * (HIDDEN + STATISTICS) + row, silu(context), exists)
 
 
@@ -176,9 +174,12 @@ def encode(
     outputs = inputs, pooled, features, planes, features.shape[1]
     launch(_prepare, 3 * count, ranges, white, valid_fraction, *outputs, **WITHOUT_SPILLS)
     fine, middle, _, coarse = contract(inputs, pooled, convolutions)
-    sizes = planes, coarse.shape[1], hidden
-    launch(_judge, count, pooled, coarse, *mlp_1, *mlp_2, features, *sizes, **WITHOUT_SPILLS)
-    return Encoded(inputs, fine, middle, pooled, coarse, features)
+    summary = ranges.new_empty(count, hidden)
+    programs = count * cdiv(hidden, _ROWS)
+    sizes = planes, coarse.shape[1], hidden, _ROWS
+    launch(_summarize, programs, pooled, coarse, *mlp_1, features, summary, *sizes, **WITHOUT_SPILLS)
+    launch(_judge, programs, summary, *mlp_2, features, hidden, _ROWS)
+    return Encoded(inputs, fine, middle, pooled, coarse, summary, features)
 
 
 @kernel
@@ -276,6 +277,6 @@ def decode_haze(
     global_features: Tensor,
     *weights: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    encoded = Encoded(None, dense(fine), dense(middle), None, dense(coarse), dense(global_features))
+    encoded = Encoded(None, dense(fine), dense(middle), None, dense(coarse), None, dense(global_features))
     found = decode(dense(color), dense(white), encoded, layers_of(weights))
     return found.transmission, found.airlight

@@ -27,7 +27,6 @@ from .unet import (
     Encoded,
     features_of,
     glows_of,
-    hidden_of,
     near_colors,
     normalized,
     white_level,
@@ -128,15 +127,15 @@ def _through_moments(
 
 @program()
 def _judge(
-    pooled: Value, coarse: Value, first: Value, first_bias: Value, second: Value, second_bias: Value,
-    features: Value, grad_pooled: Value, grad_coarse: Value, grad_features: Value, POOLED: tl.constexpr,
-    C: tl.constexpr, HIDDEN: tl.constexpr,
+    pooled: Value, coarse: Value, summary: Value, first: Value, second: Value, second_bias: Value,
+    grad_pooled: Value, grad_coarse: Value, grad_features: Value, POOLED: tl.constexpr, C: tl.constexpr,
+    HIDDEN: tl.constexpr,
 ) -> None:  # fmt: skip
     n = tl.program_id(0).to(tl.int64)
     grad_features += n * (HIDDEN + STATISTICS)
     row = tl.arange(0, 128)
     exists = row < HIDDEN
-    hidden = hidden_of(pooled, coarse, first, first_bias, features, n, POOLED, C, HIDDEN)
+    hidden = features_of(summary, n, HIDDEN)
     context = product(second, row, exists, HIDDEN, silu(hidden), HIDDEN) + tl.load(
         second_bias + row, exists, 0.0
     )
@@ -243,9 +242,9 @@ def through_encoder(
 ) -> Tensor:
     """It returns the gradient of `ranges`."""
     *_, mlp_1, mlp_2 = layers
-    inputs, _, _, pooled, coarse, features = encoded
+    inputs, _, _, pooled, coarse, summary, features = encoded
     count, planes, _, _ = pooled.shape
-    given = pooled, coarse, *mlp_1, *mlp_2, features
+    given = pooled, coarse, summary, mlp_1[0], *mlp_2
     sizes = planes, coarse.shape[1], len(mlp_2[1])
     launch(_judge, count, *given, *map(tape.grad, (pooled, coarse, features)), *sizes, **WITHOUT_SPILLS)
     tape.undo(0)
