@@ -24,6 +24,7 @@ from .light import parse_airlight
 _REACH = 5  # pixels, within which a sample counts
 _SAMPLED = 20  # one sample in this many pixels is enough
 _NOISE = 0.02  # the transmission at which a scene is as faint as noise
+_COLOR_NOISE = 0.1  # the same for its colour
 _OBJECT = 0.025  # what is this much darker than the fog beside it is more likely an object
 _DIMMEST = 0.9  # fog is taken to be at least this bright, over the airlight
 _PRIOR = 0.02  # the weight of the one airlight against the local one
@@ -43,6 +44,11 @@ def _local_airlight(image: Tensor, airlight: Tensor, t: Tensor) -> Tensor:
     weight = (-(darker / _OBJECT).square()).exp() * is_opaque
     means = box_mean(box_mean(torch.cat([pixels * weight, weight], -3), radius), radius).relu()
     return (means[..., :-1, :, :] + _PRIOR * airlight) / (means[..., -1:, :, :] + _PRIOR)
+
+
+def _color_noise(signal: Tensor, t: Tensor) -> Tensor:
+    """Colour in dense haze is mostly JPEG artefacts. As part of the airlight, it is not amplified."""
+    return (signal - signal.mean(-3, keepdim=True)) / (1 + (t / _COLOR_NOISE) ** 4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +97,7 @@ class KnownDepth(Dehazer):
         least = self.refine(image, coarse_transmission(image / airlight, 1.0, None, 1.0, mask), mask=mask)
         is_guess = (1 - _SAMPLED * box_mean((~sensed.isnan()).to(image), _REACH)).relu()
         t = torch.lerp(t, torch.maximum(t, (least - _NOISE) / (1 - _NOISE)), is_guess)
+        airlight = airlight + _color_noise(fill_masked(image - airlight, mask), t)
         # As in a Wiener filter, so that a sky, which shows only noise, is left as it is.
         t = t + _NOISE**2 / t.clamp(min=_NOISE**2)
         visibility = (VISIBLE_DEPTH / beta[..., 0, 0, 0]).where(air.determined, torch.nan)

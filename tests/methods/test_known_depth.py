@@ -45,6 +45,15 @@ def test_an_unevenly_lit_sky_is_not_restored_to_black():
     assert (result - hazy)[:, :24].abs().max() < 0.15  # with one airlight it is 0.76
 
 
+def test_colour_noise_in_dense_haze_is_not_amplified():
+    noise = torch.randn(CLEAR.shape, generator=torch.Generator().manual_seed(0)) / 255
+    depth = torch.full_like(DEPTH, 100)  # t is 0.05, so the noise would be 17 times as strong
+    hazy = torch.lerp(torch.tensor(0.8), torch.tensor(0.5), 0.05) + noise
+    result = hazetorch.dehaze(hazy, depth=depth, beta=math.log(20) / 100, airlight=0.8)
+    assert (result[0] - result[2]).std() < 2.5 * (noise[0] - noise[2]).std()
+    assert result.mean() < 0.56
+
+
 def test_every_kind_of_image_and_one_map_for_a_batch():
     wanted = hazetorch.dehaze(pixels(HAZY), depth=DEPTH[0].numpy())
     assert np.array_equal(hazetorch.dehaze(Image.fromarray(pixels(HAZY)), depth=DEPTH), wanted)

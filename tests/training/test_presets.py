@@ -12,6 +12,7 @@ from torchvision import tv_tensors
 
 from hazetorch import training
 from hazetorch.training.synthesis.presets import PRESETS
+from hazetorch.training.synthesis.sampler import enlarge
 from hazetorch.transforms import RandomHaze
 from tests.command import run
 from tests.images import CLEAR as PATH
@@ -41,6 +42,23 @@ def test_any_size_is_valid_and_follows_its_generator(preset, height, width, chan
 def test_in_fog_the_sky_vanishes_and_the_near_ground_stays(device):
     t = training.synthesize(MANY.to(device), preset="fog", severity=3).transmission
     assert t[..., :6, :].median() < 0.03 and t[..., -6:, :].median() > 0.5
+
+
+@pytest.mark.parametrize(("rows", "is_lamp"), [(slice(70, 74), True), (slice(40, 128), False)])
+def test_a_small_highlight_becomes_a_lamp_and_a_road_marking_does_not(rows, is_lamp):
+    scene = torch.full((3, 128, 128), 0.2)
+    scene[:, rows, 60:64] = 0.9
+    depth = torch.full((1, 128, 128), 30.0)
+    generator = torch.Generator().manual_seed(0)
+    hazy = training.synthesize(scene, depth, preset="night", severity=3, generator=generator).hazy
+    assert (hazy.max() > 0.8) == is_lamp
+
+
+@given(*[st.integers(1, 40)] * 4)
+def test_maps_are_enlarged_bilinearly(rows, columns, height, width):
+    maps = torch.rand(2, 3, rows, columns)
+    expected = torch.nn.functional.interpolate(maps, (height, width), mode="bilinear")
+    torch.testing.assert_close(enlarge(maps, (height, width)), expected)
 
 
 def test_aerial_haze_has_no_up():

@@ -7,14 +7,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...contract.masks import image_mean
-from ...contract.pooling import avg_pool2d, max_pool2d
+from ...contract.pooling import max_pool2d
 from ...functional.resample import thumbnail
 from .layout import HORIZON
 from .presets import Preset, Span
 from .sampler import SIDE, Sampler, enlarge
 
 _WAVELENGTHS = (610 / 550, 1, 465 / 550)
-_BOX_DEVIATION = 7 / 255  # that a box keeps
+_BOX_DEVIATION = 4 / 255  # that a box keeps
 _BOX_REACH = 0.05  # of the image; haze thins this far around a box, and as far again as the box is large
 _LAMPS = 4
 _NOISE_TILE = 320
@@ -91,18 +91,26 @@ def _airlight(preset: Preset, light: Light, sampler: Sampler) -> Tensor:
     return (light.level * light.tint * (shape * preset.glow).exp()).clamp(max=1)
 
 
+def _brightest_around(value: Tensor) -> Tensor:
+    """On the outline of a 7×7 window. A lamp is brighter than that, and a road marking is not."""
+    padded = F.pad(value, (3,) * 4, value=1)
+    rows = max_pool2d(padded, (1, 7), 1)
+    columns = max_pool2d(padded, (7, 1), 1)
+    return torch.stack([rows[..., :-6, :], rows[..., 6:, :], columns[..., :-6], columns[..., 6:]]).amax(0)
+
+
 def _lamps(
     preset: Preset, color: Tensor, t: Tensor, aspect: float, sampler: Sampler
 ) -> tuple[Tensor, Tensor]:
     """The scene's own small highlights as lamps: where they are, and their halos. Both are on the grid."""
     value = color.amax(1, keepdim=True)
+    contrast = (value - _brightest_around(value)) * value
     # In the sky, and in gaps that show it, there are none.
-    contrast = (value - avg_pool2d(value, 7, 1, 3, count_include_pad=False)) * value
     contrast = contrast * (-10 * max_pool2d(-t, 5, 1, 2)).clamp(max=1)
     contrast = contrast * ((sampler.axis()[:, None] - 0.55).abs() < 0.25)
     peaks = contrast * (contrast == max_pool2d(contrast, 5, 1, 2))
     strength, index = peaks.flatten(1).topk(_LAMPS)
-    is_on = sampler.bernoulli(preset.lamps) * (strength[..., None, None] > 0.08)
+    is_on = sampler.bernoulli(preset.lamps) * (strength[..., None, None] > 0.1)
     axis = sampler.axis()
     across = ((axis - axis[index % SIDE][..., None, None]) * aspect).square()
     distance = across + (axis[:, None] - axis[index // SIDE][..., None, None]).square()

@@ -14,7 +14,13 @@ _WARM = (0.7, -0.05, -1.2)
 
 
 def enlarge(values: Tensor, size: tuple[int, ...] = (SIDE, SIDE)) -> Tensor:
-    return F.interpolate(values, size, mode="bilinear")
+    """Bilinear. Down the columns, they are taken as `channels_last`, for which torch uses vectors."""
+    count, channels, rows, _ = values.shape
+    height, width = size
+    wide = F.interpolate(values, (rows, width), mode="bilinear")
+    columns = wide.reshape(count * channels, rows, 1, width).permute(0, 3, 1, 2)
+    tall = F.interpolate(columns, (height, 1), mode="bilinear")
+    return tall.permute(0, 2, 3, 1).reshape(count, channels, height, width)
 
 
 @dataclass
