@@ -14,7 +14,7 @@ from .report import Outcome
 class Task(NamedTuple):
     source: Path
     target: Path
-    transmission: Path | None = None
+    transmission: Path | None = None  # this and `depth` are further outputs
     depth: Path | None = None
     name: str | None = None  # within its folder, if it was found and not named by the user
     copy: bool = False

@@ -28,9 +28,7 @@ class Context:
     depth: Tensor | None = None  # from a sensor, for the method that restores from it
     layer: nn.Module | None = None  # the above are for this layer and its submodules
     estimates: list[Any] | None = None  # receives each outermost estimate, with the shape of its image
-    options: tuple[
-        tuple[object, str, Any], ...
-    ] = ()  # a module, an option's name, and its value in this call
+    options: tuple[tuple[object, str, Any], ...] = ()  # each is a module, a name, and its value in this call
 
     def options_for(self, module: object) -> dict[str, Any]:
         return {name: value for owner, name, value in self.options if owner is module}

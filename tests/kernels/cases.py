@@ -80,12 +80,6 @@ class Maker:
         return self.floats(1, 1, 1, low=0.1).flatten(0, -4)
 
 
-def _aligned(m):
-    """Two vectors whose product is well above 0, as the solver's are."""
-    first = m.flat()
-    return first, first * (1 + m.flat().abs())
-
-
 def _haziest(m):
     k = int(m.rng.integers(1, m.size[0] * m.size[1] + 1))
     k, rank = m.pick((k, None), (max(1, k // 50), None), (k + 2, torch.full((*m.batch, 1, 1), k)))
@@ -381,9 +375,6 @@ CASES = {
     "precondition": lambda m: (m.flat(), *_system(m)[2]),
     "cg_iteration": _iteration,
     "relative_residual": lambda m: (m.flat(), m.flat() * m.pick(0, 1), m.each()),
-    "dot": lambda m: (m.flat(), m.flat()),
-    "cg_direction": lambda m: (*_aligned(m), m.flat(), m.each() * m.pick(0, 1), m.each() > 0.3),
-    "cg_step": lambda m: (m.flat(), m.flat(), *_aligned(m), m.each() * m.pick(0, 1), m.each() > 0.3),
 }
 # A sum that meets a NaN may spread it anywhere in that image.
 SUMS = {

@@ -14,9 +14,6 @@ EAGER = {
     "affinities",
     "stencil_product",
     "correct_on_levels",
-    "dot",
-    "cg_direction",
-    "cg_step",
     "sum_moments",
 }
 IMAGE = chw(hazy_pair((80, 60))[0] / 255)[None]

@@ -28,7 +28,6 @@ DECLINES = {
     "fit_tone_curves": lambda radiance, mask, *_: mask is not None,
     "invert_and_sharpen": lambda image, t, *rest: t.shape[-3] > 1 or rest[-3] == 1 or rest[-1] is not None,
     "invert_scattering": lambda image, t, *_: t.shape[-3] > 1,
-    "radiance_and_haze": lambda *args: args[-1] is not None,
     "to_planar": lambda image: image.stride(-3) != 1,
     "window_minimum": lambda image, size, gain, offset, slope, mask: _has_valid_nan(image, mask),
 }

@@ -16,7 +16,6 @@ _CELLS = [(y, x) for y in range(3) for x in range(3)]
 OFFSETS = [(y, x) for y in range(3) for x in range(-2, 3) if (y, x) > (0, 0)]
 
 
-@accelerated
 def dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(-1, keepdim=True).sum(-2, keepdim=True)
 

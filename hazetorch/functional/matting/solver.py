@@ -31,16 +31,14 @@ class Solution(NamedTuple):
     residual: Tensor  # ‖b − A x‖ / ‖b‖
 
 
-@accelerated
-def cg_step(x: Tensor, r: Tensor, p: Tensor, q: Tensor, rz: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+def _step(x: Tensor, r: Tensor, p: Tensor, q: Tensor, rz: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
     """The iterate and the residual after the best step along `p`, whose product with the matrix is `q`."""
     curvature = dot(p, q)
     alpha = torch.where(active & (rz > 0) & (curvature > 0), rz / curvature, 0)
     return torch.addcmul(x, p, alpha), torch.addcmul(r, q, alpha, value=-1)
 
 
-@accelerated
-def cg_direction(z: Tensor, r: Tensor, p: Tensor, previous: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+def _direction(z: Tensor, r: Tensor, p: Tensor, previous: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
     """The preconditioned residual `z`, made conjugate to the last direction `p`; and `r · z`."""
     rz = dot(r, z)
     return torch.addcmul(z, p, torch.where(active & (previous > 0), rz / previous, 0)), rz
@@ -52,9 +50,9 @@ def cg_iteration(
     color: Tensor, jacobi: Tensor, levels: Tensor,
 ) -> tuple[Tensor, ...]:  # fmt: skip
     """The next x, r, p and r·z, and the estimated error z."""
-    x, r = cg_step(x, r, p, stencil_product(weights, p, lam), rz, active)
+    x, r = _step(x, r, p, stencil_product(weights, p, lam), rz, active)
     z = estimate_error(r, mask, color, jacobi, levels)
-    p, rz = cg_direction(z, r, p, rz, active)
+    p, rz = _direction(z, r, p, rz, active)
     return x, r, p, rz, z
 
 

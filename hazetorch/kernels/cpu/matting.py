@@ -1,4 +1,4 @@
-"""Soft matting: building the stencil, and the steps of each iteration.
+"""Soft matting: building the stencil, and its product in each iteration.
 
 The stencil is `(N, 12, H, W)`: each pixel's weight w with the 12 pixels after it in its 5×5 window.
 The product is (L + λ)·v = λ·v + Σ w·(v − neighbour), over those and the 12 before. A strip owns rows.
@@ -12,9 +12,7 @@ from torch import Tensor
 
 from ..geometry import whole_windows
 from .runtime import Array, array, empty, inline, jit, kernel, planes, run, table, tensor
-from .simd import LANES, fill, get, load, put, root, store, total, where
-
-_BLOCK = 1024
+from .simd import LANES, fill, get, load, put, root, store, where
 
 
 @inline
@@ -110,69 +108,6 @@ def _multiply(weights: Array, v: Array, lam: Array, out: Array, n: int, top: int
                     if y >= dy:
                         sums += load(weights, (n, k, y - dy, x - dx)) * (own - load(v, before))
             store(out, (n, 0, y, x), sums)
-
-
-@jit
-def _dot(a: Array, b: Array) -> Any:
-    """The dot product of two rows. Blocks are accumulated in float64 to keep precision."""
-    result = 0.0
-    for start in range(0, len(a), _BLOCK):
-        sums = fill(0)
-        for i in range(start, min(start + _BLOCK, len(a)), LANES):
-            sums += load(a, (i,)) * load(b, (i,))
-        result += total(sums)
-    return np.float32(result)
-
-
-def _rows(*tensors: Tensor) -> list[Array]:
-    """Each image as one long row."""
-    return [array(values).reshape(len(values), -1) for values in tensors]
-
-
-@jit
-def _step(
-    x: Array, r: Array, p: Array, q: Array, rz: Array, active: Array, new_x: Array, new_r: Array
-) -> None:
-    for n in range(len(x)):
-        curvature = _dot(p[n], q[n])
-        moves = active[n, 0] and rz[n, 0] > 0 and curvature > 0
-        alpha = rz[n, 0] / curvature if moves else np.float32(0)
-        for i in range(0, x.shape[1], LANES):
-            store(new_x, (n, i), load(x, (n, i)) + load(p, (n, i)) * alpha)
-            store(new_r, (n, i), load(r, (n, i)) - load(q, (n, i)) * alpha)
-
-
-@kernel
-def cg_step(x: Tensor, r: Tensor, p: Tensor, q: Tensor, rz: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
-    rows = _rows(x, r, p, q, rz, active)
-    new_x = np.empty_like(rows[0])
-    new_r = np.empty_like(rows[0])
-    _step(*rows, new_x, new_r)
-    return torch.from_numpy(new_x.reshape(x.shape)), torch.from_numpy(new_r.reshape(x.shape))
-
-
-@jit
-def _turn(z: Array, r: Array, p: Array, previous: Array, active: Array, out: Array, rz: Array) -> None:
-    for n in range(len(z)):
-        rz[n] = _dot(r[n], z[n])
-        beta = rz[n] / previous[n, 0] if active[n, 0] and previous[n, 0] > 0 else np.float32(0)
-        for i in range(0, z.shape[1], LANES):
-            store(out, (n, i), load(z, (n, i)) + load(p, (n, i)) * beta)
-
-
-@kernel
-def cg_direction(z: Tensor, r: Tensor, p: Tensor, previous: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
-    rows = _rows(z, r, p, previous, active)
-    out = np.empty_like(rows[0])
-    rz = np.empty(len(z), np.float32)
-    _turn(*rows, out, rz)
-    return torch.from_numpy(out.reshape(z.shape)), torch.from_numpy(rz.reshape(previous.shape))
-
-
-@kernel
-def dot(a: Tensor, b: Tensor) -> Tensor:
-    sums = [_dot(*pair) for pair in zip(*_rows(a, b), strict=True)]
-    return torch.from_numpy(np.array(sums, np.float32).reshape(-1, 1, 1, 1))
 
 
 @kernel

@@ -7,39 +7,7 @@ from torch import Tensor
 
 from .pixels import colors, grey_of
 from .runtime import Array, empty, jit, kernel, planes, run_whole, table, tensor
-from .scattering import boost_for
-from .simd import LANES, fill, load, root, store, total
-
-
-@jit
-def _radiance(
-    color: Array, t: Array, airlight: Array, t0: Array, out: Array, haze: Array, n: int, top: int, end: int
-) -> None:
-    _, channels, height, width = color.shape
-    sums = fill(0)
-    for y in range(height):
-        for x in range(0, width, LANES):
-            transmission = load(t, (n, 0, y, x))
-            sums += transmission
-            boost = boost_for(transmission, t0[n, 0])
-            for c in range(channels):
-                value = load(color, (n, c, y, x))
-                store(out, (n, c, y, x), value + (value - load(airlight, (n, c, y, x))) * boost)
-    haze[n] = 1 - total(sums) / (height * width)
-
-
-@kernel
-def radiance_and_haze(
-    color: Tensor, t: Tensor, airlight: Tensor, t0: float | Tensor, mask: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    if mask is not None:
-        return NotImplemented
-    source = planes(color)
-    out = np.empty_like(source)
-    haze = np.empty((len(source), 1, 1, 1), np.float32)
-    given = source, planes(t), planes(airlight.expand_as(color)), table(t0, color)
-    run_whole(_radiance, len(source), source[0].size, *given, out, haze)
-    return tensor(out, color), tensor(haze, color)
+from .simd import LANES, fill, load, root, store
 
 
 @jit

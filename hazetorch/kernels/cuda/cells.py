@@ -13,7 +13,7 @@ from torch import Tensor
 from ..backends import Gradients, WithSaved
 from .cell_fit import Reach, fit, fit_gradient, fits
 from .grid import overlap
-from .maps import locate
+from .maps import locate, map_at, place_of
 from .pixels import BLUE, GREEN, RED, luma, with_pitch, write_colors
 from .runtime import (
     WITHOUT_SPILLS,
@@ -49,18 +49,6 @@ def _launch_on_pixels(function: Any, image: Tensor, cells: Tensor, *args: Any) -
     channels, height, width = image.shape[-3:]
     programs = count(image) * cdiv(height, _ROWS) * cdiv(width, _SPAN)
     launch(function, programs, *args, height, width, *cells.shape[-2:], channels, _ROWS, _SPAN, num_warps=8)
-
-
-@triton.jit
-def map_at(location: Value, k: Value) -> Value:
-    """Interpolate map `k`. A location is its upper left cell, three strides and two weights."""
-    corner, size, below, right, down, across = location
-    corner += k * size
-    upper = tl.load(corner)
-    lower = tl.load(corner + below)
-    upper = upper + (tl.load(corner + right) - upper) * across
-    lower = lower + (tl.load(corner + below + right) - lower) * across
-    return upper + (lower - upper) * down
 
 
 @triton.jit
@@ -107,18 +95,6 @@ def _moments(
         tl.store(out + ((n * 5 + k) * rows + i) * columns + j, tl.sum(sums[k], 1)[:, None], j < columns)
 
 
-@triton.jit
-def _location(
-    model: Value, n: Value, y: Value, x: Value, height: Value, width: Value, rows: Value, columns: Value
-) -> Value:
-    """For `map_at`."""
-    i, down = locate(y, rows, height)
-    j, across = locate(x, columns, width)
-    corner = model + n * 2 * rows * columns + (i * columns + j)
-    below = tl.where(i + 1 < rows, columns, 0)
-    return corner, rows * columns, below, tl.where(j + 1 < columns, 1, 0), down, across
-
-
 @program()
 def _apply(
     guide: Value, PITCH: tl.constexpr, mask: Value, model: Value, out: Value, height: Value, width: Value,
@@ -128,8 +104,10 @@ def _apply(
     pixels = height * width
     at = y * width + x
     valid = unmasked(mask, n * pixels + at, exists)
-    location = _location(model, n, y, x, height, width, rows, columns)
-    value = map_at(location, 0) * luma(guide, n, pixels, at, valid, C, PITCH) + map_at(location, 1)
+    place = place_of(y, x, (0, height, 0, width), rows, columns)
+    slopes = model + n * 2 * rows * columns
+    value = map_at(slopes, place) * luma(guide, n, pixels, at, valid, C, PITCH)
+    value += map_at(slopes + rows * columns, place)
     write(out + n * pixels + at, tl.where(valid, value, 0.0), exists)
 
 
@@ -204,7 +182,7 @@ def _backward_pixels(
     valid = unmasked(mask, n * pixels + at, exists)
     g = luma(guide, n, pixels, at, valid, C, PITCH) - 0.5
     p = read(source + n * pixels + at, valid) - 0.5
-    slope = map_at(_location(model, n, y, x, height, width, rows, columns), 0)
+    slope = map_at(model + n * 2 * rows * columns, place_of(y, x, (0, height, 0, width), rows, columns))
     grad_g = tl.where(valid, slope * read(grad + n * pixels + at, valid), 0.0)
     grad_p = tl.zeros((ROWS, SPAN), tl.float32)
     cells = rows * columns

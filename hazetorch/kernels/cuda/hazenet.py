@@ -106,9 +106,9 @@ def airlight_on_grid(airlight: Value, n: Value, SMALL: tl.constexpr) -> Value:
     at = tl.arange(0, CELLS)
     airlight += n * 3 * SMALL * SMALL
     return (
-        enlarged(airlight, at, at >= 0, SMALL, SIDE),
-        enlarged(airlight + SMALL * SMALL, at, at >= 0, SMALL, SIDE),
-        enlarged(airlight + 2 * SMALL * SMALL, at, at >= 0, SMALL, SIDE),
+        enlarged(airlight, at, SMALL, SIDE),
+        enlarged(airlight + SMALL * SMALL, at, SMALL, SIDE),
+        enlarged(airlight + 2 * SMALL * SMALL, at, SMALL, SIDE),
     )
 
 

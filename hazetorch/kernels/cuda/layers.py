@@ -8,7 +8,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..unet_layers import Operations
-from .maps import locate
+from .maps import map_at, place_of
 from .runtime import Value, cdiv, empty, flat_block, launch, own_tile, program
 
 Layer = tuple[Tensor, Tensor]  # a weight and a bias
@@ -65,18 +65,9 @@ def product(
 
 
 @triton.jit
-def enlarged(plane: Value, cell: Value, valid: Value, SMALL: tl.constexpr, SIDE: tl.constexpr) -> Value:
+def enlarged(plane: Value, cell: Value, SMALL: tl.constexpr, SIDE: tl.constexpr) -> Value:
     """A plane of side SMALL, interpolated bilinearly at the cells of a grid of side SIDE."""
-    i, down = locate(cell // SIDE, SMALL, SIDE)
-    j, across = locate(cell % SIDE, SMALL, SIDE)
-    corner = plane + (i * SMALL + j)
-    below = tl.where(i + 1 < SMALL, SMALL, 0)
-    right = tl.where(j + 1 < SMALL, 1, 0)
-    upper = tl.load(corner, valid, 0.0)
-    lower = tl.load(corner + below, valid, 0.0)
-    upper += (tl.load(corner + right, valid, 0.0) - upper) * across
-    lower += (tl.load(corner + below + right, valid, 0.0) - lower) * across
-    return upper + (lower - upper) * down
+    return map_at(plane, place_of(cell // SIDE, cell % SIDE, (0, SIDE, 0, SIDE), SMALL, SMALL))
 
 
 @program()
@@ -110,7 +101,8 @@ def _convolve(
             inside = (row >= 0) & (row < SIDE) & (column >= 0) & (column < SIDE)
             windows = tl.load(plane + (row * SIDE + column), exists[:, None] & inside, 0.0)
         else:
-            windows = enlarged(plane, cell, exists[:, None], SMALL, SIDE)
+            tl.static_assert(INPUTS % DEPTH == 0)
+            windows = enlarged(plane, cell, SMALL, SIDE)
         total = tl.dot(weights, windows, total, input_precision="ieee")
 
     at = (n * OUTPUTS + channel) * (SIDE * SIDE) + cell
@@ -161,7 +153,7 @@ def _merge(
 ) -> None:  # fmt: skip
     plane, cell, valid = flat_block(SIDE * SIDE, BLOCK)
     at = plane * SIDE * SIDE + cell
-    total = tl.load(skip + at, valid, 0.0) + enlarged(small + plane * SMALL * SMALL, cell, valid, SMALL, SIDE)
+    total = tl.load(skip + at, valid, 0.0) + enlarged(small + plane * SMALL * SMALL, cell, SMALL, SIDE)
     if linear is not None:
         tl.store(linear + at, total, valid)
     tl.store(out + at, silu(total), valid)

@@ -25,6 +25,22 @@ def _across(cell: Value, right: Value, weight: Value) -> Value:
 
 
 @triton.jit
+def place_of(y: Value, x: Value, box: Value, rows: Value, columns: Value) -> Value:
+    """Among a box's cells: the offset of the one before, the steps to the next ones, and their weights."""
+    i, down = locate(y - box[0], rows, box[1])
+    j, across = locate(x - box[2], columns, box[3])
+    return i * columns + j, tl.where(i + 1 < rows, columns, 0), tl.where(j + 1 < columns, 1, 0), down, across
+
+
+@triton.jit
+def map_at(plane: Value, place: Value) -> Value:
+    """Bilinear interpolation at a `place_of`."""
+    cell, below, right, down, across = place
+    upper = _across(plane + cell, right, across)
+    return upper + (_across(plane + cell + below, right, across) - upper) * down
+
+
+@triton.jit
 def row_of_maps(
     maps: Value, i: Value, j: Value, weight: Value, tall: Value, wide: Value, C: tl.constexpr, K: tl.constexpr
 ) -> Value:

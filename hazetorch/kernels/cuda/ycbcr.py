@@ -13,7 +13,7 @@ from torch import Tensor
 from .. import geometry
 from .grid import RUN, box_of, find_box, long_box, row_of_means
 from .light import lit
-from .maps import locate, tone_curve
+from .maps import map_at, place_of, tone_curve
 from .runtime import (
     WITHOUT_SPILLS,
     Value,
@@ -172,24 +172,6 @@ def _chroma_noise(
     )
 
 
-@triton.jit
-def _place(y: Value, x: Value, box: Value, rows: Value, columns: Value) -> Value:
-    """Among the cells: the offset of the one before, the steps to the next ones, and their weights."""
-    i, down = locate(y - box[0], rows, box[1])
-    j, across = locate(x - box[2], columns, box[3])
-    return i * columns + j, tl.where(i + 1 < rows, columns, 0), tl.where(j + 1 < columns, 1, 0), down, across
-
-
-@triton.jit
-def _map_at(plane: Value, place: Value) -> Value:
-    cell, below, right, down, across = place
-    upper = tl.load(plane + cell)
-    upper += (tl.load(plane + cell + right) - upper) * across
-    lower = tl.load(plane + cell + below)
-    lower += (tl.load(plane + cell + below + right) - lower) * across
-    return upper + (lower - upper) * down
-
-
 @program()
 def _restore(
     luma: Value, chroma: Value, maps: Value, box: Value, luma_out: Value, chroma_out: Value, black: Value,
@@ -213,8 +195,8 @@ def _restore(
 
     cb, _ = _level(chroma, i, j, tall, wide)
     cr, _ = _level(chroma + tall * wide, i, j, tall, wide)
-    own_place = _place(i, j, _chroma_box(whole, DOWN, ACROSS), rows, columns)
-    airlight = _map_at(maps + 3 * cells, own_place), _map_at(maps + 4 * cells, own_place)
+    own_place = place_of(i, j, _chroma_box(whole, DOWN, ACROSS), rows, columns)
+    airlight = map_at(maps + 3 * cells, own_place), map_at(maps + 4 * cells, own_place)
     to_bt601 = (cb - 128) * cb_weight + (cr - 128) * cr_weight
     beside_airlight = (cb - airlight[0]) * cb_weight + (cr - airlight[1]) * cr_weight
 
@@ -229,18 +211,18 @@ def _restore(
         smooth = clip(
             value - _luma_noise(luma, level, y, x, height, width, level_eps) * (share / span), 0.0, 1.0
         )
-        place = _place(y, x, whole, rows, columns)
-        t = _map_at(maps, place) * (smooth + to_bt601) + _map_at(maps + cells, place)
+        place = place_of(y, x, whole, rows, columns)
+        t = map_at(maps, place) * (smooth + to_bt601) + map_at(maps + cells, place)
         boost = 1 / clip(t, floor, 1.0) - 1
-        unclipped = smooth + (smooth - _map_at(maps + 2 * cells, place)) * boost
+        unclipped = smooth + (smooth - map_at(maps + 2 * cells, place)) * boost
         radiance = clip(unclipped, 0.0, 1.0)
         boosts += boost * inside
         excess += tl.abs(unclipped - radiance) * inside
         pixels += inside
         if K > 5:
             grey = clip(radiance + to_bt601 + beside_airlight * boost, 0.0, 1.0)
-            pivot, slope = _map_at(maps + 5 * cells, place), _map_at(maps + 6 * cells, place)
-            move = tone_curve(grey, pivot, slope, _map_at(maps + 7 * cells, place))[0]
+            pivot, slope = map_at(maps + 5 * cells, place), map_at(maps + 6 * cells, place)
+            move = tone_curve(grey, pivot, slope, map_at(maps + 7 * cells, place))[0]
             radiance = clip(radiance + move, 0.0, 1.0)
         restored = clip(value + radiance - smooth, 0.0, 1.0) * span + black
         _store_level(luma_out + (y * width + x), restored, inside > 0)
