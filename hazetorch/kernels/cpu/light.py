@@ -12,7 +12,7 @@ from ..backends import Gradients
 from ..geometry import KNEE
 from .pixels import Colors, clip, pair_means
 from .runtime import Array, inline, jit, kernel, planes, run, scratch, table, tensor
-from .simd import LANES, fill, get, load, put, store, total, zip_high, zip_low
+from .simd import LANES, differing, fill, get, load, put, store, total, zip_high, zip_low
 
 
 @jit
@@ -47,6 +47,10 @@ def curve_numbers(curves: Array, n: int) -> tuple[Colors, Colors]:
 @inline
 def lit_colors(pixel: Colors, numbers: tuple[Colors, Colors], white: float) -> Colors:
     gains, bends = numbers
+    linear = pixel[0] * gains[0], pixel[1] * gains[1], pixel[2] * gains[2]
+    brightest = max(max(linear[0], linear[1]), linear[2])
+    if not differing(brightest > np.float32(KNEE * white), fill(0)):  # as in most of an image
+        return linear
     return (
         _lit(pixel[0], gains[0], bends[0], white),
         _lit(pixel[1], gains[1], bends[1], white),
