@@ -54,6 +54,9 @@ def work() -> Iterator[Row]:
         images["float32, with backward"] = counts.image().requires_grad_()
         for label, image in images.items():
             yield [f"`{name}`, {label}", *cells(full_cost(counts.of_layer(layer, image)))]
+    default = counts.of_layer(hazetorch.Adaptive().to("meta"), counts.image(torch.uint8))
+    restoring = [launch for launch in default if launch.name == "restoration._restore"]
+    yield ["Restoring alone, of `adaptive` in uint8", *cells(full_cost(restoring))]
     setup, iteration = counts.of_matting(counts.image(), full_cost)
     yield ["`dark_channel` with soft matting, but for its iterations", *cells(setup)]
     yield ["An iteration of soft matting", *cells(iteration)]
