@@ -180,7 +180,7 @@ def synthesize_with(
     made = render(preset, images, density * distance, light, sampler, spectrum=spectrum, boxes=boxes)
 
     if boxes is not None:  # they were brought nearer
-        distance = torch.minimum(distance, -made.transmission.log() / density.clamp(min=1e-12))
+        distance = torch.minimum(distance, made.optical_depth / density.clamp(min=1e-12))
     colors = made.hazy, made.airlight.mean((2, 3), keepdim=True)
     hazy, airlight = colors if clear.shape[-3] == 3 else (x.mean(1, keepdim=True) for x in colors)
     t = made.transmission if spectrum is None else made.transmission**spectrum

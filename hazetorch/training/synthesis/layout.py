@@ -29,7 +29,7 @@ def _sky(color: Tensor, rows: Tensor) -> Tensor:
     cues = (blue - 0.42) / 0.06, (blue - torch.maximum(red, green) + 0.08) / 0.03, (0.05 - roughness) / 0.015
     is_like_sky = torch.stack([*cues, (0.68 - rows).expand_as(blue) / 0.04]).amin(0).sigmoid()
     # Gaps between branches and wires are crossed.
-    reached = max_pool2d(is_like_sky, (5, 9), 1, (2, 4)).cummin(2).values
+    reached = max_pool2d(max_pool2d(is_like_sky, (5, 1), 1, (2, 0)), (1, 9), 1, (0, 4)).cummin(2).values
     return is_like_sky * reached
 
 

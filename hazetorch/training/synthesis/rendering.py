@@ -28,6 +28,7 @@ class Light(NamedTuple):
 class Rendered(NamedTuple):
     hazy: Tensor
     transmission: Tensor  # of green
+    optical_depth: Tensor  # likewise
     airlight: Tensor  # on the grid
     illumination: Tensor  # `(N, 3, 1, 1)`, by which the scene was multiplied
 
@@ -204,4 +205,4 @@ def render(
             _blur_(channel, blur)
     if any(preset.noise):
         image.add_(_noise(size, sampler.uniform(*preset.noise) / 255, sampler))
-    return Rendered(image.clamp_(0, 1), t, airlight, illumination)
+    return Rendered(image.clamp_(0, 1), t, optical_depth, airlight, illumination)
