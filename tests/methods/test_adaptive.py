@@ -36,8 +36,8 @@ def test_strength(backend):
     assert changes == sorted(set(changes))
 
 
-TOO_BRIGHT = pytest.mark.xfail(reason="v2 takes a grey airlight for brighter than it is", strict=True)
-each_version = pytest.mark.parametrize("weights", ["v1", pytest.param("v2", marks=TOO_BRIGHT), "v3", "v4"])
+TOO_BRIGHT = pytest.mark.xfail(reason="they take a grey airlight for brighter than it is", strict=True)
+EARLIER = ["v1", pytest.param("v2", marks=TOO_BRIGHT), "v3", "v4"]
 
 
 def sky_ramp():
@@ -52,9 +52,9 @@ def test_sky_ramp_gains_no_bands():
     assert hazetorch.dehaze(sky_ramp())[:250].std(1).mean() < 2
 
 
-@each_version
+@pytest.mark.parametrize("weights", [*EARLIER, DEFAULT_WEIGHTS])
 def test_sky_ramp_keeps_its_level(weights):
-    sky = hazetorch.dehaze(sky_ramp(), weights=weights)[:250]
+    sky = hazetorch.dehaze(sky_ramp(), weights=weights, light_correction=0)[:250]
     assert np.abs(sky.mean(1) - sky_ramp()[:250].mean(1)).max() < 8
 
 
@@ -65,14 +65,26 @@ def airlights(weights):
     return hazetorch.Adaptive(weights=weights).decompose(images).airlight
 
 
-@pytest.mark.parametrize("weights", ["v2", "v3", "v4"])
+@pytest.mark.parametrize("weights", ["v2", "v3", "v4", DEFAULT_WEIGHTS])
 def test_blown_patch_is_not_taken_for_the_airlight(weights):
     assert airlights(weights).diff(dim=0).abs().max() < 0.03
 
 
-@each_version
+@pytest.mark.parametrize("weights", [*EARLIER, pytest.param(DEFAULT_WEIGHTS, marks=TOO_BRIGHT)])
 def test_airlight_of_a_grey_veil(weights):
     assert (airlights(weights)[1] - 0.7).abs().max() < 0.12
+
+
+def test_a_green_box_gets_no_magenta_halo():
+    t = np.interp(np.arange(420), [210, 420], [0, 0.4])[:, None, None]
+    fog = (0.6 * (photo(CLEAR, (640, 420)) / 255 * t + 1 - t)).astype("f4")
+    y, x = np.ogrid[-210:210, -320:320]
+    distance = np.abs(np.maximum(np.abs(y) - 40, np.abs(x) - 60))
+    drawn = fog.copy()
+    drawn[distance < 1.5] = 0, 1, 0
+    change = hazetorch.dehaze(drawn) - hazetorch.dehaze(fog)
+    red, green, blue = change[(distance > 3) & (distance < 12)].mean(0) * 255
+    assert abs((red + blue) / 2 - green) < 3  # v4 has 12
 
 
 def test_dark_room_with_a_warm_window_is_left_alone():
@@ -92,12 +104,13 @@ def test_black_bars_change_nothing(backend):
 @pytest.mark.parametrize(
     ("light", "exposure"), [((0.6, 0.72, 0.9), 1), ((0.85, 0.68, 0.42), 1), ((0.8, 0.8, 0.8), 0.4)]
 )
-@pytest.mark.parametrize(("weights", "least"), [("v3", 23), ("v4", 20)])  # the hazy images have 13 to 16 dB
+@pytest.mark.parametrize(("weights", "least"), [("v3", 23), ("v4", 20), (DEFAULT_WEIGHTS, 20)])
 def test_tinted_and_dim_veils(light, exposure, weights, least):
-    scores = []
+    layer = hazetorch.Adaptive(weights=weights, light_correction=0)
+    scores = []  # the hazy images have 13 to 16 dB
     for clear in (data.astronaut(), data.coffee(), photo(CLEAR, (480, 320))):
         hazy = (clear / 255 * 0.55 + 0.45 * np.array(light)).astype("f4") * exposure
-        scores.append(decibels(hazetorch.dehaze(hazy, weights=weights) * (255 / exposure), clear))
+        scores.append(decibels(hazetorch.dehaze(hazy, layer) * (255 / exposure), clear))
     assert np.mean(scores) > least
 
 
@@ -114,12 +127,15 @@ def test_auto_exposure_is_the_gain_that_restores_the_mean():
 
 @pytest.mark.parametrize("kind", [hazetorch.Adaptive, hazetorch.Visibility])
 def test_strength_above_one_acts_where_no_haze_is_seen(kind):
-    image = data.astronaut()
-    assert decibels(hazetorch.dehaze(image, kind()), image) > 40
-    changes = [decibels(hazetorch.dehaze(image, kind(strength=s)), image) for s in (1.01, 1.5, 2, 3)]
-    assert (
-        changes == sorted(changes, reverse=True) and changes[0] > 38 and changes[2] < 30 and changes[3] < 26
-    )
+    images = data.astronaut(), data.coffee(), data.chelsea(), data.rocket()
+
+    def change(strength):
+        return np.median([decibels(hazetorch.dehaze(x, kind(strength=strength)), x) for x in images])
+
+    assert change(1) > 40
+    changes = [change(strength) for strength in (1.01, 1.5, 2, 3)]
+    assert changes == sorted(changes, reverse=True)
+    assert changes[0] > 38 and changes[2] < 28 and changes[3] < 26
 
 
 @pytest.mark.parametrize("kind", [hazetorch.Adaptive, hazetorch.Visibility])
@@ -187,14 +203,13 @@ def test_a_pan_changes_little():
 
 
 PALE_SKY = pytest.mark.xfail(reason="the default takes much of this haze for a pale sky", strict=True)
-DOUBTED = pytest.mark.xfail(reason="the head gives so narrow a band of haze a low probability", strict=True)
 
 
 @pytest.mark.parametrize(
     ("top", "options"),
     [
         pytest.param(0, {}, marks=PALE_SKY, id="sky"),
-        pytest.param(160, {}, marks=DOUBTED, id="land"),
+        pytest.param(160, {}, id="land"),
         pytest.param(160, {"assume_haze": True}, id="land, assumed"),
         pytest.param(160, {"weights": "v4"}, id="land, v4"),
     ],

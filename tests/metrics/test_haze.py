@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from PIL import Image
 from typer.testing import CliRunner
@@ -16,20 +16,12 @@ from tests.images import CLEAR, chw, fill_folder, photo
 SCENE = chw(photo(CLEAR, (160, 120)) / 255)
 
 
-def check_that_it_rises(level):
+@given(level=st.floats(0.6, 1))
+@example(level=1.0)
+def test_it_rises_with_the_density(level):
     t = torch.tensor([1, 0.7, 0.55, 0.4, 0.25, 0.1]).view(-1, 1, 1, 1)
     amounts = haze(SCENE * t + level * (1 - t))
     assert (amounts.diff() > 0).all() and amounts[0] < 0.1 and 0.5 < amounts[-1] <= 1
-
-
-@given(level=st.floats(0.6, 0.95))
-def test_it_rises_with_the_density(level):
-    check_that_it_rises(level)
-
-
-@pytest.mark.xfail(reason="the default takes an almost uniform white for snow or a sky", strict=True)
-def test_it_rises_up_to_a_whiteout():
-    check_that_it_rises(1.0)
 
 
 @pytest.mark.parametrize("shape", [(3, 1, 1), (1, 9, 7), (2, 2, 3, 20, 30)])

@@ -6,9 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...contract.pooling import max_pool2d
 from ...functional.grid import cell_means
 from ...functional.thumbnail import THUMBNAIL_SIDE
-from ...networks.hazenet import GRID
+from ...networks.hazenet import CELL, GRID
 from ..synthesis.sampler import Sampler
 from .examples import Examples, cell_centres, make_examples
 from .kinds import KINDS, Kind, Source
@@ -41,6 +42,7 @@ class Batch(NamedTuple):
     sources: Tensor  # for each second view, the index of its source image
     sample_grid: Tensor  # where its cells lie in the source, for `grid_sample`
     shared: Tensor  # 1 where it has no occluder
+    overlaid: Tensor  # 1 where it is near an overlay
 
     def to(self, device: torch.device) -> "Batch":
         return Batch(*(values.to(device) for values in self))
@@ -112,7 +114,8 @@ def make_batch(scenes: Scenes, generator: torch.Generator) -> Batch:
     def with_views(values: Tensor) -> Tensor:
         return torch.cat([values, values[sources]])
 
-    valid, thin, large = (cell_centres(values) for values in occluded[1:])
+    valid, thin, large = (cell_centres(values) for values in occluded[1:4])
+    overlaid = max_pool2d(max_pool2d(occluded.overlay, CELL), 3, 1, 1) > 0.1
     transmission = torch.cat([first.transmission, warp(first.transmission[sources], sample_grid)])
     return Batch(
         hazy=hazy,
@@ -129,4 +132,5 @@ def make_batch(scenes: Scenes, generator: torch.Generator) -> Batch:
         sources=sources,
         sample_grid=sample_grid,
         shared=for_all((thin + large < 0.05).float(), 1)[-VIEWS:],
+        overlaid=for_all(overlaid.float(), 0)[-VIEWS:],
     )

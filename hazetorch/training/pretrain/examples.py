@@ -14,10 +14,11 @@ from ..synthesis.rendering import draw_density, draw_light, relative_depth, rend
 from ..synthesis.sampler import Sampler, enlarge
 from .kinds import Kind
 
-_WELL_LIT = 0.95  # the level of the highlights by day
-_EXPOSED = 0.68  # the part of the way there that the target goes, as a logarithm
+_WELL_LIT = 0.92  # the level of the highlights by day
+_EXPOSED = 0.75  # the part of the way there that the target goes, as a logarithm
 _BALANCED = 0.8  # the part of a cast that it removes
 _FAINT_CAST = 0.15  # below this it removes little, since that would tint what is grey
+_EVIDENT = 0.12  # the mean of (1 − t)² from which a label counts in full
 _THICK = 0.35  # the mean of 1 − t from which the light is corrected in full
 
 
@@ -164,7 +165,9 @@ def make_examples(kind: Kind, clear: Tensor, depth: Tensor, sampler: Sampler) ->
     )
 
     amount = (image_mean(1 - t) / _THICK).clamp(max=1)
-    evidence = amount.square() if kind.is_hazy and kind.source != "hazy" else torch.ones_like(amount)
+    evidence = torch.ones_like(amount)
+    if kind.is_hazy and kind.source != "hazy":
+        evidence = (image_mean((1 - t).square()) / _EVIDENT).clamp(max=1)
     if kind.source == "hazy":
         cast = made.illumination.log() + _observed_cast(color / made.illumination)
         gain = _wanted_light(color * exposure, cast)

@@ -45,10 +45,11 @@ _EVEN = Preset(
     near=(0.18, 0.8), far=(-0.2, 0.7), upright=(-0.6, 1.2), banks=(-0.2, 0.3), patchy=(-0.1, 0.4),
     light=(0.6, 1.08),
 )  # fmt: skip
+_WHITEOUT = Preset(near=(0.8, 2.5), light=(0.75, 1.15))
 _OUTDOORS = Preset(near=(0.1, 0.7), far=(-0.3, 0.6), upright=(-1, 1), patchy=(0, 0.3), light=(0.7, 1.11))
 _TINTED = Preset(
     near=(0.3, 0.95), far=(-0.6, 0.45), upright=(-0.6, 1.2), patchy=(-0.2, 0.3),
-    light=(0.62, 1.02), tint=(0.06, 0.45), blue=0.62,
+    light=(0.62, 1.02), tint=(0.08, 0.5), blue=0.55,
 )  # fmt: skip
 _SPRAY = Preset(
     near=(-0.2, 0.6), far=(0.6, 2), span=(0.4, 1), upright=(0, 1), grounded=True, banks=(0.05, 0.4),
@@ -91,14 +92,15 @@ KINDS = {
     "even": Kind(
         3, _EVEN, sky=-1, zero_black=True, gamma=(0.95, 1.3), gain=(0.92, 1.2), black=(-0.02, 0.03), veil=0.2,
     ),
+    "whiteout": Kind(2, _WHITEOUT, sky=-1, zero_black=True, highlights=0.7, floor=0.25, supervision=0.5),
     "outdoors": Kind(
-        6, _OUTDOORS, sky=1, gamma=(1, 1.5), gain=(1, 1.2), black=(-0.02, 0.03), supervision=1.7,
+        8, _OUTDOORS, sky=1, gamma=(1, 1.5), gain=(1, 1.2), black=(-0.02, 0.03), supervision=3.5,
     ),
-    "tinted": Kind(8, _TINTED, zero_black=True, gamma=(0.85, 1.3), highlights=0.6, supervision=2),
+    "tinted": Kind(12, _TINTED, zero_black=True, gamma=(0.85, 1.3), highlights=0.6, supervision=5),
     "spray": Kind(
         4, _SPRAY, gamma=(0.9, 1.8), saturation=(0.2, 1), removed=0.7, highlights=0.9, floor=0.4, veil=0.7,
     ),
-    "distant": Kind(3, _DISTANT, sky=1, zero_black=True, floor=0.3, veil=0.3),
+    "distant": Kind(4, _DISTANT, sky=1, zero_black=True, floor=0.3, supervision=3),
     "aerial": Kind(3, PRESETS["aerial"], severity=(2.5, 5), sky=-1, zero_black=True, veil=0.3),
     "smog": Kind(
         5, _SMOG, severity=(0.5, 4.5), sky=1, zero_black=True,
@@ -109,6 +111,6 @@ KINDS = {
     ),
     "night": Kind(
         5, _NIGHT, severity=(1, 4), zero_black=True,
-        removed=0.9, floor=0.35, supervision=0.7, veil=0.8, is_night=True,
+        removed=0.9, highlights=0.95, floor=0.35, supervision=1.5, veil=0.3, is_night=True,
     ),
 }  # fmt: skip

@@ -19,6 +19,7 @@ _REMOVED = 0.92  # these two are for the veil loss, and leave room for the gain 
 _MAX_CONTRAST_GAIN = 6.2
 _KEPT = 0.8  # of the brightness of a region
 _MIDTONES = 0.15  # the weight of losing more
+_HALO = 40  # the extra weight of a tint beside an overlay
 _CLEAR_WEIGHT = 1.5  # in the detection loss, as a batch has more hazy images
 
 
@@ -35,9 +36,9 @@ class Errors(NamedTuple):
 
     def total(self) -> Tensor:
         supervised = self.result.mean() + self.model.mean()
-        consistency = 4 * self.jitter.mean() + 0.7 * self.occlusion.mean()
-        heads = 0.06 * self.detection.mean() + 0.08 * self.light.mean()
-        return supervised + self.veil.mean() + consistency + heads
+        consistency = 11 * self.jitter.mean() + self.occlusion.mean()
+        heads = 0.13 * self.detection.mean() + 0.14 * self.light.mean()
+        return supervised + 2 * self.veil.mean() + consistency + heads
 
 
 def _mean(values: Tensor, weight: Tensor) -> Tensor:
@@ -104,7 +105,7 @@ def errors(net: Network, batch: Batch) -> Errors:
     gap = maps[views] - warp(maps[batch.sources], batch.sample_grid)
     gap = batch.color[views] * gap[:, :1] - gap[:, 1:]
     tinting = (gap - gap.mean(1, keepdim=True)).abs()
-    disagreement = _mean(gap.abs() + 3 * tinting, batch.shared) / exposure[views]
+    disagreement = _mean(gap.abs() + (3 + _HALO * batch.overlaid) * tinting, batch.shared) / exposure[views]
     veil = _veil(batch, model, prediction.airlight)
     if prediction.logit is None or prediction.light is None:
         # Without a head, the maps must also say whether there is haze.

@@ -54,7 +54,7 @@ def _overlay(sampler: Sampler) -> Tensor:
     across = (_AXIS - sampler.uniform(0.1, 0.9, 3)).abs() - sampler.uniform(0.03, 0.2, 3)
     down = (_AXIS[:, None] - sampler.uniform(0.2, 0.9, 3)).abs() - sampler.uniform(0.03, 0.2, 3)
     outlines = (1 - torch.maximum(across, down).abs() * THUMBNAIL_SIDE).relu_().amax(1, keepdim=True)
-    return outlines * sampler.uniform(0.2, 1) * sampler.bernoulli(0.4)
+    return outlines * sampler.uniform(0.3, 1.2).clamp(max=1) * sampler.bernoulli(0.6)
 
 
 def _large_occluder(sampler: Sampler) -> tuple[Tensor, Tensor]:
@@ -102,6 +102,7 @@ class Occluded(NamedTuple):
     valid_fraction: Tensor
     thin: Tensor
     large: Tensor
+    overlay: Tensor
 
 
 def occlude(hazy: Tensor, textures: Tensor, sampler: Sampler) -> Occluded:
@@ -122,4 +123,5 @@ def occlude(hazy: Tensor, textures: Tensor, sampler: Sampler) -> Occluded:
     highlight = _highlight(sampler) * (1 - large)
     overlay = _overlay(sampler) * (1 - large)
     hazy = torch.lerp(torch.maximum(hazy, highlight), (sampler.uniform(0, 1, 3) > 0.5).float(), overlay)
-    return Occluded(hazy, 1 - large * masked, torch.stack([thin, highlight, overlay]).amax(0), large)
+    thin = torch.stack([thin, highlight, overlay]).amax(0)
+    return Occluded(hazy, 1 - large * masked, thin, large, overlay)
