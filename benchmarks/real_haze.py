@@ -46,6 +46,7 @@ def main() -> None:
     layers: dict[str, Layer] = {
         "`adaptive`": Adaptive(),
         "`adaptive`, strength 2": Adaptive(strength=2),
+        "`adaptive`, no light correction": Adaptive(light_correction=0),
         "`adaptive`, v4": Adaptive(weights="v4"),
         "`adaptive`, v3": Adaptive(weights="v3"),
         "`visibility`": Visibility(),

@@ -132,7 +132,7 @@ def test_strength_above_one_acts_where_no_haze_is_seen(kind):
     def change(strength):
         return np.median([decibels(hazetorch.dehaze(x, kind(strength=strength)), x) for x in images])
 
-    assert change(1) > 40
+    assert all(decibels(hazetorch.dehaze(x, kind()), x) > 40 for x in images)
     changes = [change(strength) for strength in (1.01, 1.5, 2, 3)]
     assert changes == sorted(changes, reverse=True)
     assert changes[0] > 38 and changes[2] < 28 and changes[3] < 26

@@ -114,7 +114,9 @@ def make_batch(scenes: Scenes, generator: torch.Generator) -> Batch:
     def with_views(values: Tensor) -> Tensor:
         return torch.cat([values, values[sources]])
 
-    valid, thin, large = (cell_centres(values) for values in occluded[1:4])
+    valid = cell_centres(occluded.valid_fraction)
+    thin = cell_centres(occluded.thin)
+    large = cell_centres(occluded.large)
     overlaid = max_pool2d(max_pool2d(occluded.overlay, CELL), 3, 1, 1) > 0.1
     transmission = torch.cat([first.transmission, warp(first.transmission[sources], sample_grid)])
     return Batch(
