@@ -17,6 +17,7 @@ import torch
 import triton
 from torch.profiler import profile, record_function
 from triton.backends.compiler import GPUTarget
+from triton.compiler import CompiledKernel
 from triton.runtime.jit import JITFunction
 
 CALLS = 100
@@ -29,7 +30,9 @@ _DRIVER = SimpleNamespace(
 
 class _Binary:
     function = packed_metadata = None
+    __getitem__ = CompiledKernel.__getitem__
 
+    def _init_handles(self) -> None: ...
     def launch_metadata(self, *_: Any) -> None: ...
     def run(self, *_: Any) -> None: ...
 

@@ -111,6 +111,21 @@ def _denoised_chroma(chroma: Tensor, luma: Tensor, factors: list[int], eps: floa
     return torch.lerp(chroma, mean + slope * (luma - mean_luma), share)
 
 
+def _lit_levels(
+    luma: Tensor, chroma: Tensor, gains: Tensor, to_rgb: Tensor, from_rgb: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`correct_light` for unrounded levels. Only the change is converted back, so a gain of 1 is exact."""
+
+    def change(y: Tensor, color: Tensor) -> Tensor:
+        rgb = _transformed(torch.cat([y, color], -3), to_rgb).clamp(0, 1)
+        return _transformed(correct_light(rgb, gains) - rgb, from_rgb) - from_rgb[:, 3:, None]
+
+    coarse = avg_pool2d(flatten_batch(luma), _factors(luma, chroma), ceil_mode=True)
+    new_luma = luma + change(luma, _enlarge_chroma(chroma, luma))[..., :1, :, :]
+    new_chroma = chroma + change(coarse.reshape(chroma[..., :1, :, :].shape), chroma)[..., 1:, :, :]
+    return new_luma.clamp(0, 255), new_chroma.clamp(0, 255)
+
+
 @accelerated
 def restore_ycbcr(
     luma: Tensor,
@@ -121,6 +136,9 @@ def restore_ycbcr(
     t0: Scalar,
     eps: float,
     share: float,
+    gains: Tensor | None,
+    to_rgb: Tensor,
+    from_rgb: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """`restore_keeping_noise` for the planes, from `ycbcr_maps`."""
     factors = _factors(luma, chroma)
@@ -148,28 +166,13 @@ def restore_ycbcr(
     color = color + (smooth_color - flatten_batch(airlight_chroma)) * boost
     # Beyond black or white, clipping in RGB would also take the colour away.
     limit = excess * (CHROMA_PER_LUMA * 255)
-    color = (color - color.clamp(-limit, limit) + 128).clamp(0, 255)
-    return levels.round().to(torch.uint8), color.round().to(torch.uint8).reshape(chroma.shape)
+    color = (color - color.clamp(-limit, limit) + 128).clamp(0, 255).reshape(chroma.shape)
+    if gains is not None:
+        levels, color = _lit_levels(levels, color, gains, to_rgb, from_rgb)
+    return levels.round().to(torch.uint8), color.round().to(torch.uint8)
 
 
-@accelerated
-def correct_light_ycbcr(
-    luma: Tensor, chroma: Tensor, gains: Tensor, to_rgb: Tensor, from_rgb: Tensor
-) -> tuple[Tensor, Tensor]:
-    """`correct_light` for uint8 planes. Only the change is converted back, so a gain of 1 changes nothing."""
-
-    def change(y: Tensor, color: Tensor) -> Tensor:
-        rgb = _transformed(torch.cat([y, color], -3), to_rgb).clamp(0, 1)
-        return _transformed(correct_light(rgb, gains) - rgb, from_rgb) - from_rgb[:, 3:, None]
-
-    y = luma.float()
-    color = chroma.float()
-    coarse = avg_pool2d(flatten_batch(y), _factors(luma, chroma), ceil_mode=True)
-    new_luma = y + change(y, _enlarge_chroma(color, luma))[..., :1, :, :]
-    new_chroma = color + change(coarse.reshape(color[..., :1, :, :].shape), color)[..., 1:, :, :]
-    return new_luma.clamp(0, 255).round().to(torch.uint8), new_chroma.clamp(0, 255).round().to(torch.uint8)
-
-
-def light_ycbcr(image: YCbCr, gains: Tensor) -> YCbCr:
-    matrices = (_matrix(convert, image.standard, gains.device) for convert in (to_rgb, from_rgb))
-    return YCbCr(*correct_light_ycbcr(image.luma, image.chroma, gains, *matrices), image.standard)
+def light_arguments(gains: Tensor | None, image: YCbCr) -> tuple[Tensor | None, Tensor, Tensor]:
+    """The last three of `restore_ycbcr`."""
+    device = image.luma.device
+    return gains, _matrix(to_rgb, image.standard, device), _matrix(from_rgb, image.standard, device)

@@ -38,11 +38,11 @@ class _Mismatch(Exception):
     pass
 
 
-def note_launch(binary: object) -> None:
-    """Tell the `verified_call` in progress which binary it has launched."""
+def note_launch(*binaries: object) -> None:
+    """Tell the `verified_call` in progress which binaries it has launched."""
     launched = _launched.get()
     if launched is not None:
-        launched.add(binary)
+        launched.update(binaries)
 
 
 def _recording_launches(fast: Function, args: Arguments) -> tuple[Any, set[object]]:

@@ -15,7 +15,7 @@ from ..contract.ycbcr import YCbCr, map_planes, planes_of, rows_of
 from ..functional.denoising import HALO
 from ..functional.grid import scale_box
 from ..functional.restoration import Maps, restore_from_maps, restore_keeping_noise, upsample_transmission
-from ..functional.ycbcr import light_ycbcr, restore_ycbcr, ycbcr_maps
+from ..functional.ycbcr import light_arguments, restore_ycbcr, ycbcr_maps
 from ..kernels import has_kernel, reads_in_place, traced
 from ..kernels.geometry import is_channels_last
 from .haze import Haze
@@ -73,10 +73,9 @@ class CoarseHaze(Haze):
         if not isinstance(image, YCbCr):
             return super().restore(image, mask=mask)
         maps = ycbcr_maps(self.maps, image.standard)
-        options = image.standard, self.t0, *NoiseFilter.of(self.denoise)
+        options = image.standard, self.t0, *NoiseFilter.of(self.denoise), *light_arguments(self.light, image)
         luma, chroma = restore_ycbcr(image.luma, image.chroma, maps, self.box, *options)
-        radiance = YCbCr(luma, chroma, image.standard)
-        return radiance if self.light is None else light_ycbcr(radiance, self.light)
+        return YCbCr(luma, chroma, image.standard)
 
     def _needs_grad(self) -> bool:
         values = self.maps, self.light, self.t0, self.denoise, self.exposure

@@ -125,17 +125,13 @@ def _ycbcr(m):
     m.channels = 3
     standard = _standard(m)
     maps = ycbcr_maps(m.maps(m.pick(0, 1)), standard)
-    return *_planes(m), maps, m.box(), standard, m.option(0.1, 0.4), m.pick(1e-4, 0.05), m.pick(1.0, 0.4, 0.0)
+    options = m.option(0.1, 0.4), m.pick(1e-4, 0.05), m.pick(1.0, 0.4, 0.0)
+    matrices = (torch.from_numpy(convert(standard)) for convert in (to_rgb, from_rgb))
+    return *_planes(m), maps, m.box(), standard, *options, m.pick(None, _gains(m), _gains(m)), *matrices
 
 
 def _gains(m):
     return 1 + 2 * m.light().abs() * m.pick(1, 1, 0)
-
-
-def _lit_planes(m):
-    m.channels = 3
-    standard = _standard(m)
-    return *_planes(m), _gains(m), torch.from_numpy(to_rgb(standard)), torch.from_numpy(from_rgb(standard))
 
 
 def _blocks(m, cell):
@@ -285,7 +281,6 @@ CASES = {
         m.pick(None, _gains(m)),
     ),
     "correct_light": lambda m: (m.image(dtype=F32), _gains(m)),
-    "correct_light_ycbcr": _lit_planes,
     "luma_box": lambda m: (m.image(1, U8) * m.pick(1, m.plane()[..., :1] < 0.5), _standard(m), 4, 0.3),
     "rgb_cell_means": lambda m: (
         *_planes(m),

@@ -1,5 +1,6 @@
 """The Triton kernels without a card: interpreted against their stages, and compiled for two cards."""
 
+import ast
 import os
 import re
 import subprocess
@@ -18,6 +19,9 @@ from tests.kernels.compare import hold_to_stage
 pytest.importorskip("triton")
 pytestmark = pytest.mark.slow
 needs_card = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a card")
+
+from triton.compiler import ASTSource  # noqa: E402
+from triton.compiler.code_generator import CodeGenerator  # noqa: E402
 
 import counts  # noqa: E402
 
@@ -56,6 +60,41 @@ def test_every_kernel_compiles_without_spills(capability):
     binaries = counts.all_binaries(counts.image(count=2) if capability == 90 else odd)
     assert {binary.name for binary in binaries} == launched_functions()
     assert not [binary.name for binary in binaries if binary.resources(capability)[1]]
+    for binary in binaries:  # the interpreter would not show that an optimisation has dropped one
+        before, after = (carried_integers(binary.build(capability).asm[stage]) for stage in ("ttir", "ttgir"))
+        assert after >= before, binary.name
+
+
+def carried_integers(code):
+    return sum(types.split(", ").count("i32") for types in re.findall(r"scf\.for .* -> \((.*?)\) ", code))
+
+
+def test_loops_carry_every_value_that_they_assign(monkeypatch):
+    """Triton misses `a = b` if both begin as the same value. Its interpreter does not."""
+    find_carries = CodeGenerator._find_carries
+    missed = set()
+    loops = []
+
+    def checked(generator, loop, before, *args, **options):
+        found = find_carries(generator, loop, before, *args, **options)
+        copies = (x for x in ast.walk(loop) if isinstance(x, ast.Assign) and isinstance(x.value, ast.Name))
+        targets = {ast.unparse(copy.targets[0]) for copy in copies}
+        missed.update(targets.intersection(before).difference(found[0]))
+        loops.append(loop)
+        return found
+
+    def stop_after_the_front_end(source, *args):
+        make_ir(source, *args)
+        raise InterruptedError
+
+    make_ir = ASTSource.make_ir
+    monkeypatch.setattr(CodeGenerator, "_find_carries", checked)
+    monkeypatch.setattr(ASTSource, "make_ir", stop_after_the_front_end)
+    monkeypatch.setenv("TRITON_ALWAYS_COMPILE", "1")
+    for binary in counts.all_binaries(counts.image()):
+        with pytest.raises(InterruptedError):
+            binary.build(90)
+    assert loops and not missed
 
 
 def test_the_kernels_compile_for_one_grey_pixel_in_a_half_type():

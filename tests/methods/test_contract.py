@@ -21,6 +21,7 @@ HARD = {
     "tall": chw(photo(size=(2, 300)) / 255),
 }
 hard = pytest.mark.parametrize("image", HARD.values(), ids=HARD)
+GPU_ROUNDING = 2e-5  # there, each layout and type has binaries of its own, which round differently
 
 
 @hard
@@ -60,7 +61,9 @@ def test_half_types_and_autocast_compute_in_float32(backend, method):
     image = chw(photo() / 255, backend).half()
     layer = method().to(backend)
     expected = layer(image.float())
-    assert torch.equal(layer(image), expected.half())
+    if image.is_cpu:
+        assert torch.equal(layer(image), expected.half())
+    assert (layer(image) - expected).abs().max() <= torch.finfo(torch.half).eps / 4 + GPU_ROUNDING
     with torch.autocast(backend.type):
         assert torch.equal(layer(image.float()), expected)
     assert (layer.half()(image) - expected).abs().mean() < 0.003
@@ -79,7 +82,8 @@ def test_images_in_a_batch_are_independent(backend, method):
 def test_memory_layout_does_not_matter(backend, method):
     batch = torch.rand(2, 3, 20, 30, device=backend)
     layer = method().to(backend)
-    assert torch.equal(layer(batch.contiguous(memory_format=torch.channels_last)), layer(batch))
+    same = partial(torch.testing.assert_close, atol=0 if batch.is_cpu else GPU_ROUNDING, rtol=0)
+    same(layer(batch.contiguous(memory_format=torch.channels_last)), layer(batch))
     assert torch.equal(layer(batch[..., ::2]), layer(batch[..., ::2].contiguous()))
 
 

@@ -1,4 +1,4 @@
-"""A gain for each channel with a shoulder, its gradient, and the same for YCbCr. A strip owns rows.
+"""A gain for each channel with a shoulder, and its gradient. A strip owns rows.
 
 With z = x·w, o = max(z − KNEE, 0) and c = (w − 1)/((1 − KNEE)·(w − KNEE)), the result is z − o²·c/(1 + o·c).
 """
@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..backends import Gradients
 from ..geometry import KNEE
-from .pixels import Colors, clip, pair_means
-from .runtime import Array, inline, jit, kernel, planes, run, scratch, table, tensor
-from .simd import LANES, differing, fill, get, load, put, store, total, zip_high, zip_low
+from .pixels import Colors
+from .runtime import Array, inline, jit, kernel, planes, run, table, tensor
+from .simd import LANES, differing, fill, load, store, total
 
 
 @jit
@@ -102,68 +102,3 @@ def correct_light_gradient(grad: Tensor, needs: list[str], image: Tensor, gains:
     sums = np.empty((*source.shape[:3], 1), np.float32)
     run(_backward, source.shape, planes(grad), source, curves_of(gains, image), out, sums)
     return {"image": tensor(out, image), "gains": tensor(sums.sum(2, keepdims=True), image)}
-
-
-@inline
-def _change(y: Any, cb: Any, cr: Any, to_rgb: Array, curves: Array, n: int) -> Colors:
-    r = clip(y * to_rgb[0, 0] + cb * to_rgb[0, 1] + cr * to_rgb[0, 2] + to_rgb[0, 3])
-    g = clip(y * to_rgb[1, 0] + cb * to_rgb[1, 1] + cr * to_rgb[1, 2] + to_rgb[1, 3])
-    b = clip(y * to_rgb[2, 0] + cb * to_rgb[2, 1] + cr * to_rgb[2, 2] + to_rgb[2, 3])
-    u, v, w = lit_colors((r, g, b), curve_numbers(curves, n), 1)
-    return u - r, v - g, w - b
-
-
-@inline
-def _changed(level: Any, change: Colors, from_rgb: Array, k: int) -> Any:
-    level += change[0] * from_rgb[k, 0] + change[1] * from_rgb[k, 1] + change[2] * from_rgb[k, 2]
-    return min(max(level, 0), 255)
-
-
-@jit
-def _correct_planes(
-    luma: Array, chroma: Array, curves: Array, to_rgb: Array, from_rgb: Array, luma_out: Array,
-    chroma_out: Array, n: int, first: int, end: int,
-) -> None:  # fmt: skip
-    """A strip owns rows of chroma, and the rows of luma that they cover."""
-    _, _, height, width = luma.shape
-    _, _, tall, wide = chroma.shape
-    step = 1 + (tall != height)
-    rows = scratch(3, width + 2 * LANES)  # the mean of the rows of luma, then Cb and Cr at their width
-    for i in range(first, end):
-        for x in range(0, wide, LANES):
-            for c in range(2):
-                value = load(chroma, (n, c, i, x))
-                if wide == width:
-                    put(rows, (1 + c, x), value)
-                else:
-                    put(rows, (1 + c, 2 * x), zip_low(value, value))
-                    put(rows, (1 + c, 2 * x + LANES), zip_high(value, value))
-        upper = i * step
-        lower = min(upper + step, height) - 1
-        for y in range(upper, lower + 1):
-            for x in range(0, width, LANES):
-                value = load(luma, (n, 0, y, x))
-                change = _change(value, get(rows, (1, x)), get(rows, (2, x)), to_rgb, curves, n)
-                store(luma_out, (n, 0, y, x), _changed(value, change, from_rgb, 0))
-        for x in range(0, width, LANES):
-            put(rows, (0, x), (load(luma, (n, 0, upper, x)) + load(luma, (n, 0, lower, x))) * 0.5)
-        rows[0, width] = rows[0, width - 1]  # the last sample of an odd width has no partner
-        for x in range(0, wide, LANES):
-            cb = load(chroma, (n, 0, i, x))
-            cr = load(chroma, (n, 1, i, x))
-            mean = get(rows, (0, x)) if wide == width else pair_means(rows, 0, x)
-            change = _change(mean, cb, cr, to_rgb, curves, n)
-            store(chroma_out, (n, 0, i, x), _changed(cb, change, from_rgb, 1))
-            store(chroma_out, (n, 1, i, x), _changed(cr, change, from_rgb, 2))
-
-
-@kernel
-def correct_light_ycbcr(
-    luma: Tensor, chroma: Tensor, gains: Tensor, to_rgb: Tensor, from_rgb: Tensor
-) -> tuple[Tensor, Tensor]:
-    y = planes(luma)
-    color = planes(chroma)
-    out = np.empty_like(y), np.empty_like(color)
-    given = y, color, curves_of(gains, luma), to_rgb.numpy(), from_rgb.numpy()
-    run(_correct_planes, (len(y), color.shape[2], y[0].size // color.shape[2]), *given, *out)
-    return tensor(out[0], luma), tensor(out[1], luma)

@@ -12,7 +12,8 @@ from torch import Tensor
 from ..geometry import CHROMA_PER_LUMA
 from .denoising import HALO
 from .grid import boxes, find_boxes, pooled
-from .pixels import clip, pair_means
+from .light import curve_numbers, curves_of, lit_colors
+from .pixels import Colors, clip, pair_means
 from .restoration import tone_curve
 from .rows import Rows, between, move_to, new_rows, three_between
 from .runtime import Array, inline, jit, kernel, planes, run, scratch, table, tensor
@@ -117,6 +118,16 @@ def _denoise_luma(
 
 
 @inline
+def _put_per_pixel(out: Array, k: int, x: int, samples: Any, is_halved: bool) -> None:
+    """Samples of chroma, at the width of luma."""
+    if is_halved:
+        put(out, (k, 2 * x), zip_low(samples, samples))
+        put(out, (k, 2 * x + LANES), zip_high(samples, samples))
+    else:
+        put(out, (k, x), samples)
+
+
+@inline
 def _to_bt601(
     chroma: Array, n: int, i: int, rows: Rows, share: float, weights: tuple, is_halved: bool, out: Array
 ) -> None:
@@ -126,11 +137,7 @@ def _to_bt601(
         pixel = (load(chroma, (n, 0, i, x)) - 128) * cb + (load(chroma, (n, 1, i, x)) - 128) * cr
         airlight = (between(rows, 0, x, share) - 128) * cb + (between(rows, 1, x, share) - 128) * cr
         for k, offset in enumerate((pixel, airlight)):
-            if is_halved:
-                put(out, (k, 2 * x), zip_low(offset, offset))
-                put(out, (k, 2 * x + LANES), zip_high(offset, offset))
-            else:
-                put(out, (k, x), offset)
+            _put_per_pixel(out, k, x, offset, is_halved)
 
 
 @inline
@@ -199,12 +206,58 @@ def _sum_ring(ring: Array, wide: int, sums: Array) -> None:
             put(sums, (k, x + LANES), total)
 
 
+@inline
+def _change(y: Any, cb: Any, cr: Any, light: tuple, n: int) -> Colors:
+    """That of RGB, by the light correction."""
+    curves, to_rgb, _ = light
+    r = clip(y * to_rgb[0, 0] + cb * to_rgb[0, 1] + cr * to_rgb[0, 2] + to_rgb[0, 3])
+    g = clip(y * to_rgb[1, 0] + cb * to_rgb[1, 1] + cr * to_rgb[1, 2] + to_rgb[1, 3])
+    b = clip(y * to_rgb[2, 0] + cb * to_rgb[2, 1] + cr * to_rgb[2, 2] + to_rgb[2, 3])
+    u, v, w = lit_colors((r, g, b), curve_numbers(curves, n), 1)
+    return u - r, v - g, w - b
+
+
+@inline
+def _changed(level: Any, change: Colors, from_rgb: Array, k: int) -> Any:
+    level += change[0] * from_rgb[k, 0] + change[1] * from_rgb[k, 1] + change[2] * from_rgb[k, 2]
+    return min(max(level, 0), 255)
+
+
+@inline
+def _correct_light(
+    luma: Array, rows: int, width: int, chroma: Array, wide: int, light: tuple, n: int, lines: Array
+) -> None:
+    """In place: a row of Cb and of Cr, and the one or two rows of luma that it covers."""
+    for x in range(0, width, LANES):
+        put(lines, (2, x), (get(luma, (0, x)) + get(luma, (rows - 1, x))) * 0.5)
+    lines[2, width] = lines[2, width - 1]  # the last sample of an odd width has no partner
+    for x in range(0, wide, LANES):
+        cb = get(chroma, (0, x))
+        cr = get(chroma, (1, x))
+        change = _change(_per_chroma_sample(lines, 2, x, wide != width), cb, cr, light, n)
+        for c, value in enumerate((cb, cr)):
+            _put_per_pixel(lines, c, x, value, wide != width)
+            put(chroma, (c, x), _changed(value, change, light[2], 1 + c))
+    for y in range(rows):
+        for x in range(0, width, LANES):
+            value = get(luma, (y, x))
+            change = _change(value, get(lines, (0, x)), get(lines, (1, x)), light, n)
+            put(luma, (y, x), _changed(value, change, light[2], 0))
+
+
+@inline
+def _store_row(out: Array, n: int, c: int, y: int, rows: Array, k: int) -> None:
+    for x in range(0, out.shape[3], LANES):
+        store(out, (n, c, y, x), get(rows, (k, x)))
+
+
 @jit
 def _restore(
     luma: Array, chroma: Array, luma_maps: Array, chroma_maps: Array, box: Array, levels: tuple,
-    weights: tuple, t0: Array, eps: float, share: float, luma_out: Array, chroma_out: Array,
+    weights: tuple, t0: Array, eps: float, share: float, light: tuple, luma_out: Array, chroma_out: Array,
     n: int, first: int, end: int,
 ) -> None:  # fmt: skip
+    """`light` is the curves, of which there may be none, and the matrices to and from RGB."""
     _, _, height, width = luma.shape
     _, _, tall, wide = chroma.shape
     step = 1 + (tall != height)
@@ -228,6 +281,9 @@ def _restore(
     row = scratch(3, width)
     to_bt601 = scratch(2, width + 2 * LANES)
     shared = scratch(2, width + 2 * LANES)
+    new_luma = scratch(2, width)
+    new_chroma = scratch(2, wide)
+    lines = scratch(3, width + 2 * LANES)
     # The sums start as those of the row before the first.
     for y in range(first * step - HALO - 1, first * step + HALO):
         _slide(luma, n, y, -1, luma_sums)
@@ -247,7 +303,7 @@ def _restore(
             _restore_luma(luma_rows, weight, t0[n, 0], width, to_bt601, row, shared)
             for x in range(0, width, LANES):
                 value = clip(get(row, (0, x)) + get(row, (1, x)))
-                store(luma_out, (n, 0, y, x), value * (white - black) + black)
+                put(new_luma, (y - i * step, x), value * (white - black) + black)
         for k in range(2):
             shared[k, width] = shared[k, width - 1]  # the last sample of an odd width has no partner
         _push_chroma(luma, chroma, n, i + ry, line, ring)
@@ -268,7 +324,13 @@ def _restore(
                 smooth = value + (mean + covariance * offset - value) * share
                 value += (smooth - between(chroma_rows, c, x, chroma_weight)) * boost
                 value -= min(max(value - 128, 0 - limit), limit)
-                store(chroma_out, (n, c, i, x), min(max(value, 0), 255))
+                put(new_chroma, (c, x), min(max(value, 0), 255))
+        if len(light[0]):
+            _correct_light(new_luma, len(covered), width, new_chroma, wide, light, n, lines)
+        for y in covered:
+            _store_row(luma_out, n, 0, y, new_luma, y - i * step)
+        for c in range(2):
+            _store_row(chroma_out, n, c, i, new_chroma, c)
 
 
 @kernel
@@ -281,6 +343,9 @@ def restore_ycbcr(
     t0: float | Tensor,
     eps: float,
     share: float,
+    gains: Tensor | None,
+    to_rgb: Tensor,
+    from_rgb: Tensor,
 ) -> tuple[Tensor, Tensor]:
     y = planes(luma)
     color = planes(chroma)
@@ -288,7 +353,9 @@ def restore_ycbcr(
     luma_maps = np.concatenate([coarse[:, :3], coarse[:, 5:]], 1)
     given = y, color, luma_maps, coarse[:, 3:5].copy(), boxes(box)
     weights = tuple(map(np.float32, standard.bt601_offset))
-    options = _levels(standard), weights, table(t0, luma), eps, share
+    curves = np.empty((0, 2, 3), np.float32) if gains is None else curves_of(gains, luma)
+    light = curves, to_rgb.numpy(), from_rgb.numpy()
+    options = _levels(standard), weights, table(t0, luma), eps, share, light
     out = np.empty_like(y), np.empty_like(color)
     run(_restore, (len(y), color.shape[2], y[0].size // color.shape[2]), *given, *options, *out, cost=2)
     return tensor(out[0], luma), tensor(out[1], luma)

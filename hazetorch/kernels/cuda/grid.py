@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..backends import Gradients
 from ..geometry import probe
-from .pixels import channel, with_pitch
+from .pixels import channel, colors, with_pitch, write_colors
 from .runtime import (
     WITHOUT_SPILLS,
     Value,
@@ -17,15 +17,17 @@ from .runtime import (
     empty,
     kernel,
     launch,
+    own_part,
+    own_tile,
     program,
     read,
     shared,
     unmasked,
-    write,
 )
 
 RUN = 8
 _SPAN = 512
+_PROGRAMS = 512  # enough to fill a large card; more would only repeat the search for the box
 _LINES = 8  # lines that `_content_along` tests per step, at each end
 _probe = shared(probe)
 
@@ -197,19 +199,20 @@ def cell_means(image: Tensor, mask: Tensor | None, box: Tensor, cells: int) -> T
 @program()
 def _find_and_pool(
     image: Value, PITCH: tl.constexpr, out: Value, boxes: Value, height: Value, width: Value, black: Value,
-    C: tl.constexpr, PROBES: tl.constexpr, LINES: tl.constexpr, CELLS: tl.constexpr, RUN: tl.constexpr,
+    parts: Value, C: tl.constexpr, PROBES: tl.constexpr, LINES: tl.constexpr, CELLS: tl.constexpr,
+    RUN: tl.constexpr,
 ) -> None:  # fmt: skip
-    """A program owns one row of cells. Each finds the box itself, which saves a launch."""
-    n = tl.program_id(0).to(tl.int64) // CELLS
-    i = tl.program_id(0) % CELLS
+    """A program owns every `parts`-th row of cells. Each finds the box itself, which saves a launch."""
+    n, part = own_part(parts)
     box = _content_box(
         image + n * C * height * width, height, width, black, 0.0, 1.0, C, PITCH, PROBES, LINES
     )
-    if i == 0:
+    if part == 0:
         _store_box(boxes + 4 * n, box)
-    for c in range(C):
-        means = row_of_means(image, None, box, n, c, i, height, width, C, PITCH, CELLS, RUN)
-        tl.store(out + ((n * C + c) * CELLS + i) * CELLS + tl.arange(0, CELLS), means)
+    for i in range(part, CELLS, parts):
+        for c in range(C):
+            means = row_of_means(image, None, box, n, c, i, height, width, C, PITCH, CELLS, RUN)
+            tl.store(out + ((n * C + c) * CELLS + i) * CELLS + tl.arange(0, CELLS), means)
 
 
 @kernel
@@ -220,8 +223,9 @@ def means_and_box(
         return NotImplemented
     channels, height, width = image.shape[-3:]
     out = empty(image, channels, cells, cells), image.new_empty((*image.shape[:-3], 4), dtype=torch.int64)
-    sizes = height, width, black, channels, probes, _LINES, cells, RUN
-    launch(_find_and_pool, count(image) * cells, *with_pitch(image), *out, *sizes, **WITHOUT_SPILLS)
+    parts = min(cdiv(_PROGRAMS, count(image)), cells)
+    sizes = height, width, black, parts, channels, probes, _LINES, cells, RUN
+    launch(_find_and_pool, count(image) * parts, *with_pitch(image), *out, *sizes, **WITHOUT_SPILLS)
     return out
 
 
@@ -231,25 +235,26 @@ def _unpool(
     PLANES: tl.constexpr, CELLS: tl.constexpr, SPAN: tl.constexpr,
 ) -> None:  # fmt: skip
     """A program owns SPAN pixels of a row. Each gets the gradients of the cells it overlaps, by area."""
-    own = tl.program_id(0).to(tl.int64)
-    tiles = tl.cdiv(width, SPAN)
-    n = own // tiles // height
-    y = own // tiles % height
-    x = own % tiles * SPAN + tl.arange(0, SPAN)[None, :]
+    n, y, tile = own_tile(height, tl.cdiv(width, SPAN))
+    x = tile * SPAN + tl.arange(0, SPAN)
     top, tall, left, wide = long_box(box, n)
-    c = tl.arange(0, 4)[:, None]
-    total = tl.zeros((4, SPAN), tl.float32)
-    valid = unmasked(mask, (n * height + y) * width + x, (x >= left) & (x < width))
+    grad += n * PLANES * CELLS * CELLS
+    at = y * width + x
+    valid = unmasked(mask, n * height * width + at, (x >= left) & (x < width))
     first = tl.maximum(y - top, 0) * CELLS // tall
     end = tl.minimum(tl.cdiv(tl.maximum(y - top + 1, 0) * CELLS, tall), CELLS)
-    for i in range(first, end):
-        for step in range(CELLS // wide + 2):
-            j = tl.maximum(x - left, 0) * CELLS // wide + step
-            grad_value = read(
-                grad + ((n * PLANES + c) * CELLS + i) * CELLS + j, valid & (j < CELLS) & (c < C)
-            )
-            total += grad_value * overlap(x - left, j, wide, CELLS) * overlap(y - top, i, tall, CELLS)
-    write(out + ((n * C + c) * height + y) * width + x, total, (x < width) & (c < C))
+    leftmost = tl.minimum(tl.maximum(x - left, 0) * CELLS // wide, CELLS).to(tl.int32)
+    r = tl.zeros((SPAN,), tl.float32)
+    g = r
+    b = r
+    for step in range((CELLS // wide + 2).to(tl.int32)):
+        j = leftmost + step
+        across = overlap(x - left, j, wide, CELLS)
+        for i in range(first.to(tl.int32), end.to(tl.int32)):
+            weight = across * overlap(y - top, i, tall, CELLS)
+            dr, dg, db = colors(grad, 0, CELLS * CELLS, i * CELLS + j, valid & (j < CELLS), C)
+            r, g, b = r + dr * weight, g + dg * weight, b + db * weight
+    write_colors(out, n, height * width, at, x < width, r, g, b, C)
 
 
 @cell_means.gradient

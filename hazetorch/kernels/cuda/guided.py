@@ -2,7 +2,7 @@
 
 A program owns a tile of one of the source's K planes, as in `box`. `_fit` gives each window's line,
 and `_apply` their means. Backward, `_fit` runs again for the gradients of each window's sums, and `_gather`
-adds those up for each pixel. Inputs are centred on 0.5, which keeps small variances in float32.
+adds those up for each pixel. Inputs are centred, which keeps small variances in float32.
 """
 
 import triton
@@ -12,6 +12,8 @@ from torch import Tensor
 from ..backends import Gradients, WithSaved
 from .box import ROWS, box_sum, row, sweep, tile, windows
 from .runtime import Value, cdiv, dense, each, empty, kernel, option, program, read
+
+_SAMPLES = tl.constexpr(128)
 
 
 @triton.jit
@@ -30,8 +32,19 @@ def _across(x: Value, width: Value, rx: Value) -> Value:
 
 
 @triton.jit
-def _centred(pointer: Value, share: Value) -> Value:
-    return tl.where(share > 0, read(pointer, share > 0) - 0.5, 0.0)
+def _centre(plane: Value, areas: Value, first: Value, pixels: Value) -> Value:
+    """The mean of a few pixels that are spread over a plane, without masked and non-finite ones."""
+    at = tl.arange(0, _SAMPLES) * (pixels - 1) // (_SAMPLES - 1)
+    values = read(plane + at, at >= 0)
+    valid = tl.abs(values) < float("inf")
+    if areas is not None:
+        valid = valid & (tl.load(areas + first + at) > 0.5)
+    return tl.sum(tl.where(valid, values, 0.0)) / tl.maximum(tl.sum(valid.to(tl.float32)), 1.0)
+
+
+@triton.jit
+def _centred(pointer: Value, centre: Value, share: Value) -> Value:
+    return tl.where(share > 0, read(pointer, share > 0) - centre, 0.0)
 
 
 @program()
@@ -46,6 +59,8 @@ def _fit(
     zero = tl.zeros((SPAN,), tl.float32)
     first = plane // K * pixels  # of the guide, which has one plane
     ours = plane * pixels
+    guide_centre = _centre(guide + first, areas, first, pixels)
+    source_centre = _centre(source + ours, areas, first, pixels)
     reach = _across(x, width, rx)
     across = _across(x - rx, width, rx)
     sum_g = zero
@@ -62,8 +77,8 @@ def _fit(
                 at = row(near, width) + x
                 sign = 1 - 2 * side
                 share = _share(areas, first + at, inside, reach, near, height, ry)
-                g = _centred(guide + first + at, share)
-                p = _centred(source + ours + at, share)
+                g = _centred(guide + first + at, guide_centre, share)
+                p = _centred(source + ours + at, source_centre, share)
                 sum_g += sign * g
                 sum_p += sign * p
                 sum_gg += sign * g * g
@@ -97,14 +112,16 @@ def _fit(
 
 @program()
 def _apply(
-    guide: Value, fits: Value, areas: Value, out: Value, K: tl.constexpr, height: Value, width: Value,
-    ry: Value, rx: Value, ROWS: tl.constexpr, SPAN: tl.constexpr,
+    guide: Value, source: Value, fits: Value, areas: Value, out: Value, K: tl.constexpr, height: Value,
+    width: Value, ry: Value, rx: Value, ROWS: tl.constexpr, SPAN: tl.constexpr,
 ) -> None:  # fmt: skip
     plane, top, end, x, inside, own = tile(height, width, rx, ROWS, SPAN)
     pixels = tl.cast(height, tl.int64) * width
     across = _across(x - rx, width, rx)
     first = plane // K * pixels
     ours = plane * pixels
+    guide_centre = _centre(guide + first, areas, first, pixels)
+    source_centre = _centre(source + ours, areas, first, pixels)
     slopes = tl.zeros((SPAN,), tl.float32)
     offsets = tl.zeros((SPAN,), tl.float32)
     fits += 2 * ours + x
@@ -116,8 +133,8 @@ def _apply(
         if y >= top:
             at = row(y, width) + x - rx
             share = _share(areas, first + at, own, across, y, height, ry)
-            g = _centred(guide + first + at, share)
-            value = (windows(slopes, rx) * g + windows(offsets, rx)) * share + 0.5
+            g = _centred(guide + first + at, guide_centre, share)
+            value = (windows(slopes, rx) * g + windows(offsets, rx)) * share + source_centre
             tl.store(out + ours + at, tl.where(share > 0, value, 0.0), own)
             leave = fits + row(y - ry, width)
             valid = inside & (y >= ry)
@@ -131,15 +148,16 @@ def grey_guided_filter(
 ) -> WithSaved:
     channels = source.shape[-3]
     g = dense(guide)
+    p = dense(source)
     areas = None if mask is None else box_sum.forward(mask.float(), radius)
     if areas is NotImplemented:
         return NotImplemented
     out = empty(source, channels)
     fits = empty(source, 2 * channels)
     areas = None if areas is None else areas.mul_(mask)
-    if not sweep(_fit, out, radius, g, dense(source), areas, None, fits, None, *each(eps, source), channels):
+    if not sweep(_fit, out, radius, g, p, areas, None, fits, None, *each(eps, source), channels):
         return NotImplemented
-    sweep(_apply, out, radius, g, fits, areas, out, channels)
+    sweep(_apply, out, radius, g, p, fits, areas, out, channels)
     return WithSaved(out, (fits,) if areas is None else (fits, areas))
 
 
@@ -155,6 +173,8 @@ def _gather(
     zero = tl.zeros((SPAN,), tl.float32)
     first = plane // K * pixels
     ours = plane * pixels
+    guide_centre = _centre(guide + first, areas, first, pixels)
+    source_centre = _centre(source + ours, areas, first, pixels)
     slopes = zero
     grad_g = zero
     grad_p = zero
@@ -176,8 +196,8 @@ def _gather(
                 at = row(y, width) + x - rx
                 cross = windows(grad_gp, rx)
                 share = _share(areas, first + at, own, across, y, height, ry)
-                g = _centred(guide + first + at, share)
-                p = _centred(source + ours + at, share)
+                g = _centred(guide + first + at, guide_centre, share)
+                p = _centred(source + ours + at, source_centre, share)
                 total = read(grad + ours + at, share > 0) * share * windows(slopes, rx) + windows(grad_g, rx)
                 total = total + 2 * g * windows(grad_gg, rx) + p * cross
                 tl.store(grad_guide + ours + at, tl.where(share > 0, total, 0.0), own)

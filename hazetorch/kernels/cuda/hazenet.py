@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .layers import element, enlarged, product, sigmoid, silu
 from .pixels import colors
+from .replay import replayed
 from .runtime import (
     WITHOUT_SPILLS,
     Value,
@@ -166,6 +167,7 @@ def finish(
 
 
 @kernel
+@replayed
 def predict_maps(small: Tensor, constants: tuple, *weights: Tensor) -> tuple[Tensor, ...]:
     cell, min_level, *options = constants
     layers = layers_of(weights)

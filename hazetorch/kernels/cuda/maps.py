@@ -64,6 +64,22 @@ def row_of_maps(
 
 
 @triton.jit
+def move_to(
+    i: Value, held: Value, upper: Value, lower: Value, maps: Value, j: Value, weight: Value, tall: Value,
+    wide: Value, C: tl.constexpr, K: tl.constexpr,
+) -> Value:  # fmt: skip
+    """From the `row_of_maps` at `held` and the next: `i`, which is no less, and the same rows there.
+
+    `held` counts in the body, since Triton 3.6 does not carry a value that only bounds an inner loop.
+    """
+    for _ in range(i - held):
+        held += 1
+        upper = lower
+        lower = row_of_maps(maps, held + 1, j, weight, tall, wide, C, K)
+    return held, upper, lower
+
+
+@triton.jit
 def between(upper: Value, lower: Value, down: Value) -> Value:
     """Interpolate two results of `row_of_maps`."""
     return (

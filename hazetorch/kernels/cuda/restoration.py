@@ -11,7 +11,7 @@ from torch import Tensor
 from .denoising import blended, fit_from_sums, is_within, moved_down, no_sums, row_sums, within
 from .grid import box_of
 from .light import each_channel, gains_of, lit
-from .maps import between, locate, row_of_maps, tone_curve, transmission_of
+from .maps import between, locate, move_to, row_of_maps, tone_curve, transmission_of
 from .pixels import colors, grey_of, pitch, result_like, with_pitch, write_colors
 from .runtime import (
     WITHOUT_SPILLS,
@@ -95,10 +95,7 @@ def _restore(
             one, two, three, four, window = moved_down(one, two, three, four, entering)
         if y >= start:
             i, down = locate(y - top, tall, box_height)
-            for entered in range(held + 1, i + 1):
-                upper = lower
-                lower = row_of_maps(maps, entered + 1, j, across, tall, wide, C, K)
-            held = i
+            held, upper, lower = move_to(i, held, upper, lower, maps, j, across, tall, wide, C, K)
             values = between(upper, lower, down)
             at = y * width + x
             r, g, b = colors(image, 0, pixels, at, x < width, C, PITCH)

@@ -29,7 +29,7 @@ from .denoising import (
 )
 from .grid import box_of
 from .light import each_channel, gains_of, through_light
-from .maps import between, locate, row_of_maps, tone_curve, transmission_of
+from .maps import between, locate, move_to, row_of_maps, tone_curve, transmission_of
 from .pixels import BLUE, GREEN, RED, colors, grey_of, write_colors
 from .restoration import SPAN, changed, clipped, radiance_of, restore_from_maps, restore_keeping_noise
 from .runtime import (
@@ -218,7 +218,9 @@ def _backward(
     grad_floor = zero
     one, two, three, four = no_sums(x), no_sums(x), no_sums(x), no_sums(x)
     grad_one, grad_two, grad_three, grad_four = no_sums(x), no_sums(x), no_sums(x), no_sums(x)
-    one_above, two_above = (zero, zero, zero), (zero, zero, zero)  # the pixels' own gradients
+    # The pixels' own gradients. If both began as one value, Triton would not carry the copy between them.
+    one_above = zero, zero, zero
+    two_above = no_sums(x)[:3]
     start = first - MARGIN - 2 * HALO
     for y in range(start, tl.where(first < end, end + MARGIN, start)):
         if HALO > 0:
@@ -226,10 +228,7 @@ def _backward(
             one, two, three, four, window = moved_down(one, two, three, four, entering)
         if y >= first - MARGIN:
             i, down = locate(y - top, tall, box_height)
-            for entered in range(held + 1, i + 1):
-                upper = lower
-                lower = row_of_maps(maps, entered + 1, j, across, tall, wide, C, K)
-            held = i
+            held, upper, lower = move_to(i, held, upper, lower, maps, j, across, tall, wide, C, K)
             values = between(upper, lower, down)
             at = y * width + x
             exists = is_within(y, x, (0, height, 0, width))

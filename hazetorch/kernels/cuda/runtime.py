@@ -8,10 +8,12 @@ two arguments: its value or pointer, then its stride, named in capitals; see `ea
 """
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial, wraps
 from types import FunctionType
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 import triton
@@ -29,6 +31,15 @@ PARTS = 1024  # the most programs that share a sum over one image; see `own_part
 WITHOUT_SPILLS = {"num_warps": 8} if torch.version.hip else {"num_warps": 8, "maxnreg": 255}
 _PARTS = tl.constexpr(PARTS)
 _MAX_AREA = 2**29  # so that the offsets within an RGB image fit into 32 bits
+
+
+class Launch(NamedTuple):
+    binary: Any
+    programs: int
+    args: tuple[Any, ...]
+
+
+_recorded: ContextVar[list[Launch] | None] = ContextVar("hazetorch_recorded", default=None)
 
 
 def kernel(forward: Function) -> Kernel:
@@ -68,7 +79,19 @@ def launch(function: Any, programs: int, *args: Any, **options: Any) -> None:
         with torch.cuda.device(args[0].device):
             return launch(function, programs, *args, **options)
     binary = function.run(*args, grid=(programs,), warmup=False, **options)
+    if binary and (launches := _recorded.get()) is not None:
+        launches.append(Launch(binary, programs, args))
     return note_launch(binary or function)  # the interpreter has no binaries
+
+
+@contextmanager
+def recording_launches() -> Iterator[list[Launch]]:
+    launches: list[Launch] = []
+    token = _recorded.set(launches)
+    try:
+        yield launches
+    finally:
+        _recorded.reset(token)
 
 
 def dense(values: Tensor | None) -> Any:

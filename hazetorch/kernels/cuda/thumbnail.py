@@ -138,8 +138,9 @@ def fit_windows(
     color: Value, source: Value, fits: Value, cells: Value, wide: Value, eps: Value, C: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Each window's own slope and offset."""
+    """Each window's own slope and offset. Its centre is subtracted, so a flat source is fitted exactly."""
     n, at, valid = flat_block(cells, BLOCK)
+    centre = read(source + n * cells + at, valid)
     area = tl.zeros((BLOCK,), tl.float32)
     greys = area
     values = area
@@ -149,7 +150,7 @@ def fit_windows(
         other, exists = neighbour(at, k, cells, wide)
         r, g, b = colors(color, n, cells, other, exists, C)
         grey = grey_of(r, g, b)
-        value = read(source + n * cells + other, exists)
+        value = tl.where(exists, read(source + n * cells + other, exists) - centre, 0.0)
         area += exists.to(tl.float32)
         greys += grey
         values += value
@@ -157,7 +158,7 @@ def fit_windows(
         products += grey * value
     slope = (products - greys * values / area) / (squares - greys * greys / area + eps * area)
     tl.store(fits + 2 * n * cells + at, slope, valid)
-    tl.store(fits + (2 * n + 1) * cells + at, (values - slope * greys) / area, valid)
+    tl.store(fits + (2 * n + 1) * cells + at, centre + (values - slope * greys) / area, valid)
 
 
 @program()
@@ -183,7 +184,7 @@ def average_fits(
     weights = RED, GREEN, BLUE
     for c in tl.static_range(C):
         tl.store(out + (n * PLANES + c) * cells + at, slopes / area * (weights[c] if C == 3 else 1.0), valid)
-    tl.store(out + (n * PLANES + C) * cells + at, offsets / area, valid)
+    tl.store(out + (n * PLANES + C) * cells + at, tl.div_rn(offsets, area), valid)  # `/` is approximate
 
 
 @kernel

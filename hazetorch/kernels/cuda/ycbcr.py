@@ -1,6 +1,6 @@
-"""The thumbnail, the restoration and the light correction of YCbCr planes.
+"""The thumbnail and the restoration of YCbCr planes.
 
-To restore or to correct, a thread owns one sample of chroma, and the DOWN × ACROSS of luma that it covers.
+To restore, a thread owns one sample of chroma, and the DOWN × ACROSS of luma that it covers.
 """
 
 from typing import Any
@@ -40,10 +40,6 @@ def _sizes(luma: Tensor, chroma: Tensor) -> tuple[int, ...]:
     """The height and width of luma and of chroma, then DOWN and ACROSS."""
     factors = (1 + (chroma.shape[dim] != luma.shape[dim]) for dim in (-2, -1))
     return *luma.shape[-2:], *chroma.shape[-2:], *factors
-
-
-def _programs(chroma: Tensor) -> int:
-    return count(chroma) * cdiv(area(chroma), _BLOCK)
 
 
 @kernel
@@ -172,12 +168,35 @@ def _chroma_noise(
     )
 
 
+@triton.jit
+def _restored_chroma(level: Value, noise: Value, airlight: Value, boost: Value, limit: Value) -> Value:
+    moved = level + (level - noise - airlight) * boost
+    return clip(moved - clip(moved - 128, -limit, limit), 0.0, 255.0)
+
+
+@triton.jit
+def _change(y: Value, cb: Value, cr: Value, gains: Value, to_rgb: Value, c: tl.constexpr) -> Value:
+    """That of one channel of RGB."""
+    value = clip(_weighted(to_rgb + 4 * c, y, cb, cr) + tl.load(to_rgb + 4 * c + 3), 0.0, 1.0)
+    return lit(value, tl.load(gains + c)) - value
+
+
+@triton.jit
+def _changes(y: Value, cb: Value, cr: Value, gains: Value, to_rgb: Value) -> Value:
+    return (
+        _change(y, cb, cr, gains, to_rgb, 0),
+        _change(y, cb, cr, gains, to_rgb, 1),
+        _change(y, cb, cr, gains, to_rgb, 2),
+    )
+
+
 @program()
 def _restore(
-    luma: Value, chroma: Value, maps: Value, box: Value, luma_out: Value, chroma_out: Value, black: Value,
-    white: Value, cb_weight: Value, cr_weight: Value, eps: Value, share: Value, t0: Value, T0: tl.constexpr,
-    rows: Value, columns: Value, height: Value, width: Value, tall: Value, wide: Value, DOWN: tl.constexpr,
-    ACROSS: tl.constexpr, K: tl.constexpr, BLOCK: tl.constexpr,
+    luma: Value, chroma: Value, maps: Value, box: Value, gains: Value, to_rgb: Value, from_rgb: Value,
+    luma_out: Value, chroma_out: Value, black: Value, white: Value, cb_weight: Value, cr_weight: Value,
+    eps: Value, share: Value, t0: Value, T0: tl.constexpr, rows: Value, columns: Value, height: Value,
+    width: Value, tall: Value, wide: Value, DOWN: tl.constexpr, ACROSS: tl.constexpr, K: tl.constexpr,
+    BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     n, at, exists = flat_block(tall * wide, BLOCK)
     i = at // wide
@@ -203,7 +222,9 @@ def _restore(
     boosts = tl.zeros((BLOCK,), tl.float32)
     excess = boosts
     pixels = boosts
-    for k in range(DOWN * ACROSS):
+    total = boosts
+    levels = ()
+    for k in tl.static_range(DOWN * ACROSS):
         y = i * DOWN + k // ACROSS
         x = j * ACROSS + k % ACROSS
         level, inside = _level(luma, y, x, height, width)
@@ -225,15 +246,30 @@ def _restore(
             move = tone_curve(grey, pivot, slope, map_at(maps + 7 * cells, place))[0]
             radiance = clip(radiance + move, 0.0, 1.0)
         restored = clip(value + radiance - smooth, 0.0, 1.0) * span + black
-        _store_level(luma_out + (y * width + x), restored, inside > 0)
+        levels += (restored,)
+        total += restored * inside
 
     per_pixel = 1 / tl.maximum(pixels, 1.0)
     limit = excess * per_pixel * (_CHROMA_PER_LUMA * 255)
     color = cb, cr
     noise = _chroma_noise(luma, chroma, color, i, j, (height, width, tall, wide), level_eps, DOWN, ACROSS)
-    for c in tl.static_range(2):
-        moved = color[c] + (color[c] - noise[c] * share - airlight[c]) * (boosts * per_pixel)
-        _store_level(chroma_out + (c * tall * wide + at), moved - clip(moved - 128, -limit, limit), exists)
+    cb = _restored_chroma(cb, noise[0] * share, airlight[0], boosts * per_pixel, limit)
+    cr = _restored_chroma(cr, noise[1] * share, airlight[1], boosts * per_pixel, limit)
+
+    for k in tl.static_range(DOWN * ACROSS):
+        y = i * DOWN + k // ACROSS
+        x = j * ACROSS + k % ACROSS
+        level = levels[k]
+        if gains is not None:
+            r, g, b = _changes(level, cb, cr, gains + 3 * n, to_rgb)
+            level += _weighted(from_rgb, r, g, b)
+        _store_level(luma_out + (y * width + x), level, (y < height) & (x < width))
+    if gains is not None:
+        r, g, b = _changes(total * per_pixel, cb, cr, gains + 3 * n, to_rgb)
+        cb += _weighted(from_rgb + 4, r, g, b)
+        cr += _weighted(from_rgb + 8, r, g, b)
+    _store_level(chroma_out + at, cb, exists)
+    _store_level(chroma_out + (tall * wide + at), cr, exists)
 
 
 @kernel
@@ -246,64 +282,15 @@ def restore_ycbcr(
     t0: float | Tensor,
     eps: float,
     share: float,
+    gains: Tensor | None,
+    to_rgb: Tensor,
+    from_rgb: Tensor,
 ) -> tuple[Tensor, Tensor]:
     out = empty(luma, 1, dtype=torch.uint8), empty(chroma, 2, dtype=torch.uint8)
-    given = dense(luma), dense(chroma), dense(maps), dense(box)
+    three = None if gains is None else gains.expand(*luma.shape[:-3], 3, 1, 1)
+    given = map(dense, (luma, chroma, maps, box, three, to_rgb, from_rgb))
     numbers = map(float, (standard.black, standard.white, *standard.bt601_offset, eps, share))
     sizes = *maps.shape[-2:], *_sizes(luma, chroma), maps.shape[-3], _BLOCK
-    launch(_restore, _programs(chroma), *given, *out, *numbers, *each(t0, luma), *sizes, **WITHOUT_SPILLS)
-    return out
-
-
-@triton.jit
-def _change(y: Value, cb: Value, cr: Value, gains: Value, to_rgb: Value, c: tl.constexpr) -> Value:
-    """That of one channel of RGB."""
-    value = clip(_weighted(to_rgb + 4 * c, y, cb, cr) + tl.load(to_rgb + 4 * c + 3), 0.0, 1.0)
-    return lit(value, tl.load(gains + c)) - value
-
-
-@triton.jit
-def _changes(y: Value, cb: Value, cr: Value, gains: Value, to_rgb: Value) -> Value:
-    return (
-        _change(y, cb, cr, gains, to_rgb, 0),
-        _change(y, cb, cr, gains, to_rgb, 1),
-        _change(y, cb, cr, gains, to_rgb, 2),
-    )
-
-
-@program()
-def _correct(
-    luma: Value, chroma: Value, gains: Value, to_rgb: Value, from_rgb: Value, luma_out: Value,
-    chroma_out: Value, height: Value, width: Value, tall: Value, wide: Value, DOWN: tl.constexpr,
-    ACROSS: tl.constexpr, BLOCK: tl.constexpr,
-) -> None:  # fmt: skip
-    n, at, exists = flat_block(tall * wide, BLOCK)
-    i = at // wide
-    j = at % wide
-    luma += n * height * width
-    luma_out += n * height * width
-    chroma += n * 2 * tall * wide
-    chroma_out += n * 2 * tall * wide
-    gains += n * 3
-    cb, _ = _level(chroma, i, j, tall, wide)
-    cr, _ = _level(chroma + tall * wide, i, j, tall, wide)
-    for k in tl.static_range(DOWN * ACROSS):
-        y = i * DOWN + k // ACROSS
-        x = j * ACROSS + k % ACROSS
-        level, inside = _level(luma, y, x, height, width)
-        r, g, b = _changes(level, cb, cr, gains, to_rgb)
-        _store_level(luma_out + (y * width + x), level + _weighted(from_rgb, r, g, b), inside > 0)
-    r, g, b = _changes(_covered_luma(luma, i, j, height, width, DOWN, ACROSS), cb, cr, gains, to_rgb)
-    _store_level(chroma_out + at, cb + _weighted(from_rgb + 4, r, g, b), exists)
-    _store_level(chroma_out + (tall * wide + at), cr + _weighted(from_rgb + 8, r, g, b), exists)
-
-
-@kernel
-def correct_light_ycbcr(
-    luma: Tensor, chroma: Tensor, gains: Tensor, to_rgb: Tensor, from_rgb: Tensor
-) -> tuple[Tensor, Tensor]:
-    out = empty(luma, 1, dtype=torch.uint8), empty(chroma, 2, dtype=torch.uint8)
-    three = dense(gains.expand(*luma.shape[:-3], 3, 1, 1))
-    given = dense(luma), dense(chroma), three, dense(to_rgb), dense(from_rgb)
-    launch(_correct, _programs(chroma), *given, *out, *_sizes(luma, chroma), _BLOCK, **WITHOUT_SPILLS)
+    programs = count(chroma) * cdiv(area(chroma), _BLOCK)
+    launch(_restore, programs, *given, *out, *numbers, *each(t0, luma), *sizes, **WITHOUT_SPILLS)
     return out
