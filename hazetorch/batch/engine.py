@@ -18,7 +18,7 @@ from torch import Tensor
 from .. import metrics
 from ..contract.masks import Mask
 from ..contract.smoothing import NO_SMOOTHING
-from ..contract.ycbcr import map_planes
+from ..contract.ycbcr import map_planes, planes_of
 from ..defaults import SMOOTHING
 from ..kernels.compiling import before_compiling
 from ..layer.base import Dehazer, Masked
@@ -137,10 +137,9 @@ class Engine:
         return map_planes(self.transfers.upload, image), None if mask is None else self.transfers.upload(mask)
 
     def _download(self, result: Result, mark: Any, allocate: Allocate | None) -> Result:
-        def fetch(values: Tensor) -> Tensor:
-            return self.transfers.download(values, mark, allocate)
-
-        return Result(*(None if part is None else map_planes(fetch, part) for part in result))
+        planes = [plane for part in result if part is not None for plane in planes_of(part)]
+        on_host = dict(zip(planes, self.transfers.download(planes, mark, allocate), strict=True))
+        return Result(*(None if part is None else map_planes(on_host.get, part) for part in result))
 
     def _next_batch(self, requests: list[Request], in_order: bool) -> list[int]:
         """The oldest request, and those that can share its batch."""

@@ -13,7 +13,7 @@ _ALIGNMENT = 64
 
 
 class _Place(NamedTuple):
-    offset: int  # in elements
+    offset: int  # in bytes
     dtype: torch.dtype
     shape: tuple[int, ...]
     strides: tuple[int, ...]
@@ -23,31 +23,34 @@ class SharedMemory:
     """Holds the tensors of one message at a time. Those that do not fit go into the message itself."""
 
     def __init__(self) -> None:
+        self._buffer = mmap.mmap(-1, SHARED_BYTES)
         with torch.inference_mode(False):
-            self.bytes = torch.frombuffer(mmap.mmap(-1, SHARED_BYTES), dtype=torch.uint8)
+            self.bytes = torch.frombuffer(self._buffer, dtype=torch.uint8)
         self._used = 0
 
     def _at(self, place: _Place) -> Tensor:
-        return self.bytes.view(place.dtype).as_strided(place.shape, place.strides, place.offset)
+        values = torch.frombuffer(self._buffer, dtype=place.dtype, offset=place.offset)
+        return values.as_strided(place.shape, place.strides)
 
-    def _holds(self, values: Tensor) -> bool:
-        return values.untyped_storage().data_ptr() == self.bytes.data_ptr()
+    def _offset_of(self, values: Tensor) -> int | None:
+        offset = values.data_ptr() - self.bytes.data_ptr()
+        return offset if 0 <= offset < SHARED_BYTES else None
 
     def empty_like(self, values: Tensor) -> Tensor:
         """A CPU tensor for the next message, in shared memory if there is room."""
         start = -(-self._used // _ALIGNMENT) * _ALIGNMENT
-        if start + values.nbytes > len(self.bytes):
+        if start + values.nbytes > SHARED_BYTES:
             return torch.empty_like(values, device="cpu")
         self._used = start + values.nbytes
-        strides = torch.empty_like(values, device="meta").stride()
-        return self._at(_Place(start // values.itemsize, values.dtype, values.shape, strides))
+        dense = values if values.is_contiguous() else torch.empty_like(values, device="meta")
+        return self._at(_Place(start, values.dtype, values.shape, dense.stride()))
 
     def describe(self, values: Tensor) -> Any:
-        if not self._holds(values):
+        if self._offset_of(values) is None:
             values = self.empty_like(values).copy_(values)
-        if self._holds(values):
-            return _Place(int(values.storage_offset()), values.dtype, tuple(values.shape), values.stride())
-        return values.numpy()
+        if (offset := self._offset_of(values)) is None:
+            return values.numpy()
+        return _Place(offset, values.dtype, tuple(values.shape), values.stride())
 
     def find(self, description: Any) -> Tensor:
         return self._at(description) if isinstance(description, _Place) else torch.from_numpy(description)

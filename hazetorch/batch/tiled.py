@@ -68,7 +68,7 @@ def dehaze_in_tiles(
     ):
         writer = Writer(file, replace(picture, stated=source.bands), height, width, pool)
         for tile in restore_tiles(haze, read(last_pass=True)):
-            result = engine.transfers.download(tile, engine.transfers.mark())
+            (result,) = engine.transfers.download([tile], engine.transfers.mark())
             samples, (image, mask) = unwritten.popleft()
             changes.add(image, result, mask)
             writer.add(samples.with_image(result), samples.file_mask)

@@ -26,6 +26,7 @@ class Transfers:
         self.lock = threading.RLock()  # held while work is queued on the device
 
     def upload(self, values: Tensor) -> Tensor:
+        """Pinned values may be read later, so leave them unchanged until a result has been downloaded."""
         if self.device.type == "cpu":
             return values
         with self.lock:
@@ -35,11 +36,11 @@ class Transfers:
         """For `download`: the end of the work that was queued so far."""
         return None
 
-    def download(self, values: Tensor, mark: Any, allocate: Allocate | None = None) -> Tensor:
+    def download(self, tensors: list[Tensor], mark: Any, allocate: Allocate | None = None) -> list[Tensor]:
         if allocate is None and self.device.type == "cpu":
-            return values
+            return tensors
         with self.lock:
-            return allocate(values).copy_(values) if allocate else values.cpu()
+            return [allocate(values).copy_(values) if allocate else values.cpu() for values in tensors]
 
     @contextmanager
     def pinned(self, memory: Tensor) -> Iterator[None]:
@@ -54,8 +55,9 @@ def _bytes_of(values: Tensor) -> Tensor:
 
 def _without_gaps(values: Tensor) -> Tensor:
     """Interleaved pixels stay so, since reordering them is faster on the card."""
-    is_interleaved = values.ndim >= 3 and values.movedim(-3, -1).is_contiguous()
-    return values if is_interleaved else values.contiguous()
+    if values.is_contiguous() or (values.ndim >= 3 and values.movedim(-3, -1).is_contiguous()):
+        return values
+    return values.contiguous()
 
 
 def _staging_buffer() -> Tensor:
@@ -71,7 +73,10 @@ def _wait_for(stream: Any) -> None:
 
 
 class CudaTransfers(Transfers):
-    """Each thread copies on a stream of its own, while others compute."""
+    """Each thread copies on a stream of its own, while others compute.
+
+    Pinned memory takes as few calls as possible. Each passes the GIL on, which is what limits a job's speed.
+    """
 
     def __init__(self, device: torch.device) -> None:
         super().__init__(device)
@@ -82,12 +87,8 @@ class CudaTransfers(Transfers):
             self._own.stream = torch.cuda.Stream(self.device)
         return self._own.stream
 
-    def _copy(self, values: Tensor, result: Tensor, is_upload: bool) -> Tensor:
-        """On this thread's stream. Memory that is not pinned goes through its buffer, piece by piece."""
-        if (values if is_upload else result).is_pinned():
-            result.copy_(values, non_blocking=True)
-            _wait_for(self._stream())
-            return result
+    def _staged(self, values: Tensor, result: Tensor, is_upload: bool) -> Tensor:
+        """Copy on this thread's stream and through its buffer, piece by piece."""
         pieces = (_bytes_of(x).split(STAGING_BYTES) for x in (values, result))
         for source, target in zip(*pieces, strict=True):
             staged = _staging_buffer()[: len(source)]
@@ -102,8 +103,10 @@ class CudaTransfers(Transfers):
 
     def upload(self, values: Tensor) -> Tensor:
         values = _without_gaps(values)
+        if values.is_pinned():
+            return values.to(self.device, non_blocking=True)
         with torch.cuda.stream(self._stream()):
-            result = self._copy(values, torch.empty_like(values, device=self.device), is_upload=True)
+            result = self._staged(values, torch.empty_like(values, device=self.device), is_upload=True)
         # So that its memory is not reused while work on it is queued.
         result.record_stream(torch.cuda.current_stream(self.device))
         return result
@@ -111,12 +114,18 @@ class CudaTransfers(Transfers):
     def mark(self) -> Any:
         return torch.cuda.current_stream(self.device).record_event()
 
-    def download(self, values: Tensor, mark: Any, allocate: Allocate | None = None) -> Tensor:
+    def _to_host(self, values: Tensor, allocate: Allocate | None) -> Tensor:
+        result = allocate(values) if allocate else torch.empty_like(values, device="cpu")
+        if result.is_pinned():
+            return result.copy_(values, non_blocking=True)
+        return self._staged(values, result, is_upload=False)
+
+    def download(self, tensors: list[Tensor], mark: Any, allocate: Allocate | None = None) -> list[Tensor]:
         self._stream().wait_event(mark)
         with torch.cuda.stream(self._stream()):
-            values = _without_gaps(values)
-            result = allocate(values) if allocate else torch.empty_like(values, device="cpu")
-            return self._copy(values, result, is_upload=False)
+            results = [self._to_host(_without_gaps(values), allocate) for values in tensors]
+        _wait_for(self._stream())
+        return results
 
     def _succeeds(self, name: str, *args: int) -> bool:
         """Call CUDA's runtime on a new thread, or torch would raise its error at this one's next launch."""

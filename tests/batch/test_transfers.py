@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from hazetorch.batch import transfers
-from hazetorch.batch.shared import SharedMemory
+from hazetorch.batch.shared import SHARED_BYTES, SharedMemory
 
 CARD = torch.device("cpu", 0)
 
@@ -71,12 +71,10 @@ def test_any_tensor_goes_there_and_back_through_one_pinned_buffer(stand_in):
     given = tensors(9)
     with torch.inference_mode():
         uploaded = [card.upload(values) for values in given]
-    assert all(map(torch.equal, (card.download(x, card.mark()) for x in uploaded), given))
+    assert all(map(torch.equal, card.download(uploaded, card.mark()), given))
     assert uploaded[1].stride() == given[1].stride()
     assert (
-        stand_in.pinned == [64]
-        and stand_in.stream.awaited == ["mark"] * len(given)
-        and len(stand_in.kept) == len(given)
+        stand_in.pinned == [64] and stand_in.stream.awaited == ["mark"] and len(stand_in.kept) == len(given)
     )
 
 
@@ -88,12 +86,15 @@ def test_registered_memory_is_copied_directly_and_released(stand_in, monkeypatch
         registered.update([] if status else [start])
         return status
 
+    def is_pinned(values):
+        return any(0 <= values.data_ptr() - start < SHARED_BYTES for start in registered)
+
     runtime = SimpleNamespace(
         cudaHostRegister=register, cudaHostUnregister=lambda x: registered.remove(x) or 0
     )
     monkeypatch.setattr(torch.cuda, "cudart", lambda: runtime)
     monkeypatch.setattr(torch.cuda, "device", lambda device: nullcontext())
-    monkeypatch.setattr(torch.Tensor, "is_pinned", lambda x: x.untyped_storage().data_ptr() in registered)
+    monkeypatch.setattr(torch.Tensor, "is_pinned", is_pinned)
     round_trip_through_shared_memory(transfers.CudaTransfers(CARD))
     assert not registered and stand_in.pinned == [64] * status
 
@@ -103,14 +104,13 @@ def round_trip_through_shared_memory(card):
     given = tensors(9)
     with card.pinned(memory.bytes):
         uploaded = [card.upload(values) for values in memory.loads(memory.dumps(given))]
-        memory.bytes.zero_()
-        found = [card.download(values, card.mark(), memory.empty_like) for values in uploaded]
-    assert all(map(torch.equal, found, given))
+        found = card.download([values.flip(-1) for values in uploaded], card.mark(), memory.empty_like)
+    assert all(torch.equal(x.flip(-1), y) for x, y in zip(found, given, strict=True))
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a card")
 def test_cuda_returns_what_it_was_given():
     card = transfers.transfers_for(torch.device("cuda", 0))
     given = tensors(1500)
-    assert all(map(torch.equal, (card.download(card.upload(x), card.mark()) for x in given), given))
+    assert all(map(torch.equal, card.download(list(map(card.upload, given)), card.mark()), given))
     round_trip_through_shared_memory(card)

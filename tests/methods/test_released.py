@@ -31,7 +31,8 @@ def stored(release, name):
 
 def gives(layer, release, wanted, device="cpu", atol=2e-4):
     torch.manual_seed(0)
-    found = layer(stored(release, "results")["input"].to(device))
+    with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):  # TF32 moves v2 by a tenth of a level
+        found = layer(stored(release, "results")["input"].to(device))
     torch.testing.assert_close(found.cpu(), wanted, atol=atol, rtol=0)
 
 

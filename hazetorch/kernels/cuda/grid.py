@@ -25,10 +25,11 @@ from .runtime import (
     unmasked,
 )
 
-RUN = 8
+RUN = 4
 _SPAN = 512
-_PROGRAMS = 512  # enough to fill a large card; more would only repeat the search for the box
+_PROGRAMS = 1024  # enough to fill a large card; more would only repeat the search for the box
 _LINES = 8  # lines that `_content_along` tests per step, at each end
+_FOUR_WARPS = WITHOUT_SPILLS | {"num_warps": 4}
 _probe = shared(probe)
 
 
@@ -225,7 +226,7 @@ def means_and_box(
     out = empty(image, channels, cells, cells), image.new_empty((*image.shape[:-3], 4), dtype=torch.int64)
     parts = min(cdiv(_PROGRAMS, count(image)), cells)
     sizes = height, width, black, parts, channels, probes, _LINES, cells, RUN
-    launch(_find_and_pool, count(image) * parts, *with_pitch(image), *out, *sizes, **WITHOUT_SPILLS)
+    launch(_find_and_pool, count(image) * parts, *with_pitch(image), *out, *sizes, **_FOUR_WARPS)
     return out
 
 

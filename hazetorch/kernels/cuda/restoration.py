@@ -29,8 +29,8 @@ from .runtime import (
     unmasked,
 )
 
-ROWS = 24
-SPAN = 128
+ROWS = 32
+SPAN = 32
 ONE_COLUMN_EACH = WITHOUT_SPILLS | {"num_warps": SPAN // 32}
 
 

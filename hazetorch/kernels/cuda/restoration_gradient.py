@@ -31,7 +31,7 @@ from .grid import box_of
 from .light import each_channel, gains_of, through_light
 from .maps import between, locate, move_to, row_of_maps, tone_curve, transmission_of
 from .pixels import BLUE, GREEN, RED, colors, grey_of, write_colors
-from .restoration import SPAN, changed, clipped, radiance_of, restore_from_maps, restore_keeping_noise
+from .restoration import changed, clipped, radiance_of, restore_from_maps, restore_keeping_noise
 from .runtime import (
     WITHOUT_SPILLS,
     Value,
@@ -50,6 +50,7 @@ from .runtime import (
 )
 
 _WARP = 32
+_COLUMNS = 128  # that `_narrow` reads at once
 _ONE_WARP = WITHOUT_SPILLS | {"num_warps": 1}
 
 
@@ -330,7 +331,7 @@ def _gradients(
     launch(_backward, count(image) * tall * tiles, *given, *out, *options, *sizes, **_ONE_WARP)
 
     grad_maps = empty(image, depth, tall, wide)
-    sizes = width, tall, wide, depth, triton.next_power_of_2(wide), SPAN
+    sizes = width, tall, wide, depth, triton.next_power_of_2(wide), _COLUMNS
     launch(_narrow, count(image) * depth * tall, grad_rows, box, grad_maps, *sizes, **WITHOUT_SPILLS)
     grad_gains, grad_t0 = grad_options.split([channels, 1], -3)
     return {"image": grad_image, "maps": grad_maps, "t0": grad_t0, "gains": grad_gains}
