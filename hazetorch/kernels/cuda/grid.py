@@ -193,7 +193,8 @@ def cell_means(image: Tensor, mask: Tensor | None, box: Tensor, cells: int) -> T
     planes = channels if mask is None else channels + 1
     out = empty(image, planes, cells, cells)
     given = *with_pitch(image), dense(mask), dense(box)
-    launch(_pool, count(image) * planes * cells, *given, out, height, width, channels, planes, cells, RUN)
+    run = RUN if image.dtype == torch.uint8 else 2 * RUN  # with RUN, large float images take twice as long
+    launch(_pool, count(image) * planes * cells, *given, out, height, width, channels, planes, cells, run)
     return out
 
 

@@ -30,6 +30,8 @@ T_LOW = tl.constexpr(unet_layers.T_LOW)
 T_SPAN = tl.constexpr(unet_layers.T_SPAN)
 MAX_TINT = tl.constexpr(unet_layers.MAX_TINT)
 _ROWS = 4
+# With fused products, each lane's copy of a sum rounds differently, and the lanes race to share theirs.
+_UNFUSED = WITHOUT_SPILLS | {"enable_fp_fusion": False}
 _contract, _expand = unet_layers.unet_for(OPERATIONS)
 
 
@@ -177,7 +179,7 @@ def encode(
     summary = ranges.new_empty(count, hidden)
     programs = count * cdiv(hidden, _ROWS)
     sizes = planes, coarse.shape[1], hidden, _ROWS
-    launch(_summarize, programs, pooled, coarse, *mlp_1, features, summary, *sizes, **WITHOUT_SPILLS)
+    launch(_summarize, programs, pooled, coarse, *mlp_1, features, summary, *sizes, **_UNFUSED)
     launch(_judge, programs, summary, *mlp_2, features, hidden, _ROWS)
     return Encoded(inputs, fine, middle, pooled, coarse, summary, features)
 

@@ -223,8 +223,8 @@ def _restore(
     excess = boosts
     pixels = boosts
     total = boosts
-    levels = ()
-    for k in tl.static_range(DOWN * ACROSS):
+    levels = boosts, boosts, boosts, boosts  # the last four of luma; unrolling would triple the compile time
+    for k in range(DOWN * ACROSS):
         y = i * DOWN + k // ACROSS
         x = j * ACROSS + k % ACROSS
         level, inside = _level(luma, y, x, height, width)
@@ -246,7 +246,7 @@ def _restore(
             move = tone_curve(grey, pivot, slope, map_at(maps + 7 * cells, place))[0]
             radiance = clip(radiance + move, 0.0, 1.0)
         restored = clip(value + radiance - smooth, 0.0, 1.0) * span + black
-        levels += (restored,)
+        levels = levels[1], levels[2], levels[3], restored
         total += restored * inside
 
     per_pixel = 1 / tl.maximum(pixels, 1.0)
@@ -259,7 +259,7 @@ def _restore(
     for k in tl.static_range(DOWN * ACROSS):
         y = i * DOWN + k // ACROSS
         x = j * ACROSS + k % ACROSS
-        level = levels[k]
+        level = levels[4 - DOWN * ACROSS + k]
         if gains is not None:
             r, g, b = _changes(level, cb, cr, gains + 3 * n, to_rgb)
             level += _weighted(from_rgb, r, g, b)
