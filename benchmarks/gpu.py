@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 ROOT = Path(__file__).resolve().parents[1]
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-_MAX_PROCESSES = 12  # each holds a CUDA context
+_MAX_PROCESSES = 14  # each holds a CUDA context
 SKIPPED = 5  # an exit status, which pytest gives if it has no tests
 _SECONDS = 560
 Command = list[str]
@@ -129,15 +129,16 @@ def plan(device: str, shrink: int) -> list[Step]:
     tests = [[*pytest, f"--shard={i}/{shards}", "-rfE" if i else "-rfEs"] for i in range(shards)]
     sanitizer = shutil.which("compute-sanitizer") if device.startswith("cuda") else None
     tools = ("memcheck", "racecheck") if sanitizer else ()
-    sanitized = [[sanitizer, "--tool", tool, "--error-exitcode", "1", *own("exercise")] for tool in tools]
+    checks = [[sanitizer, "--tool", tool, "--error-exitcode", "1"] for tool in tools]
+    sanitized = [[*check, *own("exercise", layer)] for layer in layers for check in checks]
     return [
         Step("values", "Values and gradients", 180, [own("values", layer) for layer in layers], comparison),
         Step("times", "Times", 150, [own("times")]),
         Step("matting", "Soft matting and fitting", 60, [own("matting")]),
-        Step("tests", "Tests", 150, tests, "```", "```"),
-        Step("sanitizer", "compute-sanitizer", 60, sanitized, "```", "```"),
+        Step("tests", "Tests", 200, tests, "```", "```"),
+        Step("sanitizer", "compute-sanitizer", 120, sanitized, "```", "```"),
         Step("compiling", "Compiling and CUDA graphs", 120, [own("compiling")]),
-        Step("jobs", "Whole jobs", 120, [own("jobs")]),
+        Step("jobs", "Whole jobs", 150, [own("jobs")]),
     ]
 
 

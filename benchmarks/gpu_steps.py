@@ -4,25 +4,24 @@ import argparse
 import math
 import os
 import platform
-import shutil
 import statistics
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.util import find_spec
-from pathlib import Path
 
 import torch
-from PIL import Image
 from torch import Tensor, nn
 
+import gpu_jobs
 import hazetorch
 import measure
 from gpu import SKIPPED
 from hazetorch import functional as HF
+from hazetorch.contract.ycbcr import Standard, YCbCr
 from hazetorch.kernels.backends import TRITON
+from hazetorch.layer.coarse import takes_ycbcr
 from hazetorch.methods import METHODS
 from measure import Call, hazy_photograph, table, tensor
 
@@ -212,12 +211,17 @@ def exercise(args: argparse.Namespace) -> bool:
     os.environ["PYTORCH_NO_CUDA_MEMORY_CACHING"] = "1"  # so that each tensor has bounds of its own
     image = photographs(2, 201, 301, torch.float32, args.device)
     refine = hazetorch.SoftMatting(early_exit=False, max_iterations=2)
-    layers = {name: kind(learnable=True) for name, kind in METHODS.items()}
-    layers = {"matting": hazetorch.DarkChannel(patch_size=67, refine=refine, learnable=True), **layers}
-    for name, layer in layers.items():
-        outputs(layer.to(args.device), (image * 255).byte(), None, False)
-        outputs(layer, image, image[:, :1] < 0.9, True)
-        print(name, "ran")
+    options = {"patch_size": 67, "refine": refine} if args.layer == "matting" else {}
+    layer = LAYERS[args.layer](learnable=True, **options).to(args.device)
+    outputs(layer, (image * 255).byte(), None, False)
+    outputs(layer, image, image[:, :1] < 0.9, True)
+    if takes_ycbcr(layer):
+        outputs(LAYERS[args.layer]().to(args.device), image, None, True)  # frozen weights
+        planes = (image * 255).byte()
+        with torch.no_grad():
+            layer(YCbCr(planes[:, :1], planes[:, 1:, ::2, ::2], Standard()))
+            hazetorch.VideoDehazer(layer).batch(planes)
+    print(args.layer, "ran")
     return True
 
 
@@ -260,32 +264,7 @@ def compiling(args: argparse.Namespace) -> bool:
 
 
 def jobs(args: argparse.Namespace) -> bool:
-    from hazetorch.batch import dehaze_files
-
-    def rows(folder: Path) -> Iterator[Row]:
-        for device in dict.fromkeys((str(args.device), "cpu")):
-            for run in ("first", "second"):
-                start = time.perf_counter()
-                assert dehaze_files(folder / "in", folder / "out", overwrite=True, device=device).ok
-                yield [device, run, f"{100 / (time.perf_counter() - start):.0f}"]
-
-    with tempfile.TemporaryDirectory() as name:
-        source = Path(name, "in")
-        source.mkdir()
-        Image.fromarray(hazy_photograph(1920 // args.shrink, 1080 // args.shrink)).save(
-            source / "0.jpg", quality=90
-        )
-        for index in range(1, 100):
-            shutil.copy(source / "0.jpg", source / f"{index}.jpg")
-        table(["100 JPEGs on", "Run", "Files/s"], rows(Path(name)))
-    if missing := [name for name in ("av", "cv2", "kornia") if not find_spec(name)]:
-        print(f"\nThe video is skipped: it needs {', '.join(missing)}.")
-    elif not shutil.which("ffmpeg"):
-        print("\nThe video is skipped: it needs ffmpeg.")
-    else:
-        from jobs import report
-
-        report(["video"], str(args.device))
+    gpu_jobs.report(str(args.device), args.shrink)
     return True
 
 

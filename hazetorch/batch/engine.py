@@ -49,6 +49,7 @@ class Request(NamedTuple):
     mask: Mask = None
     extras: Extras = Extras()
     depth: Tensor | None = None  # measured
+    allocate: Allocate | None = None  # gives the memory for its result
 
 
 class Result(NamedTuple):
@@ -100,9 +101,7 @@ class Engine:
         self._compiling = threading.Lock()  # or many threads would compile the same kernels at once
         self._waiting: Waiting = []
 
-    def __call__(
-        self, requests: list[Request], video: Video | None = None, allocate: Allocate | None = None
-    ) -> list[Result]:
+    def __call__(self, requests: list[Request], video: Video | None = None) -> list[Result]:
         """Independent images share batches with those of other threads."""
         is_shared = video is None and not self.unbatched
         waiting = self._waiting if is_shared else []
@@ -115,7 +114,7 @@ class Engine:
                 with self._locked():
                     if waiting and not future.done():
                         self._run_oldest(waiting, video)
-        return [self._download(*future.result(), allocate) for _, future in own]
+        return [self._download(*future.result(), request.allocate) for request, future in own]
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
@@ -131,7 +130,7 @@ class Engine:
 
     def _uploaded(self, request: Request) -> Request:
         depth = None if request.depth is None else self.transfers.upload(request.depth)
-        return Request(*self.upload(request.image, request.mask), request.extras, depth)
+        return Request(*self.upload(request.image, request.mask), request.extras, depth, request.allocate)
 
     def upload(self, image: Any, mask: Mask) -> Masked:
         return map_planes(self.transfers.upload, image), None if mask is None else self.transfers.upload(mask)

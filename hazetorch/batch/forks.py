@@ -10,7 +10,7 @@ again on the threads, and only that attempt reports an error.
 import sys
 import threading
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from functools import cache, partial
 from importlib.resources import as_file, files
@@ -26,6 +26,7 @@ from ..formats.images.jpeg_planes import SUBSAMPLINGS
 from ..workers.processes import ChildDied, Fork
 from .engine import Request, Result
 from .report import Outcome
+from .server import Server
 from .shared import SharedMemory
 from .task import Task
 from .worker import PIXELS_PER_THREAD, Worker, usable_cores
@@ -73,14 +74,15 @@ class ForkingWorker(Worker):
         super().__init__(replace(worker.settings, max_pixels=limit, workers=count), engines=worker.engines)
         self.stop = worker.stop
         self._idle: list[tuple[Fork, SharedMemory]] = []
-        self._pins = ExitStack()
+        self._exit = ExitStack()
         _load_codecs()
         with suppress(OSError):  # the system allows no more processes
             for _ in range(count):
                 memory = SharedMemory()
                 self._idle.append((Fork(partial(self._run_here, memory)), memory))
         for _, memory in self._idle:  # only now, since a fork does not inherit pinned pages
-            self._pins.enter_context(self.engine.transfers.pinned(memory.bytes))
+            self._exit.enter_context(self.engine.transfers.pinned(memory.bytes))
+        self._server = self._exit.enter_context(closing(Server(self.engines, self.kernels)))
 
     def _run_here(
         self, memory: SharedMemory, task: Task, call_parent: Callable[[bytes], bytes | None]
@@ -98,13 +100,8 @@ class ForkingWorker(Worker):
             raise ValueError("the engine failed")
         return self._memory.loads(reply)
 
-    def _compute_for_fork(self, memory: SharedMemory, message: bytes) -> bytes | None:
-        with suppress(Exception), self.kernels():  # the file's next attempt reports the error
-            return memory.dumps(next(self._in_turn)(memory.loads(message), allocate=memory.empty_like))
-        return None
-
     def close(self) -> None:
-        with self._pins:
+        with self._exit:
             for fork, _ in self._idle:  # all at once, since freeing a fork's memory is slow
                 fork.ask_to_end()
             while self._idle:
@@ -116,7 +113,7 @@ class ForkingWorker(Worker):
             if task.source.stat().st_size > _MAX_BYTES:
                 return None
             fork, memory = self._idle.pop()
-            outcome = fork(task, callback=partial(self._compute_for_fork, memory))
+            outcome = fork(task, callback=partial(self._server, memory))
         except (OSError, IndexError, ChildDied):  # the file is gone, or this thread's fork is
             return None
         self._idle.append((fork, memory))
