@@ -128,8 +128,9 @@ def plan(device: str, shrink: int) -> list[Step]:
     # Only the first names what is skipped, which is much the same for all.
     tests = [[*pytest, f"--shard={i}/{shards}", "-rfE" if i else "-rfEs"] for i in range(shards)]
     sanitizer = shutil.which("compute-sanitizer") if device.startswith("cuda") else None
-    tools = ("memcheck", "racecheck") if sanitizer else ()
-    checks = [[sanitizer, "--tool", tool, "--error-exitcode", "1"] for tool in tools]
+    # It reports a race in one of torch's own reductions, so kernels with C++ names are left out.
+    tools = (["memcheck"], ["racecheck", "--kernel-name-exclude", "kns=_ZN"]) if sanitizer else ()
+    checks = [[sanitizer, "--error-exitcode", "1", "--tool", *tool] for tool in tools]
     sanitized = [[*check, *own("exercise", layer)] for layer in layers for check in checks]
     return [
         Step("values", "Values and gradients", 180, [own("values", layer) for layer in layers], comparison),

@@ -242,24 +242,26 @@ def as_cuda_graph(layer: nn.Module, image: Tensor) -> Callable[[], Tensor]:
     return replay
 
 
+def compiled(layer: nn.Module, image: Tensor) -> Callable[[], Tensor]:
+    return partial(torch.compile(layer, fullgraph=True, dynamic=False), image)
+
+
 def compiled_rows(args: argparse.Namespace) -> Iterator[Row]:
-    image = photographs(1, 1080 // args.shrink, 1920 // args.shrink, torch.float32, args.device)
-    modes = {
-        "`torch.compile`": lambda layer, x: partial(torch.compile(layer, fullgraph=True, dynamic=False), x)
-    }
-    if args.device.type == "cuda":
-        modes = {"CUDA graph": as_cuda_graph, **modes}
-    for mode, prepare in modes.items():
-        for name in ("dark_channel", "adaptive"):
+    modes = [("CUDA graph", as_cuda_graph, shape) for shape in SHAPES if args.device.type == "cuda"]
+    modes.append(("`torch.compile`", compiled, SHAPES[0]))
+    for mode, prepare, (count, height, width) in modes:
+        image = photographs(count, height // args.shrink, width // args.shrink, torch.uint8, args.device)
+        for name in ("adaptive", "visibility", "dark_channel"):
             layer = METHODS[name]().to(args.device)
             call = prepare(layer, image)
-            levels = float((call() - layer(image)).abs().max()) * 255
-            assert levels <= _MAX_LEVELS, f"{name} is {levels:.1f} levels off under {mode}"
-            yield [name, mode, *map(shown, milliseconds(call, args.device))]
+            levels = int((call().int() - layer(image)).abs().max())
+            assert levels <= _MAX_LEVELS, f"{name} is {levels} levels off under {mode}"
+            batch = f"{count}×{image.shape[-1]}×{image.shape[-2]}"
+            yield [name, batch, mode, *map(shown, milliseconds(call, args.device))]
 
 
 def compiling(args: argparse.Namespace) -> bool:
-    table(["Method", "Mode", "Host, ms", "Wall, ms"], compiled_rows(args))
+    table(["Method", "Batch, uint8", "Mode", "Host, ms", "Wall, ms"], compiled_rows(args))
     return True
 
 

@@ -7,6 +7,7 @@ import pytest
 import hazetorch
 from hazetorch.batch import dehaze_files
 from hazetorch.batch import video as video_job
+from hazetorch.formats.video import transcode
 from hazetorch.workers.processes import close_idle
 from tests import clips
 from tests.images import decibels, hazy_pair
@@ -223,3 +224,10 @@ def test_a_damaged_video_is_decoded_again_on_one_thread(tmp_path, monkeypatch):
     for name in ("whole", "damaged"):
         assert dehaze_files(tmp_path / f"{name}.ts", tmp_path / f"{name}.mp4").ok
     assert attempts == [True, True, False] and len(clips.decode(tmp_path / "damaged.mp4")) >= 29
+
+
+@pytest.mark.parametrize("version", ["17.0.1", "19.1.0"])
+def test_another_version_of_pyav_is_named(monkeypatch, version):
+    monkeypatch.setattr(av, "__version__", version)
+    with pytest.raises(ValueError, match=f"needs PyAV 18, not {version}"):
+        transcode()

@@ -7,10 +7,13 @@ without PyAV.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from importlib import import_module
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 from ..errors import FileError
+
+_PYAV = 18  # as in setup.cfg; another package may have installed a different one
 
 
 @dataclass(frozen=True)
@@ -102,6 +105,9 @@ class CutShort(str):
 def _need_extra() -> None:
     if find_spec("av") is None:
         raise ValueError("video needs an extra: install hazetorch[video]")
+    found = import_module("av").__version__
+    if int(found.partition(".")[0]) != _PYAV:
+        raise ValueError(f"video needs PyAV {_PYAV}, not {found}: install hazetorch[video]")
 
 
 def transcode(*args: Any) -> list[str]:

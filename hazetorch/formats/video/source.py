@@ -16,8 +16,7 @@ _PROBE_MICROSECONDS = 500_000  # of a live stream; by default FFmpeg watches fiv
 _STATE_DURATION = ("matroska", "flv")  # for others, FFmpeg estimates it from what is there
 _WITHOUT_PAUSES = ("mpegts", "mpeg", "flv")
 _ASF_PROPERTIES = bytes.fromhex("a1dcab8c47a9cf118ee400c00c205365")  # the object that states the file's size
-# Keeps tags in any encoding. PyAV 19 always does, and refuses the option.
-ANY_BYTES: dict[str, Any] = {"metadata_errors": "surrogateescape"} if av.__version__.startswith("18.") else {}
+ANY_BYTES: dict[str, Any] = {"metadata_errors": "surrogateescape"}  # keeps tags in any encoding
 
 
 def open_video(source: Any, hurry: bool = False) -> Any:
