@@ -105,7 +105,7 @@ def dehaze_files(
             edited since.
         max_pixels: The largest image to hold in memory.
         max_streamed_pixels: The largest TIFF to process in tiles.
-        device: "auto", "cpu", "cuda", "cuda:1" or "mps".
+        device: "auto", "cpu", "cuda", "cuda:1" or "mps". "auto" is a GPU, unless the CPU would be quicker.
         batch_size: Images per batch. None is 8 on a GPU and 1 on the CPU.
         workers: Files in progress at once, or with `ray` the number of actors.
         ray: Run on Ray: "local", or the address of a cluster.

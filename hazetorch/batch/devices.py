@@ -11,15 +11,15 @@ _OUT_OF_MEMORY = ("out of memory", "Invalid buffer size", "can't allocate memory
 
 def pick_device(name: str) -> torch.device:
     """The device of that name, or for "auto" the accelerator if there is one."""
-    accelerator = torch.accelerator.current_accelerator(check_available=True)
     if name == "auto":
-        return accelerator or torch.device("cpu")
+        return torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
     try:
         device = torch.device(name)
     except RuntimeError as error:
         raise ValueError(f"unknown device {name!r}; use auto, cpu, cuda, cuda:1 or mps") from error
     if device.type == "cpu":
         return device
+    accelerator = torch.accelerator.current_accelerator(check_available=True)
     is_ours = accelerator is not None and accelerator.type == device.type
     if not is_ours or (device.index or 0) >= torch.accelerator.device_count():
         raise ValueError(f"device {name} is not available on this machine; use auto or cpu")

@@ -74,15 +74,15 @@ class ForkingWorker(Worker):
         super().__init__(replace(worker.settings, max_pixels=limit, workers=count), engines=worker.engines)
         self.stop = worker.stop
         self._idle: list[tuple[Fork, SharedMemory]] = []
-        self._exit = ExitStack()
+        self._resources = ExitStack()
         _load_codecs()
         with suppress(OSError):  # the system allows no more processes
             for _ in range(count):
                 memory = SharedMemory()
                 self._idle.append((Fork(partial(self._run_here, memory)), memory))
         for _, memory in self._idle:  # only now, since a fork does not inherit pinned pages
-            self._exit.enter_context(self.engine.transfers.pinned(memory.bytes))
-        self._server = self._exit.enter_context(closing(Server(self.engines, self.kernels)))
+            self._resources.enter_context(self.engine.transfers.pinned(memory.bytes))
+        self._server = self._resources.enter_context(closing(Server(self.engines, self.kernels)))
 
     def _run_here(
         self, memory: SharedMemory, task: Task, call_parent: Callable[[bytes], bytes | None]
@@ -101,7 +101,7 @@ class ForkingWorker(Worker):
         return self._memory.loads(reply)
 
     def close(self) -> None:
-        with self._exit:
+        with self._resources:
             for fork, _ in self._idle:  # all at once, since freeing a fork's memory is slow
                 fork.ask_to_end()
             while self._idle:

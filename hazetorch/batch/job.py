@@ -29,7 +29,7 @@ from .outputs import (
 )
 from .report import Outcome, Report
 from .settings import Settings
-from .small_jobs import is_small_job
+from .small_jobs import with_device, with_small_job
 from .task import Task, split_sequences
 from .worker import Worker
 
@@ -42,7 +42,8 @@ _ANOTHER_PICTURE = (
 
 def check_machine(settings: Settings, suffixes: list[str]) -> None:
     """Raise if this machine lacks the device, or the encoder for videos with these extensions."""
-    pick_device(settings.device)
+    if settings.device != "auto":  # looking for a GPU would start its driver
+        pick_device(settings.device)
     containers = {CONTAINERS[suffix.lower()].name for suffix in suffixes if suffix.lower() in CONTAINERS}
     if containers and (settings.codec or settings.encoder_preset):
         isolated(check_encoder, settings.encoding, sorted(containers))
@@ -110,11 +111,12 @@ class FileJob:
             add_to_history(
                 self.folder, self.settings, {self._job: time.time()} if self.settings.overwrite else None
             )
-        settings = replace(self.settings, small_job=is_small_job(self.tasks, self.settings.layer))
+        settings = with_small_job(self.settings, self.tasks)
         if ray:
             outcomes = run_on_ray(self.pending, settings, ray)
         else:
-            outcomes = run_local(self.pending, Worker(settings, advance), may_fork=True)
+            worker = Worker(with_device(settings, self.tasks), advance)
+            outcomes = run_local(self.pending, worker, may_fork=True)
         is_complete = True
         with closing(outcomes):
             for outcome in outcomes:

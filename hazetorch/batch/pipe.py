@@ -24,7 +24,7 @@ from .plan import with_maps
 from .report import Outcome
 from .route import choose_route
 from .settings import Settings
-from .small_jobs import is_small_job
+from .small_jobs import with_device, with_small_job
 from .task import Task
 from .video import VideoFrames
 from .worker import Worker
@@ -92,7 +92,7 @@ class PipeJob:
             raise ValueError(f"it is one image, and {suffix} is for videos")
         path = self.target if isinstance(self.target, Path) else folder / f"output{suffix}"
         task = with_maps(self.names._replace(source=self._saved(folder), target=path), **self.maps)
-        outcome = Worker(replace(self.settings, small_job=is_small_job([task], self.settings.layer)))(task)
+        outcome = Worker(with_device(with_small_job(self.settings, [task]), [task]))(task)
         assert outcome
         if isinstance(self.target, StandardOutput) and outcome.status == "done":
             self.target.send(path)

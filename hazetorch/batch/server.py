@@ -1,8 +1,9 @@
-"""Running the forks' requests on the engines, with few threads.
+"""Running the forks' requests on the engines, with one thread at a time for each.
 
-Each call into torch passes the GIL on. With a thread for each fork, that took longer than the calls.
+Each call into torch passes the GIL on. With a thread for each fork, that takes longer than the calls.
 """
 
+import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, suppress
@@ -15,7 +16,7 @@ import torch
 from .engine import Engine
 from .shared import SharedMemory
 
-_THREADS_PER_ENGINE = 2  # one queues a batch while the other waits for the card, or for a compiler
+_MAX_WAIT_SECONDS = 0.05  # a longer batch waits for the card or a compiler, so a second one starts
 
 
 class _Call(NamedTuple):
@@ -29,8 +30,8 @@ class Server:
         self._engines = cycle(engines)
         self._kernels = kernels
         self._calls = SimpleQueue[_Call]()
-        threads = _THREADS_PER_ENGINE * len(engines)
-        self._pool = ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,))
+        self._turns = threading.Semaphore(len(engines))
+        self._pool = ThreadPoolExecutor(2 * len(engines), initializer=torch.set_num_threads, initargs=(1,))
 
     def __call__(self, memory: SharedMemory, message: bytes) -> bytes | None:
         """The results of the requests in a message. None if they failed: a file's next attempt says why."""
@@ -40,10 +41,16 @@ class Server:
         return call.reply.result()
 
     def _serve(self) -> None:
-        """Answer a batch of the calls that wait, if any still does."""
-        if self._calls.empty():
+        if self._calls.empty():  # an earlier batch took this call too
             return
-        engine = next(self._engines)
+        has_turn = self._turns.acquire(timeout=_MAX_WAIT_SECONDS)
+        try:
+            self._answer(next(self._engines))
+        finally:
+            if has_turn:
+                self._turns.release()
+
+    def _answer(self, engine: Engine) -> None:
         calls: list[_Call] = []
         with suppress(Empty):
             while len(calls) < engine.batch_size:

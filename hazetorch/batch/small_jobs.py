@@ -1,28 +1,58 @@
-"""Whether a job is too small for the CPU kernels, which take a second to load and longer to compile.
+"""Whether a job is too small for the CPU kernels or for a GPU, which take a second to start.
 
 Kernel results can differ from torch's by one level. So the choice depends on the whole plan only, and not on
 the kernel cache or on what is left to do: the same command always gives the same bytes.
 """
 
+import math
 from contextlib import suppress
+from dataclasses import replace
 
 from ..formats.decode import count_pixels
 from ..layer.base import Dehazer
+from ..layer.coarse import is_plain
 from ..layer.refiners import SoftMatting
 from ..workers.processes import ChildDied, isolated
+from .settings import Settings
 from .task import Task
+from .worker import usable_cores
 
 _MAX_FILES = 16
 _MAX_PIXELS = 13_000_000  # one photograph from a phone
+_GPU_PIXELS_PER_IMAGE = 1_500_000  # a smaller one is dehazed in the time that it takes to send it
+_GPU_PIXELS_PER_CORE = 500_000_000
 
 
-def is_small_job(tasks: list[Task], layer: Dehazer) -> bool:
-    images = [task for task in tasks if not task.copy]
-    if len(images) > _MAX_FILES or any(task.is_video for task in images):
-        return False
-    if any(isinstance(module, SoftMatting) for module in layer.modules()):
-        return False
+def _pixels(images: list[Task]) -> float:
     with suppress(ChildDied):
-        sources = [task.source.absolute() for task in images if task.source.is_file()]
-        return isolated(count_pixels, sources) <= _MAX_PIXELS
-    return False
+        return isolated(count_pixels, [task.source.absolute() for task in images if task.source.is_file()])
+    return math.inf
+
+
+def _is_small(images: list[Task], layer: Dehazer) -> bool:
+    if len(images) > _MAX_FILES or any(isinstance(module, SoftMatting) for module in layer.modules()):
+        return False
+    return _pixels(images) <= _MAX_PIXELS
+
+
+def _repays_a_gpu(images: list[Task]) -> bool:
+    """For the coarse methods, whose jobs spend four fifths of their time in the codecs."""
+    sample = images[:: len(images) // _MAX_FILES + 1]
+    each = _pixels(sample) / max(len(sample), 1)
+    return each >= _GPU_PIXELS_PER_IMAGE and each * len(images) >= _GPU_PIXELS_PER_CORE * usable_cores()
+
+
+def with_small_job(settings: Settings, tasks: list[Task]) -> Settings:
+    images = [task for task in tasks if not task.copy]
+    has_video = any(task.is_video for task in images)
+    return replace(settings, small_job=not has_video and _is_small(images, settings.layer))
+
+
+def with_device(settings: Settings, tasks: list[Task]) -> Settings:
+    """After `with_small_job`: "auto" becomes "cpu" for a job that this machine's GPU would only slow down."""
+    images = [task for task in tasks if not task.copy]
+    if settings.device != "auto" or any(task.is_video for task in images):
+        return settings
+    if settings.small_job or (is_plain(settings.layer) and not _repays_a_gpu(images)):
+        return replace(settings, device="cpu")
+    return settings

@@ -9,6 +9,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, nullcontext
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -17,7 +18,9 @@ import pytest
 import torch
 
 import hazetorch
-from hazetorch.batch import dehaze_files, devices, engine, transfers, worker
+from hazetorch.batch import dehaze_files, devices, engine, job, small_jobs, transfers, worker
+from hazetorch.batch.server import Server
+from hazetorch.batch.shared import SharedMemory
 from hazetorch.formats import collisions
 from hazetorch.formats.pipes import StandardOutput
 from hazetorch.formats.video import encoder
@@ -95,6 +98,55 @@ def test_other_batches_pass_while_one_compiles():
     for image, result in zip((color, grey), results, strict=True):
         torch.testing.assert_close(result.radiance, hazetorch.DarkChannel()(image))
     assert not card._compiling.locked()
+
+
+def test_a_forks_request_passes_while_anothers_compiles():
+    started, passed = threading.Event(), threading.Event()
+    layer = hazetorch.DarkChannel()
+
+    def compile_for_grey(_, inputs):
+        if inputs[0].shape[1] == 1:
+            announce_compiling()
+            started.set()
+            assert passed.wait(60)
+
+    def ask(image):
+        memory = SharedMemory()
+        return memory.loads(server(memory, memory.dumps([engine.Request(image)])))[0].radiance
+
+    layer.register_forward_pre_hook(compile_for_grey)
+    grey, color = torch.rand(1, 8, 8), torch.rand(3, 8, 8)
+    card = engine.Engine(layer, torch.device("cpu"), batch_size=4)
+    with closing(Server([card], nullcontext)) as server, ThreadPoolExecutor(1) as pool:
+        ask(color)  # so that its kernels are ready
+        compiling = pool.submit(ask, grey)
+        assert started.wait(60)
+        torch.testing.assert_close(ask(color), hazetorch.DarkChannel()(color))
+        passed.set()
+        torch.testing.assert_close(compiling.result(), hazetorch.DarkChannel()(grey))
+
+
+@pytest.mark.parametrize(
+    ("count", "options", "limits", "wanted"),
+    [
+        (3, {"method": "dark_channel"}, (1, 1), "cpu"),
+        (3, {"device": "cuda"}, (1, 1), "cuda"),
+        (3, {"method": hazetorch.DarkChannel(refine="matting")}, (1, 1), "auto"),
+        (17, {"method": "dark_channel"}, (10**9, 10**9), "auto"),
+        (40, {}, (96 * 64, 96 * 64 * 20), "auto"),
+        (39, {}, (96 * 64, 96 * 64 * 20), "cpu"),
+        (40, {}, (96 * 64 + 1, 1), "cpu"),
+    ],
+)
+def test_auto_leaves_to_the_cpu_what_a_gpu_would_slow(tmp_path, monkeypatch, count, options, limits, wanted):
+    asked = []
+    monkeypatch.setattr(job, "pick_device", lambda name: None)
+    monkeypatch.setattr(worker, "pick_devices", lambda name: asked.append(name) or [torch.device("cpu")])
+    monkeypatch.setattr(small_jobs, "usable_cores", lambda: 2)
+    monkeypatch.setattr(small_jobs, "_GPU_PIXELS_PER_IMAGE", limits[0])
+    monkeypatch.setattr(small_jobs, "_GPU_PIXELS_PER_CORE", limits[1])
+    assert dehaze_files(fill_folder(tmp_path / "in", count), tmp_path / "out", **options).ok
+    assert asked == [wanted]
 
 
 def test_numba_compiles_outside_the_engines_lock():
