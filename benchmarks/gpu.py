@@ -139,7 +139,7 @@ def plan(device: str, shrink: int) -> list[Step]:
         Step("tests", "Tests", 200, tests, "```", "```"),
         Step("sanitizer", "compute-sanitizer", 120, sanitized, "```", "```"),
         Step("compiling", "Compiling and CUDA graphs", 120, [own("compiling")]),
-        Step("jobs", "Whole jobs", 150, [own("jobs")]),
+        Step("jobs", "Whole jobs", 200, [own("jobs")]),
     ]
 
 

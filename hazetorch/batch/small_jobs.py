@@ -8,9 +8,9 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 
+from ..contract.modules import is_built_in
 from ..formats.decode import count_pixels
 from ..layer.base import Dehazer
-from ..layer.coarse import is_plain
 from ..layer.refiners import SoftMatting
 from ..workers.processes import ChildDied, isolated
 from .settings import Settings
@@ -29,14 +29,16 @@ def _pixels(images: list[Task]) -> float:
     return math.inf
 
 
+def _has_matting(layer: Dehazer) -> bool:
+    return any(isinstance(module, SoftMatting) for module in layer.modules())
+
+
 def _is_small(images: list[Task], layer: Dehazer) -> bool:
-    if len(images) > _MAX_FILES or any(isinstance(module, SoftMatting) for module in layer.modules()):
-        return False
-    return _pixels(images) <= _MAX_PIXELS
+    return len(images) <= _MAX_FILES and not _has_matting(layer) and _pixels(images) <= _MAX_PIXELS
 
 
 def _repays_a_gpu(images: list[Task]) -> bool:
-    """For the coarse methods, whose jobs spend four fifths of their time in the codecs."""
+    """For our methods without matting, whose jobs spend most of their time in the codecs."""
     sample = images[:: len(images) // _MAX_FILES + 1]
     each = _pixels(sample) / max(len(sample), 1)
     return each >= _GPU_PIXELS_PER_IMAGE and each * len(images) >= _GPU_PIXELS_PER_CORE * usable_cores()
@@ -53,6 +55,7 @@ def with_device(settings: Settings, tasks: list[Task]) -> Settings:
     images = [task for task in tasks if not task.copy]
     if settings.device != "auto" or any(task.is_video for task in images):
         return settings
-    if settings.small_job or (is_plain(settings.layer) and not _repays_a_gpu(images)):
+    is_quick = is_built_in(settings.layer) and not _has_matting(settings.layer)
+    if settings.small_job or (is_quick and not _repays_a_gpu(images)):
         return replace(settings, device="cpu")
     return settings

@@ -27,6 +27,7 @@ _TOLERANCE = {torch.float64: 1e-4, torch.float32: 2e-3, torch.float16: 4e-3, tor
 _SUM_TOLERANCE = 5e-2  # for a gradient summed over an image, whose terms largely cancel
 _OUTLIERS = 1e-3  # fraction of gradients that may differ: rounding decides whether a pixel is clipped
 _NOISE = 1e-6  # a flat image, as in a warm-up, can give results that are only rounding noise around 0
+_MAX_SAMPLE = 4  # on larger values, float32 can make torch's own gradient miss the tolerance
 _CROP_PIXELS = 250_000
 _MIN_ROWS = 40  # more than one program's
 _DIVISIBILITY = 16  # Triton compiles another binary for an integer that is a multiple of this
@@ -89,7 +90,8 @@ def _noisy(value: Any, generator: torch.Generator) -> Any:
         return value
     stored = value[tuple(slice(None) if step else slice(1) for step in value.stride())]
     noise = torch.rand(stored.shape, generator=generator, device="cpu") / 5
-    return (stored.detach() + noise.to(value)).expand_as(value).requires_grad_(value.requires_grad)
+    stored = stored.detach().clamp(-_MAX_SAMPLE, _MAX_SAMPLE)
+    return (stored + noise.to(value)).expand_as(value).requires_grad_(value.requires_grad)
 
 
 def _gradient_sample(for_gradient: ForGradient, crop: Sampler, args: Arguments) -> Arguments:

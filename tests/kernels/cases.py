@@ -134,6 +134,11 @@ def _gains(m):
     return 1 + 2 * m.light().abs() * m.pick(1, 1, 0)
 
 
+def _keeping_noise(m):
+    m.ties = False  # a flat window puts a clipped result on the bound, where rounding decides the gradient
+    return *CASES["restore_from_maps"](m), m.mask(), 0.01, m.pick(1.0, 0.4), m.pick(None, _gains(m))
+
+
 def _blocks(m, cell):
     m.size = [n * cell for n in m.size]
     return m.image(dtype=F32).flatten(0, -4)
@@ -273,13 +278,7 @@ CASES = {
     "upsample_transmission": lambda m: (m.image(), m.maps(0), m.box()),
     "restore_from_maps": lambda m: (m.any_layout(), m.maps(m.pick(0, 1)), m.box(), m.option(0.1, 0.4)),
     "denoise_image": lambda m: (m.image(), m.mask(), m.box(), m.pick(4e-4, 0.05), m.pick(1.0, 0.4)),
-    "restore_keeping_noise": lambda m: (
-        *CASES["restore_from_maps"](m),
-        m.mask(),
-        0.01,
-        m.pick(1.0, 0.4),
-        m.pick(None, _gains(m)),
-    ),
+    "restore_keeping_noise": _keeping_noise,
     "correct_light": lambda m: (m.image(dtype=F32), _gains(m)),
     "luma_box": lambda m: (m.image(1, U8) * m.pick(1, m.plane()[..., :1] < 0.5), _standard(m), 4, 0.3),
     "rgb_cell_means": lambda m: (

@@ -20,7 +20,7 @@ from hazetorch.kernels.backends import TRITON
 from hazetorch.networks.hazenet import Constants
 from hazetorch.networks.pretrained import load_network
 from interpreter import quicker_interpreter
-from tests.images import chw, hazy_pair
+from tests.images import chw, hazy_pair, photo
 from tests.kernels.cases import CASES, NO_GRADIENT, Maker
 from tests.kernels.compare import hold_to_stage
 from tests.kernels.interpreted.accesses import checked_launch
@@ -181,6 +181,15 @@ def test_a_flat_warm_up_image_disables_no_kernel(make, level, monkeypatch):
     layer = make(learnable=True)
     grads = torch.autograd.grad(layer(image).sum(), [image, *layer.parameters()])
     assert all(x.isfinite().all() for x in grads) and TRITON.kernels["window_minimum"].verified
+
+
+def test_black_bars_disable_no_kernel(monkeypatch):
+    """They give this method a transmission of about −100, for which torch's own gradient is inexact."""
+    for name, known in TRITON.kernels.items():
+        monkeypatch.setitem(TRITON.kernels, name, replace(known, verified=set()))
+    image = torch.nn.functional.pad(chw(photo(size=(32, 12)) / 255), (0, 0, 6, 6)).requires_grad_()
+    hazetorch.WhiteBalance(learnable=True)(image).sum().backward()
+    assert image.grad.isfinite().all() and not TRITON.kernels["grey_guided_filter"].failed
 
 
 @triton.jit
