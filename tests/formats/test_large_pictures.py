@@ -65,10 +65,10 @@ def test_a_phones_200_megapixels_are_written_as_heic(tmp_path):
 
 
 def test_deep_avif_is_encoded_at_the_effort_of_eight_bits(tmp_path):
-    """The encoder's effort shows in its bytes. Its own default takes fifty times as long."""
+    """The effort shows in the bytes. Speed 0, the default of some versions, takes fifty times as long."""
     deep = HAZY.astype("u2") * 257
     write_picture(tmp_path / "a.avif", Picture(deep), quality=80)
     at_pillows_speed = imagecodecs.avif_encode(deep >> 6, 80, bitspersample=10, speed=6, numthreads=1)
-    at_default_speed = imagecodecs.avif_encode(deep >> 6, 80, bitspersample=10, numthreads=1)
-    assert (tmp_path / "a.avif").read_bytes() == at_pillows_speed != at_default_speed
+    at_lowest_speed = imagecodecs.avif_encode(deep >> 6, 80, bitspersample=10, speed=0, numthreads=1)
+    assert (tmp_path / "a.avif").read_bytes() == at_pillows_speed != at_lowest_speed
     assert read_picture(tmp_path / "a.avif").bits == 10

@@ -20,7 +20,7 @@ _EXIF_ITEM = re.compile(rb"(infe.{8,10}?)Exif", re.DOTALL)
 _NCLX = ("color_primaries", "transfer_characteristics", "matrix_coefficients")  # pillow-heif's names
 _STRUCTURE = (b"ftyp", b"meta", b"mdat", b"moov", b"free", b"skip")
 _HELD = ("icc", "exif", "xmp", "cicp")
-_AV1_SPEED = 6  # Pillow's; libavif's own default takes fifty times as long
+_AV1_SPEED = 6  # Pillow's; the default of some imagecodecs versions takes fifty times as long
 # The limits of HEVC's highest level. Larger images are stored as grids of tiles.
 _HEVC_PIXELS = 35_651_584
 _HEVC_SIDE = 8192
