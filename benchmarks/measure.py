@@ -66,13 +66,13 @@ def seconds(calls: Mapping[str, Call], device: torch.device = CPU, rounds: int =
 def keep_freed_memory() -> None:
     """Stop glibc from handing memory back, so that no timed call pays for page faults.
 
-    Otherwise OpenCV, which allocates most, is up to twice as slow, depending on what ran before it.
+    Otherwise OpenCV, which allocates most, is up to twice as slow, depending on what ran before it. Each
+    thread keeps its own arena, since a shared one moves scratch memory between the cores' caches.
     """
     if platform.libc_ver()[0] == "glibc":
         trim_threshold = -1
         mmap_max = -4
-        arena_max = -8
-        for option, value in ((trim_threshold, -1), (mmap_max, 0), (arena_max, 1)):
+        for option, value in ((trim_threshold, -1), (mmap_max, 0)):
             ctypes.CDLL(None).mallopt(option, value)
 
 
