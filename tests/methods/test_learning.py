@@ -7,6 +7,7 @@ import pickle
 import pytest
 import torch
 import torch.distributed as dist
+import torch.distributed.nn  # imported later, it would keep the process group alive
 from torch import nn
 from torch.utils.data import DataLoader, StackDataset
 
@@ -111,6 +112,7 @@ def distributed_work(rank, store, images, depths):
             alone(images).mean().backward()
         for a, b in zip(alone.parameters(), model.parameters(), strict=True):
             torch.testing.assert_close(a.grad, b.grad, atol=1e-4, rtol=1e-2)
+    del model  # Gloo's threads end with the group's last reference, and can abort an exit if they do not
     dist.destroy_process_group()
 
 
