@@ -1,7 +1,6 @@
 """The folder job on 1080p JPEGs beside its codecs and OpenCV, its peak memory, and streaming."""
 
 import argparse
-import os
 import subprocess
 import sys
 import tempfile
@@ -23,10 +22,9 @@ from hazetorch.batch.engine import Engine, Request, Result
 from hazetorch.batch.worker import usable_cores
 from hazetorch.formats.decode import read_picture
 from hazetorch.formats.encode import write_picture
-from measure import describe, hazy_photograph, photograph, seconds, table
+from measure import QUALITY, describe, make_folder, photograph, seconds, table
 
 FILES = 100
-QUALITY = 92  # every writer matches the source's quality and subsampling
 _PEAK = """
 import sys, psutil
 from measure import resident
@@ -41,14 +39,6 @@ def watch(report):
 assert dehaze_files(*sys.argv[1:], overwrite=True, device="cpu", progress=watch).ok
 print(resident("VmHWM") + sum(resident("VmHWM", helper.pid) for helper in job.children()) + in_forks)
 """
-
-
-def make_folder(folder: Path, count: int, size: tuple[int, int] = (1920, 1080)) -> Path:
-    folder.mkdir()
-    Image.fromarray(hazy_photograph(*size)).save(folder / "0.jpg", quality=QUALITY)
-    for i in range(1, count):
-        os.link(folder / "0.jpg", folder / f"{i}.jpg")
-    return folder
 
 
 def codecs_alone(source: Path, target: Path) -> None:

@@ -11,12 +11,11 @@ from typing import Any
 from unittest.mock import patch
 
 import hazetorch
-from batch import make_folder
 from hazetorch.batch import dehaze_files
 from hazetorch.kernels.backends import NUMBA
 from hazetorch.kernels.cpu import threads
 from hazetorch.metrics.changes import Changes
-from measure import Call, describe, hazy_photograph, seconds, table, tensor
+from measure import Call, describe, hazy_photograph, make_folder, seconds, table, tensor
 
 Row = list[str]
 _SMALL_JOB = """

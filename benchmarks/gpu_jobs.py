@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from PIL import Image
 
-from measure import hazy_photograph, table
+from measure import hazy_photograph, make_folder, table
 
 _WARM_UP = 17  # images or frames; fewer would be a small job, which runs no kernels
 
@@ -42,13 +42,9 @@ JOBS = [
 
 
 def _source(job: Job, folder: Path) -> Path:
-    image = Image.fromarray(hazy_photograph(job.width, job.height))
     if not job.video:
-        (folder / "in").mkdir()
-        image.save(folder / "in" / "0.jpg", quality=90)
-        for index in range(1, job.count):
-            os.link(folder / "in" / "0.jpg", folder / "in" / f"{index}.jpg")
-        return folder / "in"
+        return make_folder(folder / "in", job.count, (job.width, job.height), quality=90)
+    image = Image.fromarray(hazy_photograph(job.width, job.height))
     luma, *chroma = image.convert("YCbCr").split()
     frame = b"FRAME\n" + luma.tobytes() + b"".join(plane.reduce(2).tobytes() for plane in chroma)
     with (folder / "in.y4m").open("wb") as file:

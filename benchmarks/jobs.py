@@ -14,10 +14,10 @@ import imagecodecs
 import numpy as np
 from PIL import Image
 
-from batch import make_folder, on_threads, opencv
+from batch import on_threads, opencv
 from default_speed import clahe
 from hazetorch.batch import dehaze_files
-from measure import Call, describe, hazy_photograph, seconds, table
+from measure import Call, describe, hazy_photograph, make_folder, seconds, table
 
 FRAMES = 60
 Row = list[str]
@@ -29,17 +29,17 @@ def row(work: str, ours: Call, baseline_name: str, baseline: Call) -> Row:
     return [work, f"{times['ours']:.2f}", baseline_name, f"{times['baseline']:.2f}", f"{ratio:.2f}"]
 
 
-def job(source: Path, target: Path, device: str) -> None:
-    assert dehaze_files(source, target, overwrite=True, device=device).ok
+def job(source: Path, target: Path) -> None:
+    assert dehaze_files(source, target, overwrite=True, device="cpu").ok
 
 
-def folders(root: Path, device: str) -> Iterator[Row]:
+def folders(root: Path) -> Iterator[Row]:
     out = root / "out"
     out.mkdir()
     for count, (width, height) in ((300, (640, 480)), (60, (1920, 1080))):
         folder = make_folder(root / str(width), count, (width, height))
         codecs = partial(on_threads, partial(opencv, dehaze=False), folder, out, 2)
-        ours = partial(job, folder, out, device)
+        ours = partial(job, folder, out)
         yield row(f"{count} JPEGs of {width}×{height}", ours, "OpenCV's codecs on two threads", codecs)
 
 
@@ -56,22 +56,22 @@ def make_clip(path: Path) -> None:
         file.mux(stream.encode())
 
 
-def video(root: Path, device: str) -> Iterator[Row]:
+def video(root: Path) -> Iterator[Row]:
     make_clip(root / "clip.mp4")
     ffmpeg = ["ffmpeg", "-v", "error", "-y", "-i", root / "clip.mp4", "-crf", "17", root / "plain.mp4"]
-    ours = partial(job, root / "clip.mp4", root / "clear.mp4", device)
+    ours = partial(job, root / "clip.mp4", root / "clear.mp4")
     yield row(
         f"{FRAMES} frames of 1080p H.264", ours, "`ffmpeg -crf 17`", partial(subprocess.check_call, ffmpeg)
     )
 
 
-def raw_video(root: Path, device: str) -> Iterator[Row]:
+def raw_video(root: Path) -> Iterator[Row]:
     """In memory, where the system has a file system for that."""
     make_clip(root / "raw.mp4")
     with tempfile.TemporaryDirectory(dir="/dev/shm" if os.path.isdir("/dev/shm") else root) as folder:
         source = Path(folder, "hazy.y4m")
         subprocess.check_call(["ffmpeg", "-v", "error", "-i", root / "raw.mp4", source])
-        ours = partial(job, source, source.with_stem("clear"), device)
+        ours = partial(job, source, source.with_stem("clear"))
         frame = hazy_photograph(1920, 1080)
 
         def peer() -> None:
@@ -89,10 +89,10 @@ def python(*arguments: object, status: int = 0) -> None:
     assert run.returncode == status, run.stderr
 
 
-def starting(root: Path, device: str) -> Iterator[Row]:
+def starting(root: Path) -> Iterator[Row]:
     Image.fromarray(hazy_photograph(1200, 800)).save(root / "one.jpg")
     command = partial(python, "-m", "hazetorch")
-    one = ["dehaze", root / "one.jpg", "-o", root / "clear.jpg", "--overwrite", "--device", device]
+    one = ["dehaze", root / "one.jpg", "-o", root / "clear.jpg", "--overwrite", "--device", "cpu"]
     runs = {
         "One photograph of 1 MP, with no kernel cached": partial(command, *one),
         "`hazetorch --help`": partial(command, "--help"),
@@ -102,22 +102,22 @@ def starting(root: Path, device: str) -> Iterator[Row]:
         yield row(work, ours, "`import torch`", partial(python, "-c", "import torch"))
 
 
-def avif(root: Path, device: str) -> Iterator[Row]:
+def avif(root: Path) -> Iterator[Row]:
     pixels = hazy_photograph(1200, 800)
     Image.fromarray(pixels).save(root / "8.avif", speed=9)
     (root / "10.avif").write_bytes(
         imagecodecs.avif_encode(pixels.astype("u2") * 4, 75, bitspersample=10, speed=9)
     )
-    deep, plain = (partial(job, root / f"{bits}.avif", root / "clear.avif", device) for bits in (10, 8))
+    deep, plain = (partial(job, root / f"{bits}.avif", root / "clear.avif") for bits in (10, 8))
     yield row("A 10-bit AVIF of 1 MP", deep, "Our own at 8 bits", plain)
 
 
 PARTS = {part.__name__: part for part in (folders, video, raw_video, starting, avif)}
 
 
-def report(parts: list[str], device: str) -> None:
+def report(parts: list[str]) -> None:
     with tempfile.TemporaryDirectory() as scratch:
-        rows = (line for name in parts for line in PARTS[name](Path(scratch), device))
+        rows = (line for name in parts for line in PARTS[name](Path(scratch)))
         table(["Work", "Seconds", "Baseline", "Seconds", "Its time over ours"], rows)
 
 
@@ -128,4 +128,4 @@ if __name__ == "__main__":
     )
     chosen = parser.parse_args().parts
     describe()
-    report(chosen, "cpu")
+    report(chosen)

@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import os
 import platform
 import re
 import statistics
@@ -16,6 +17,7 @@ from PIL import Image
 
 CPU = torch.device("cpu")
 Call = Callable[[], object]
+QUALITY = 92  # every writer matches the source's quality and subsampling
 
 
 def photograph(width: int, height: int) -> np.ndarray:
@@ -30,6 +32,16 @@ def photograph(width: int, height: int) -> np.ndarray:
 def hazy_photograph(width: int, height: int) -> np.ndarray:
     """Under a veil, so that no job can find it clear and copy it."""
     return (photograph(width, height) * 0.6 + 85).astype(np.uint8)
+
+
+def make_folder(
+    folder: Path, count: int, size: tuple[int, int] = (1920, 1080), quality: int = QUALITY
+) -> Path:
+    folder.mkdir()
+    Image.fromarray(hazy_photograph(*size)).save(folder / "0.jpg", quality=quality)
+    for i in range(1, count):
+        os.link(folder / "0.jpg", folder / f"{i}.jpg")
+    return folder
 
 
 def tensor(pixels: np.ndarray) -> torch.Tensor:

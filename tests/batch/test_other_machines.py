@@ -74,8 +74,7 @@ def test_copies_in_both_directions_overlap_with_compute(tmp_path, cards):
     assert cards[0].overlapped == {"upload", "download"}
 
 
-def test_other_batches_pass_while_one_compiles():
-    started, passed = threading.Event(), threading.Event()
+def engine_that_compiles_for_grey(started, passed):
     layer = hazetorch.DarkChannel()
 
     def compile_for_grey(_, inputs):
@@ -86,7 +85,12 @@ def test_other_batches_pass_while_one_compiles():
             assert passed.wait(60)
 
     layer.register_forward_pre_hook(compile_for_grey)
-    card = engine.Engine(layer, torch.device("cpu"), batch_size=4)
+    return engine.Engine(layer, torch.device("cpu"), batch_size=4)
+
+
+def test_other_batches_pass_while_one_compiles():
+    started, passed = threading.Event(), threading.Event()
+    card = engine_that_compiles_for_grey(started, passed)
     grey, color = torch.rand(1, 8, 8), torch.rand(3, 8, 8)
     card([engine.Request(color)])  # so that its kernels are ready
     with ThreadPoolExecutor(1) as pool:
@@ -101,22 +105,13 @@ def test_other_batches_pass_while_one_compiles():
 
 
 def test_a_forks_request_passes_while_anothers_compiles():
-    started, passed = threading.Event(), threading.Event()
-    layer = hazetorch.DarkChannel()
-
-    def compile_for_grey(_, inputs):
-        if inputs[0].shape[1] == 1:
-            announce_compiling()
-            started.set()
-            assert passed.wait(60)
-
     def ask(image):
         memory = SharedMemory()
         return memory.loads(server(memory, memory.dumps([engine.Request(image)])))[0].radiance
 
-    layer.register_forward_pre_hook(compile_for_grey)
+    started, passed = threading.Event(), threading.Event()
+    card = engine_that_compiles_for_grey(started, passed)
     grey, color = torch.rand(1, 8, 8), torch.rand(3, 8, 8)
-    card = engine.Engine(layer, torch.device("cpu"), batch_size=4)
     with closing(Server([card], nullcontext)) as server, ThreadPoolExecutor(1) as pool:
         ask(color)  # so that its kernels are ready
         compiling = pool.submit(ask, grey)

@@ -91,12 +91,13 @@ def test_a_tall_picture_that_guides_itself(backend, radius):
 
 @pytest.mark.parametrize("count", [1, 3])
 def test_guided_filter_matches_opencv_inside(backend, count):
-    opencv = getattr(pytest.importorskip("cv2"), "ximgproc", None) or pytest.skip("needs opencv-contrib")
+    import cv2.ximgproc
+
     guide = (photo()[..., :count] / 255).astype("f4")
     source = noise(0, 100, 150).astype("f4")
     result = hwc(HF.guided_filter(chw(guide, backend), chw(source, backend), 5, 0.02))
     assert np.allclose(
-        result[10:-10, 10:-10], opencv.guidedFilter(guide, source, 5, 0.02)[10:-10, 10:-10], atol=1e-4
+        result[10:-10, 10:-10], cv2.ximgproc.guidedFilter(guide, source, 5, 0.02)[10:-10, 10:-10], atol=1e-4
     )
 
 

@@ -14,6 +14,8 @@ from .pixels import Colors
 from .runtime import Array, inline, jit, kernel, planes, run, table, tensor
 from .simd import LANES, differing, fill, load, store, total
 
+NO_LIGHT = np.empty((0, 2, 3), np.float32)
+
 
 @jit
 def _curves(gains: Array, white: float) -> Array:
@@ -24,9 +26,9 @@ def _curves(gains: Array, white: float) -> Array:
     return out
 
 
-def curves_of(gains: Tensor, image: Tensor, white: float = 1) -> Array:
+def curves_of(gains: Tensor | None, image: Tensor, white: float = 1) -> Array:
     """`(N, 2, 3)`: w and c of each of three channels, for values from 0 to `white`."""
-    return _curves(table(gains, image, 3), float(white))
+    return NO_LIGHT if gains is None else _curves(table(gains, image, 3), float(white))
 
 
 @inline

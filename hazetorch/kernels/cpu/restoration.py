@@ -14,7 +14,7 @@ from torch import Tensor
 from .channels import load_channels, store_channels
 from .denoising import source_of, split_row
 from .grid import boxes
-from .light import curve_numbers, curves_of, lit_colors
+from .light import NO_LIGHT, curve_numbers, curves_of, lit_colors
 from .pixels import Colors, blocked_at, clipped, grey_of
 from .rows import Rows, between, move_to, new_rows, three_between
 from .runtime import (
@@ -35,7 +35,6 @@ from .runtime import (
 from .scattering import boost_for
 from .simd import LANES, put, store
 
-_NO_LIGHT = np.empty((0, 2, 3), np.float32)
 _NO_DENOISING = -1.0  # unlike a share of 0, it does not clip the input
 
 
@@ -176,7 +175,7 @@ def restore_from_maps(image: Tensor, maps: Tensor, box: Tensor, t0: float | Tens
         None,
         0.0,
         _NO_DENOISING,
-        _NO_LIGHT,
+        NO_LIGHT,
         unit(source),
         out,
         cost=2,
@@ -199,6 +198,6 @@ def restore_keeping_noise(
     out = np.empty_like(source)
     coarse = rgb_maps(maps, source), boxes(box), table(t0, image)
     noise = mask_planes(mask), float(eps), float(share)
-    light = _NO_LIGHT if gains is None else curves_of(gains, image, float(unit(source)))
+    light = curves_of(gains, image, float(unit(source)))
     run(_restore, source.shape, source, *coarse, *noise, light, unit(source), out, cost=3)
     return tensor(out, image)

@@ -353,8 +353,7 @@ def restore_ycbcr(
     luma_maps = np.concatenate([coarse[:, :3], coarse[:, 5:]], 1)
     given = y, color, luma_maps, coarse[:, 3:5].copy(), boxes(box)
     weights = tuple(map(np.float32, standard.bt601_offset))
-    curves = np.empty((0, 2, 3), np.float32) if gains is None else curves_of(gains, luma)
-    light = curves, to_rgb.numpy(), from_rgb.numpy()
+    light = curves_of(gains, luma), to_rgb.numpy(), from_rgb.numpy()
     options = _levels(standard), weights, table(t0, luma), eps, share, light
     out = np.empty_like(y), np.empty_like(color)
     run(_restore, (len(y), color.shape[2], y[0].size // color.shape[2]), *given, *options, *out, cost=2)
